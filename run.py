@@ -1,0 +1,54 @@
+"""Sets up .venv if need be, then runs a task: python run.py demo | test | notebooks."""
+
+import argparse
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+TASKS = {
+    "demo": [["examples/demo.py"]],
+    "test": [
+        ["-m", "ruff", "check", "."],
+        ["-m", "ruff", "format", "--check", "."],
+        ["-m", "mypy"],
+        ["-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"],
+    ],
+    "notebooks": [["notebooks/execute.py"]],
+}
+
+
+def python(*arguments: str) -> None:
+    status = subprocess.call([PYTHON, *arguments], cwd=ROOT)
+    if status:
+        sys.exit(status)
+
+
+def set_up() -> None:
+    """Install the pinned packages, unless this checkout has these very ones already."""
+    wanted = "\n".join(
+        [str(ROOT), *((ROOT / name).read_text() for name in ("requirements-dev.txt", "setup.py"))]
+    )
+    stamp = ENVIRONMENT / "installed.txt"
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print("Installing into .venv (first run only) ...", flush=True)
+    venv.create(ENVIRONMENT, with_pip=True)
+    python("-m", "pip", "install", "-q", "-r", "requirements-dev.txt", "-e", ".")
+    stamp.write_text(wanted)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=TASKS)
+    options, rest = parser.parse_known_args()
+    if sys.version_info < (3, 11):  # noqa: UP036 (this script runs before anything checks it)
+        sys.exit("torch_cvvb needs Python 3.11 or newer.")
+    set_up()
+    *first, last = TASKS[options.task]
+    for command in [*first, last + rest]:
+        python(*command)

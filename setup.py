@@ -1,0 +1,24 @@
+"""Packaging. Tool settings are in pyproject.toml, tested versions in requirements-dev.txt."""
+
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+setup(
+    name="torch_cvvb",
+    version="0.1.0",
+    description="Control variates and stochastic linear regression for variational Bayes",
+    long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    author="The torch_cvvb contributors",
+    license="MIT",
+    packages=find_packages(include=["torch_cvvb", "torch_cvvb.*"]),
+    package_data={"torch_cvvb": ["py.typed"]},
+    python_requires=">=3.11",
+    install_requires=["torch>=2.13,<3", "pyro-ppl>=1.9.2,<1.10", "tqdm>=4.66,<5"],
+    extras_require={
+        "plot": ["matplotlib>=3.8"],
+        "arviz": ["arviz>=0.23,<1"],
+        "examples": ["matplotlib>=3.8", "scikit-learn>=1.4", "mlxtend>=0.23"],
+    },
+)

@@ -1,0 +1,1 @@
+"""Control variates and stochastic linear regression for variational Bayes."""
