@@ -160,6 +160,8 @@ class _Flow(TorchDispatchMode):
     ) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
+        if func is torch.ops.aten._is_all_true.default:
+            return result  # validation, which can raise but changes no value
         names = self.tracker.parents(*args, *kwargs.values())
         if names:
             self.tracker.inherit(result, names)

@@ -4,8 +4,8 @@ import random
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import cast
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TypeVar, cast
 
 import numpy as np
 import pyro
@@ -14,12 +14,13 @@ from pyro.poutine import runtime
 from torch import Tensor
 from torch.distributions import Distribution
 
-__all__ = ["Mapper", "is_mapped", "unmapped", "validation"]
+__all__ = ["Mapper", "RandomState", "draws_dim", "is_mapped", "unmapped", "validation"]
 
 Tensors = dict[str, Tensor]
-Program = Callable[[Tensors], Tensors]
+Result = TypeVar("Result")
 
 _SLOW_PATH = re.compile("There is a performance drop")
+_REFUSAL = re.compile("vmap|functorch|batch(ed|ing rule)|storage", re.IGNORECASE)
 
 
 class Mapper:
@@ -27,13 +28,16 @@ class Mapper:
 
     A function that branches on a drawn value, calls ``.item()`` on it, writes it into a buffer or
     takes random numbers from Python or NumPy cannot be mapped. The first such call warns, and
-    all later ones loop. An exception that is the function's own is raised as it is.
+    all later ones loop. An exception that is the function's own is raised as it is. Attempts that
+    fail use up no random numbers.
 
     Arguments:
-        validate: Whether distributions go on checking their arguments, if they do so outside.
+        validate: Whether to leave validation as it is. By default it is switched off.
 
     Attributes:
         mapped: False once the function has proved unmappable.
+        validates_map: Whether validation is left on in the map. A few checks branch on values, and
+            a function that meets one is mapped without any.
 
     Example:
         >>> Mapper()(lambda draw: {"y": draw["x"].sum()}, {"x": torch.ones(3, 2)}, 3)
@@ -41,65 +45,100 @@ class Mapper:
     """
 
     def __init__(self, validate: bool = False) -> None:
-        self.validate = validate
+        self.validate = self.validates_map = validate
         self.mapped = True
 
-    def __call__(self, fn: Program, inputs: Mapping[str, Tensor], size: int) -> Tensors:
+    def __call__(
+        self, fn: Callable[[Tensors], Tensors], inputs: Mapping[str, Tensor], size: int
+    ) -> Tensors:
         """Returns the results of ``fn`` on each of ``size`` draws, stacked on dimension 0."""
-        batches = self.batches(fn, inputs, size)
-        if len(batches) == 1:
-            return batches[0]
-        return {key: torch.cat([batch[key] for batch in batches]) for key in batches[0]}
 
-    def batches(self, fn: Program, inputs: Mapping[str, Tensor], size: int) -> list[Tensors]:
-        """Returns one batch of ``size`` results, or ``size`` batches of one, which may differ."""
-        if not self.mapped:
-            return self._loop(fn, inputs, size)
-        try:
-            return [self._map(fn, inputs, size)]
-        except Exception as error:
-            failure = error
-
-        batches = self._loop(fn, inputs, size)
-        try:
-            self._map(fn, inputs, size)
-        except Exception as error:
-            self.mapped = False
-            reason = str(error).partition("\n")[0].partition(". ")[0]
-            warnings.warn(
-                "This program cannot be mapped over its draws, so they run in a loop: the results "
-                f"are the same, but slower. Mapping failed with {type(error).__name__}: {reason}",
-                stacklevel=2,
-            )
-        else:
-            # It maps after all. vmap's refusals are RuntimeErrors, and the loop has cured this one
-            # by creating a parameter. Anything else is the function's own, on unlucky draws.
-            if not isinstance(failure, RuntimeError):
-                raise failure
-        return batches
-
-    def _map(self, fn: Program, inputs: Mapping[str, Tensor], size: int) -> Tensors:
-        generators = _foreign_generators()
-        with self._validation(), _pyro_stack_restored(), _slow_paths_silenced():
+        def in_map() -> Tensors:
             # The index gives vmap its size when there are no inputs.
             mapped = torch.vmap(lambda _, draw: fn(draw), randomness="different")
-            results = mapped(torch.arange(size), dict(inputs))
-        if _foreign_generators() != generators:
-            raise RuntimeError("all draws would share one random number from Python or NumPy")
-        return results
+            return mapped(torch.arange(size), dict(inputs))
 
-    def _loop(self, fn: Program, inputs: Mapping[str, Tensor], size: int) -> list[Tensors]:
-        with self._validation():
+        def in_loop() -> Tensors:
             results = [fn({key: value[i] for key, value in inputs.items()}) for i in range(size)]
-        return [{key: value[None] for key, value in result.items()} for result in results]
+            return {key: torch.stack([result[key] for result in results]) for key in results[0]}
 
-    @contextmanager
-    def _validation(self) -> Iterator[None]:
-        if self.validate:
-            yield
+        return self._run(in_map, in_loop)
+
+    def collect(self, fn: Callable[[Tensor | None], Result], size: int) -> list[Result]:
+        """Like a call, for results that are not tensors or that differ in structure.
+
+        In the map ``fn`` is called once, with the mapped index of the draw, and must return no
+        tensor that is still mapped (see :func:`unmapped`). In the loop it is called with None.
+        """
+
+        def in_map() -> list[Result]:
+            results = []
+
+            def keep(index: Tensor) -> Tensor:
+                results.append(fn(index))
+                return index
+
+            torch.vmap(keep, randomness="different")(torch.arange(size))
+            return results
+
+        return self._run(in_map, lambda: [fn(None) for _ in range(size)])
+
+    def _run(self, in_map: Callable[[], Result], in_loop: Callable[[], Result]) -> Result:
+        failure = None
+        if self.mapped:
+            start = RandomState()
+            try:
+                return _try_map(in_map, self.validates_map, start)
+            except Exception as error:
+                failure = error
+            start.restore()
+        with _validation_if(self.validate):
+            result = in_loop()
+        if failure is None:
+            return result
+
+        end = RandomState()
+        obstacle = _obstacle(in_map, self.validates_map)
+        if obstacle is None:
+            # It maps after all. Either the loop has cured a refusal, by creating a parameter, or
+            # the exception was the function's own and depends on the draws.
+            if not (isinstance(failure, RuntimeError) and _REFUSAL.search(str(failure))):
+                raise failure
+        elif self.validates_map and _obstacle(in_map, False) is None:
+            self.validates_map = False
         else:
-            with validation(False):
-                yield
+            self.mapped = False
+            warnings.warn(
+                "This program cannot be mapped over its draws, so they run in a loop: the results "
+                f"are the same, but slower. Mapping failed with {obstacle}",
+                stacklevel=3,
+            )
+            end.restore()
+            return result
+        start.restore()  # the same draws as if the map had worked at once
+        return _try_map(in_map, self.validates_map, start)
+
+
+class RandomState:
+    """A snapshot of the global generators of torch, Python and NumPy."""
+
+    def __init__(self) -> None:
+        self.torch = torch.get_rng_state()
+        self.cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+        self.python, self.numpy = random.getstate(), np.random.get_state()
+
+    def restore(self) -> None:
+        """Puts the generators back."""
+        torch.set_rng_state(self.torch)
+        torch.cuda.set_rng_state_all(self.cuda)
+        random.setstate(self.python)
+        np.random.set_state(self.numpy)
+
+    def foreign_draws(self) -> bool:
+        """Whether Python or NumPy, of which vmap knows nothing, has been drawn from since."""
+        (_, keys, *position), (_, old_keys, *old_position) = np.random.get_state(), self.numpy
+        same_numpy = position == old_position and np.array_equal(keys, old_keys)
+        return not same_numpy or random.getstate() != self.python
 
 
 def is_mapped(tensor: Tensor) -> bool:
@@ -114,6 +153,11 @@ def unmapped(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def draws_dim(tensor: Tensor) -> int:
+    """The dimension of ``unmapped(tensor)`` that runs over the draws."""
+    return torch._C._functorch.maybe_get_bdim(tensor)
+
+
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Sets validation for a while. Pyro's own context would overwrite torch's switch."""
@@ -123,6 +167,28 @@ def validation(enabled: bool) -> Iterator[None]:
             yield
     finally:
         Distribution.set_default_validate_args(torch_switch)
+
+
+def _validation_if(kept: bool) -> AbstractContextManager:
+    return nullcontext() if kept else validation(False)
+
+
+def _try_map(in_map: Callable[[], Result], validate: bool, start: RandomState) -> Result:
+    with _validation_if(validate), _pyro_stack_restored(), _slow_paths_silenced():
+        result = in_map()
+    if start.foreign_draws():
+        raise RuntimeError("vmap would give all draws the same random numbers from Python or NumPy")
+    return result
+
+
+def _obstacle(in_map: Callable[[], object], validate: bool) -> str | None:
+    """The first sentence of what stops the map, if anything does."""
+    try:
+        _try_map(in_map, validate, RandomState())
+    except Exception as error:
+        sentence = str(error).partition("\n")[0].partition(". ")[0]
+        return f"{type(error).__name__}: {sentence}"
+    return None
 
 
 @contextmanager
@@ -147,9 +213,3 @@ def _slow_paths_silenced() -> Iterator[None]:
     finally:
         if rule in filters:
             filters.remove(rule)
-
-
-def _foreign_generators() -> tuple:
-    """The state of the global random generators that vmap knows nothing about."""
-    _, keys, *position = np.random.get_state()
-    return random.getstate(), np.asarray(keys).tobytes(), position
