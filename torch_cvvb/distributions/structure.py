@@ -1,0 +1,105 @@
+"""The layers around a distribution: `Independent` and transforms."""
+
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, Transform, TransformedDistribution
+
+from .family import NoFisherError
+from .registry import overrides
+
+__all__ = ["bounds_of", "dtype_of", "peel", "tensors_in", "unwrap", "with_base"]
+
+
+def peel(distribution: Distribution) -> tuple[Distribution, list[Transform]]:
+    """The distribution inside all the layers, and the fixed bijections applied to its draws."""
+    transforms: list[Transform] = []
+    layer: Any = distribution
+    while _is_layer(layer):
+        if isinstance(layer, TransformedDistribution):
+            _check_transforms(layer)
+            transforms = layer.transforms + transforms
+        layer = unwrap(layer.base_dist)
+    return layer, transforms
+
+
+def with_base(distribution: Any, base: Distribution, batch_shape: torch.Size) -> Distribution:
+    """The same layers around another base, which gives them the shape `batch_shape`."""
+    if not _is_layer(distribution):
+        return base
+    layer = copy.copy(distribution)
+    inside = unwrap(distribution.base_dist)
+    reinterpreted = inside.batch_shape[len(distribution.batch_shape) :]
+    layer.base_dist = with_base(inside, base, batch_shape + reinterpreted)
+    layer._batch_shape = batch_shape
+    return layer
+
+
+def tensors_in(value: object, seen: set[int] | None = None) -> Iterator[Tensor]:
+    """The tensors that a distribution or a transform holds, at any depth."""
+    seen = set() if seen is None else seen
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Distribution | Transform | torch.nn.Module):
+        yield from tensors_in(vars(value), seen)
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            if name != "_cached_x_y":
+                yield from tensors_in(item, seen)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from tensors_in(item, seen)
+
+
+def bounds_of(distribution: Distribution) -> list[Tensor | float]:
+    """The ends of the declared support."""
+    try:
+        support: Any = distribution.support
+    except NotImplementedError:
+        return []
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return [
+        getattr(support, end) for end in ("lower_bound", "upper_bound") if hasattr(support, end)
+    ]
+
+
+def unwrap(distribution: Distribution) -> Distribution:
+    """The plain distribution behind one that may be wrapped."""
+    return vars(distribution).get("unwrapped", distribution)
+
+
+def dtype_of(distribution: Distribution) -> torch.dtype:
+    """The floating type of a distribution's parameters."""
+    dtypes = [tensor.dtype for tensor in tensors_in(distribution) if tensor.is_floating_point()]
+    return functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+
+
+def _is_layer(distribution: Distribution) -> bool:
+    if isinstance(distribution, Independent):
+        return not overrides(type(distribution), Independent, "log_prob")
+    # LogNormal is a layer around a Normal. Weibull is not: it keeps parameters of its own.
+    return (
+        isinstance(distribution, TransformedDistribution)
+        and not overrides(type(distribution), TransformedDistribution, "log_prob")
+        and not any(isinstance(value, Tensor) for value in vars(distribution).values())
+    )
+
+
+def _check_transforms(layer: TransformedDistribution) -> None:
+    for transform in layer.transforms:
+        name = type(transform).__name__
+        if not transform.bijective:
+            raise NoFisherError(f"{name} is not a bijection, so draws do not determine the score.")
+        if any(tensor.requires_grad for tensor in tensors_in(transform)):
+            raise NoFisherError(
+                f"{name} has learnable parameters, and a flow has no known Fisher matrix. Detach "
+                "them if they are constants, or move them into the base distribution."
+            )
