@@ -1,7 +1,9 @@
 """Control variates and stochastic linear regression for variational Bayes."""
 
-from . import distributions
+from . import distributions, optim
 from .distributions import wrap
 from .infer import protocol as _protocol  # noqa: F401  (lets pyro.sample take wrappers)
+from .infer.fit import Posterior, fit, load
+from .optim import Learnable
 
-__all__ = ["distributions", "wrap"]
+__all__ = ["Learnable", "Posterior", "distributions", "fit", "load", "optim", "wrap"]

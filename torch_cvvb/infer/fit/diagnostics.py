@@ -1,0 +1,142 @@
+"""Judges a fit by its importance weights."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from pyro.ops.stats import fit_generalized_pareto
+from torch import Tensor
+
+from .approximation import Approximation
+from .replay import Tensors
+
+__all__ = ["Diagnostics", "diagnose", "improper_site"]
+
+_LEAST_R_SQUARED = 0.9
+_MOST_PARETO_K = 0.7
+# Below this variance of the log weights, q is so close that their tail's shape is only noise.
+_CLOSE = 0.15
+_NUMBERS_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Estimates from the log weights ``log p - log q`` of independent draws from q.
+
+    Attributes:
+        elbo: Their mean.
+        variance: Their variance, which is about twice the KL divergence to the posterior.
+        r_squared: The share of the variance of ``log p`` that ``log q`` explains.
+        pareto_k: The shape of a generalised Pareto distribution fitted to the largest weights.
+        log_evidence: The log of the mean weight.
+        num_samples: The number of draws.
+        culprit: What made a weight non-finite, if anything did.
+    """
+
+    elbo: float
+    variance: float
+    r_squared: float
+    pareto_k: float
+    log_evidence: float
+    num_samples: int
+    culprit: str = ""
+
+    @classmethod
+    def unknown(cls) -> "Diagnostics":
+        """For a fit that was interrupted before it could be judged."""
+        return cls(math.nan, math.nan, math.nan, math.nan, math.nan, 0)
+
+    @property
+    def close(self) -> bool:
+        """Whether q is too close to the posterior for anything to be said against it."""
+        return self.variance < _CLOSE
+
+    def objections(self) -> list[str]:
+        """The reasons not to trust the fit."""
+        if self.culprit:
+            return [f"at some of its draws {self.culprit}"]
+        if self.close or not self.num_samples:
+            return []
+        found = []
+        if not self.r_squared >= _LEAST_R_SQUARED:
+            found.append(f"R² is {self.r_squared:.2f}, under {_LEAST_R_SQUARED}")
+        if not self.pareto_k <= _MOST_PARETO_K:
+            found.append(f"Pareto k is {self.pareto_k:.2f}, over {_MOST_PARETO_K}")
+        return found
+
+
+def diagnose(q: Approximation) -> Diagnostics:
+    """Starts with few draws, and takes more only while they leave the verdict open."""
+    affordable = q.target.affordable
+    log_p, log_q, culprit = _weigh(q, max(64, min(affordable(2), 512)))
+    result = _summarise(log_p, log_q, culprit)
+    if culprit or not _CLOSE / 2 < result.variance < 50:
+        return result
+    more_p, more_q, culprit = _weigh(q, max(192, min(affordable(8), 4096)))
+    return _summarise(torch.cat([log_p, more_p]), torch.cat([log_q, more_q]), culprit)
+
+
+def _weigh(q: Approximation, count: int) -> tuple[Tensor, Tensor, str]:
+    log_p, log_q, culprit = [], [], ""
+    chunk = max(1, _NUMBERS_AT_ONCE // q.size)
+    for start in range(0, count, chunk):
+        draws, density = q.sample(min(chunk, count - start))
+        log_q.append(density)
+        log_p.append(q.target.log_density(draws))
+        if not culprit and not (finite := log_p[-1].isfinite()).all():
+            culprit = q.target.culprit({name: x[~finite][0] for name, x in draws.items()})
+    return torch.cat(log_p), torch.cat(log_q), culprit
+
+
+def _summarise(log_p: Tensor, log_q: Tensor, culprit: str) -> Diagnostics:
+    count = len(log_p)
+    weights = (log_p - log_q).nan_to_num(-math.inf, -math.inf, -math.inf)
+    evidence = float(weights.logsumexp(0)) - math.log(count)
+    if culprit:
+        return Diagnostics(-math.inf, math.inf, -math.inf, math.inf, evidence, count, culprit)
+    variance = float(weights.var())
+    r_squared = 1 - variance / max(float(log_p.var()), float(log_q.var()), 1e-12)
+    return Diagnostics(
+        float(weights.mean()), variance, r_squared, _pareto_k(weights), evidence, count
+    )
+
+
+def _pareto_k(log_weights: Tensor) -> float:
+    """As in Pareto smoothed importance sampling (Vehtari et al., arXiv:1507.02646)."""
+    count = len(log_weights)
+    top = log_weights.topk(math.ceil(min(0.2 * count, 3 * math.sqrt(count))) + 1).values
+    weights = (top - top[0]).clamp(min=-600).exp()
+    excess = (weights[:-1] - weights[-1]).cpu()
+    excess = excess[excess > 1e-9 * weights[-1].cpu()]
+    if len(excess.unique()) < 5:
+        return 0.0  # the weights take so few values that they have no tail
+    shape, _ = fit_generalized_pareto(excess)
+    return float(shape) if math.isfinite(shape) else math.inf
+
+
+def improper_site(q: Approximation) -> str | None:
+    """A site along which the density falls no faster than 1/x, however far out, if there is one.
+
+    A Gaussian can settle on such a tail or beside it, so the fit alone does not show it.
+    """
+    target = q.target
+    draws, _ = q.sample(32)
+    names = [n for n, site in target.sites.items() if not (site.discrete or site.direct)]
+    names = [name for name in names if draws[name][0].numel() <= 8][:32]
+    if not names:
+        return None
+    radii = 4.0 ** torch.arange(1, 10, dtype=torch.float64, device=target.device)
+    sizes = [draws[name][0].numel() for name in names]
+    axes = torch.eye(sum(sizes), dtype=radii.dtype, device=radii.device)
+    steps = (torch.cat([axes, -axes])[:, None] * radii[:, None]).flatten(0, 1).split(sizes, 1)
+    probes: Tensors = {n: x[:1].expand(len(steps[0]), *x.shape[1:]) for n, x in draws.items()}
+    for name, step in zip(names, steps, strict=True):
+        x = draws[name]
+        probes[name] = x[:1] + x.std(0) * step.to(x).view_as(probes[name])
+    mass = target.log_density(probes).view(2, -1, len(radii)) + radii.log()
+    # Look at the last two radii that give a number; overflow gives NaN, true zero density -inf.
+    last = (~mass.isnan()).int().cumprod(-1).sum(-1, keepdim=True) - 1
+    outer, inner = mass.gather(-1, last.clamp(min=0)), mass.gather(-1, (last - 1).clamp(min=0))
+    flat = ((last >= 2) & outer.isfinite() & (outer > inner - 0.05)).any(0).flatten()
+    culprits = [name for name, part in zip(names, flat.split(sizes), strict=True) if part.any()]
+    return culprits[0] if culprits else None

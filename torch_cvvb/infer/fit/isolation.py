@@ -1,0 +1,59 @@
+"""Keeps a fit from disturbing the process around it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import pyro
+import torch
+
+from ..mapping import validation
+from .approximation import Approximation
+from .shards import Shards
+
+__all__ = ["isolated", "seeded", "undone_on_error"]
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Runs on a random stream of its own, or with None on the global one."""
+    if seed is None:
+        yield
+        return
+    devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(int(seed))
+        if devices:
+            torch.cuda.manual_seed_all(int(seed))
+        yield
+
+
+@contextmanager
+def isolated(seed: int | None, shards: Shards | None = None) -> Iterator[None]:
+    """Seeds, switches off validation and autograd, and after an error removes new parameters."""
+    store = pyro.get_param_store()
+    known = set(store.keys())
+    with ExitStack() as stack:
+        if shards is not None:
+            stack.enter_context(shards.together())
+            # All ranks must make the same draws.
+            seed = shards.gather(int(torch.randint(2**62, ())) if seed is None else seed)[0]
+        for context in (seeded(seed), validation(False), torch.inference_mode(False)):
+            stack.enter_context(context)
+        try:
+            with torch.no_grad():
+                yield
+        except BaseException:
+            for name in set(store.keys()) - known:
+                del store[name]
+            raise
+
+
+@contextmanager
+def undone_on_error(q: Approximation) -> Iterator[None]:
+    """Puts the model's parameters back if the fit raises."""
+    state = q.state
+    try:
+        yield
+    except BaseException:
+        q.load(state)
+        raise

@@ -1,0 +1,196 @@
+"""Chooses the step sizes, and decides when to stop."""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ...optim.averaging import TailAverage
+from .approximation import Approximation, State, blend
+from .target import NonFiniteError
+
+__all__ = ["Loop", "Outcome", "climb"]
+
+# In nats per latent coordinate.
+_TOLERANCE = 0.001  # the KL from the optimum at which to stop
+_NOISE = 0.002  # how far noise may move q in one refining step
+_TRUST = 0.03  # how far anything may
+_NEAR = 0.1  # a search step that gains or moves less than this ends the search
+_FAR = 30.0  # a refining step that points this far away resumes it
+
+_LEAST_RATE = 0.01
+_MOST_FAILURES = 20
+
+
+@dataclass
+class Outcome:
+    """How a run ended. ``problem`` says why it has not converged, and is empty if it has."""
+
+    problem: str = ""
+    history: list[float] = field(default_factory=list)
+    walled: bool = False  # it kept meeting draws at which the density is not finite
+
+    @property
+    def interrupted(self) -> bool:
+        return self.problem == Loop.INTERRUPTED
+
+
+class Loop:
+    """Searches with full regression steps, then refines with damped ones and averages them.
+
+    Refining stops when a full step would no longer move q, as happens at once on a near-Gaussian
+    posterior, or when two halves of the average agree and the ELBO has stopped rising.
+    """
+
+    INTERRUPTED = "It was interrupted. Call resume() on the result to continue."
+
+    def __init__(self, q: Approximation) -> None:
+        self.q, self.history = q, list[float]()
+        self.searching = True
+        self.good: State | None = None  # the last state at which every draw was finite
+        self.latest = q.state  # the state after the last whole step
+        self.failures = self.setbacks = 0
+        self.problem = ""
+        self._best = -math.inf
+        self._start_refining(0.5)
+
+    def run(self, max_steps: int, bar: tqdm | None, explore: bool) -> Outcome:
+        """Steps until q has converged or cannot. Ctrl-C ends the run with q as it then stands."""
+        try:
+            if explore:
+                self.q.explore()
+                self.latest = self.q.state
+            for _ in range(max_steps):
+                if self.step():
+                    return Outcome(self.problem, self.history, self.failures >= _MOST_FAILURES)
+                if bar is not None and self.history:
+                    bar.set_postfix_str(f"ELBO {self.history[-1]:.6g}", refresh=False)
+                    bar.update()
+            self.problem = (
+                f"It ran out of steps after {max_steps}. Call resume() on the result, or raise "
+                "max_steps. If it never settles, check that the posterior is proper."
+            )
+        except KeyboardInterrupt:
+            if self.q.target.shards is not None:
+                raise  # the other ranks may be at another point of the step
+            self.problem = self.INTERRUPTED
+        self.q.load(self.latest)
+        return Outcome(self.problem, self.history)
+
+    def step(self) -> bool:
+        """Takes one step, and says whether it was the last."""
+        before = self.q.state
+        try:
+            elbo = self.q.search() if self.searching else self.q.refine(self.rate)
+        except NonFiniteError as error:
+            return self._back_off(before, error)
+        move = self.q.displacement(before, self.q.state)
+        distance = 0.5 * float(move @ move) / self.q.size
+        if not math.isfinite(distance) or self.q.diverged():
+            self.q.load(before)
+            self.problem = (
+                "The approximation grows without bound, so the posterior is probably improper. "
+                "Give every site a proper prior."
+            )
+            return True
+        self.history.append(elbo)
+        if self.searching:
+            done = self._judge_search(before, elbo, distance)
+        else:
+            done = self._judge_refinement(before, move, distance)
+        self.latest = self.q.state
+        return done
+
+    def _judge_search(self, before: State, elbo: float, distance: float) -> bool:
+        gain, near = elbo - self._best, 0.5 + _NEAR * self.q.size
+        if gain < -near and self.good is not None:
+            self.q.load(blend(self.good, before, 0.25))
+            self._start_refining(0.5)
+            return False
+        self.good, self._best = before, elbo
+        if distance * self.q.size < near:
+            self._start_refining(1.0)
+        elif gain < near and distance < _FAR:
+            self.q.load(blend(before, self.q.state, 0.25))
+            self._start_refining(0.5)
+        return False
+
+    def _start_refining(self, rate: float) -> None:
+        if self.history:
+            self.searching = False
+        self.rate = min(rate, self.q.top_rate())
+        self.tail, self.rates = TailAverage(), list[float]()
+        self._move: Tensor | None = None
+
+    def _judge_refinement(self, before: State, move: Tensor, distance: float) -> bool:
+        self.good = before
+        remaining = distance / self.rate**2
+        if remaining < _TOLERANCE and self.q.parameter_gain < _TOLERANCE * self.q.size:
+            if self.rate >= self.q.top_rate():
+                return True
+            self.rate = self.q.top_rate()  # a last full step is exact if the family allows
+            return False
+        if distance > _TRUST:
+            self.q.load(blend(before, self.q.state, math.sqrt(_TRUST / distance)))
+        self.rates.append(self.rate)
+        self.setbacks = self.setbacks + 1 if remaining > _FAR else 0
+        if self.setbacks >= 3:
+            self.searching, self._best, self.setbacks = True, -math.inf, 0
+            return False
+        self._adapt(move, distance)
+        return self.tail.add(self.q.state) and self._settled()
+
+    def _adapt(self, move: Tensor, distance: float) -> None:
+        """Shortens steps that noise dominates, and lengthens ones that keep their direction."""
+        last, self._move = self._move, move
+        agreement = 0.0 if last is None else float(torch.cosine_similarity(move, last, 0, 1e-30))
+        if agreement > 0.6 or (distance < _NOISE and agreement > -0.6):
+            self.rate = min(1.25 * self.rate, self.q.top_rate())
+        else:
+            factor = min(max(math.sqrt(_NOISE / max(distance, 1e-30)), 0.6), 1.0)
+            self.rate = max(self.rate * (0.7 if agreement <= -0.6 else factor), _LEAST_RATE)
+
+    def _settled(self) -> bool:
+        span = len(self.tail)
+        if span < 4 or sum(self.rates[-span:]) < 3:
+            return False
+        early, late = self.tail.halves()
+        gap = self.q.displacement(early, late)
+        # The mean of two independent averages is half their distance from the truth.
+        if 0.125 * float(gap @ gap) > _TOLERANCE * self.q.size:
+            return False
+        first, second = self.history[-span : -span // 2], self.history[-span // 2 :]
+        error = math.sqrt((statistics.variance(first) + statistics.variance(second)) / len(first))
+        if statistics.fmean(second) - statistics.fmean(first) > 2 * error + _NOISE * self.q.size:
+            return False
+        self.q.load(blend(early, late, 0.5))
+        return True
+
+    def _back_off(self, before: State, error: NonFiniteError) -> bool:
+        """Goes half way back to the last state that worked, and halves the scale."""
+        self.failures += 1
+        self.q.load(before if self.good is None else blend(self.good, before, 0.5))
+        self.q.shrink(0.5 if self.good is not None else 0.1)
+        self.latest = self.q.state
+        if not self.searching:
+            self._start_refining(self.rate / 2)
+        if self.failures < _MOST_FAILURES:
+            return False
+        self.problem = (
+            f"In part of the approximation's range {self.q.target.culprit(error.draw)}, so it was "
+            "kept narrow. If that is a hard limit, declare it as the support of the prior. If it "
+            "is overflow, use tighter priors or float64."
+        )
+        return True
+
+
+def climb(q: Approximation, max_steps: int) -> float:
+    """A short run, to compare starting points. Returns the ELBO reached, or -inf if it failed."""
+    loop = Loop(q)
+    for _ in range(max_steps):
+        if loop.step():
+            break
+    return -math.inf if loop.problem or not loop.history else statistics.fmean(loop.history[-2:])

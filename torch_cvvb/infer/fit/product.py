@@ -1,0 +1,109 @@
+"""A Gaussian over some sites, times an exponential family for each of the others."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...optim.gaussian import BlockGaussian
+from .approximation import Approximation, State
+from .factors import Factors
+from .gaussian import GaussianFactor
+from .layout import Layout
+from .loop import climb
+from .polish import polish
+from .replay import Tensors
+from .target import Target
+
+__all__ = ["Product"]
+
+_STIFFNESS_PERIOD = 16
+_MANY_LABELS, _RESTARTS, _RESTART_STEPS = 20, 4, 12
+
+
+class Product(Approximation):
+    """Either part may be missing. A step updates the factors first, and then the Gaussian."""
+
+    def __init__(self, target: Target, layout: Layout | None, factors: Sequence[str] = ()) -> None:
+        self.gaussian = None if layout is None else GaussianFactor(target, layout)
+        self.factors = Factors(target, factors)
+        super().__init__(target, (layout.size if layout else 0) + self.factors.size)
+        self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
+        self._stiff, self._refinements = False, 0
+
+    def tensors(self) -> State:
+        return (self.gaussian.q.tensors() if self.gaussian else []) + self.factors.tensors()
+
+    def set_tensors(self, tensors: Sequence[Tensor]) -> None:
+        if self.gaussian:
+            self.gaussian.q = BlockGaussian.from_tensors(tensors[: self._own])
+        self.factors.set_tensors(tensors[self._own :])
+
+    def sample(self, count: int) -> tuple[Tensors, Tensor]:
+        draws, log_q = self.gaussian.sample(count) if self.gaussian else ({}, 0.0)
+        draws |= self.factors.draw(count)
+        return draws, torch.as_tensor(log_q + self.factors.log_prob(draws))
+
+    def search(self) -> float:
+        elbos = [self.factors.step(self.sample, 1.0)] if self.factors.size else []
+        elbos += [self.gaussian.search(self.factors.draw)] if self.gaussian else []
+        self._polish(1.0, check=False)
+        return float(elbos[0])
+
+    def refine(self, rate: float) -> float:
+        elbos = [self.factors.step(self.sample, rate)] if self.factors.size else []
+        elbos += [self.gaussian.refine(self.factors.draw, rate)] if self.gaussian else []
+        self._polish(rate, check=self._refinements % _STIFFNESS_PERIOD == 0)
+        self._refinements += 1
+        return float(elbos[0])
+
+    def explore(self) -> None:
+        """Tries several starts if there are labels, whose components may fail to part ways."""
+        gaussian = self.gaussian
+        labels = [f for f in self.factors.factors.values() if f.categories is not None]
+        count = sum(factor.q.block_shape.numel() for factor in labels)
+        if gaussian is None or count < _MANY_LABELS:
+            return
+        results = [(climb(self, _RESTART_STEPS), self.state)]
+        layout, base = gaussian.layout, results[0][1]
+        reach = layout.pack([self.target.sites[name].reach[None] for name in layout.names])[0]
+        for _ in range(_RESTARTS):
+            self.load(base)
+            # The posterior scale times the root of the count is about the spread of the data.
+            kick = 0.5 * math.sqrt(count) * gaussian.q.colour(gaussian.q.noise(1))[0]
+            gaussian.q = gaussian.q._replace(loc=gaussian.q.loc + kick.clamp(-reach, reach))
+            results.append((climb(self, _RESTART_STEPS), self.state))
+        self.load(max(results, key=lambda result: result[0])[1])
+
+    def _polish(self, rate: float, check: bool) -> None:
+        """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
+        gaussian = self.gaussian if self.target.differentiable else None
+        check = check and gaussian is not None and bool(gaussian.q.blocks)
+        if not (self.target.leaves or self._stiff or check):
+            return
+        if gaussian is None:
+            count = max(32, min(self.target.affordable(), 512))
+            gain = polish(self.target, self.sample(count)[0], rate)
+        else:
+            flat, draws = gaussian.fixed_draws(self.factors.draw)
+            gain = polish(self.target, draws, rate, gaussian, flat)
+            self._stiff |= check and gain.total > 4 * gain.promised + 0.001 * self.size
+        self.parameter_gain = gain.total
+
+    def top_rate(self) -> float:
+        return self.gaussian.top_rate() if self.gaussian else 1.0
+
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        own = self._own
+        pairs = zip(self.factors.factors.values(), before[own:], after[own:], strict=False)
+        parts = [factor.displacement(old, new) for factor, old, new in pairs]
+        if self.gaussian:
+            parts.append(self.gaussian.displacement(before[:own], after[:own]))
+        return torch.cat(parts)
+
+    def shrink(self, factor: float) -> None:
+        if self.gaussian:
+            self.gaussian.q = self.gaussian.q.scaled(factor)
+        for part in self.factors.factors.values():
+            part.shrink(factor)

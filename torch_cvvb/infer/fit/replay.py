@@ -1,0 +1,223 @@
+"""Runs a model at given latent values, and collects the terms of its log density."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import scale_and_mask, sum_rightmost
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+from .supports import base_support, bijection, element_mask, feasible, layers
+
+__all__ = ["Plate", "Replay", "Site", "Structure", "Tensors"]
+
+Tensors = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Plate:
+    """A vectorised plate. ``batch`` is less than ``size`` if it is subsampled."""
+
+    name: str
+    dim: int
+    size: int
+    batch: int
+
+
+@dataclass
+class Site:
+    """A latent site. Shapes are those of the full data, whatever the subsampling."""
+
+    name: str
+    prior: Any  # without its to_event and mask
+    support: Any  # likewise
+    transform: Transform | None
+    plates: tuple[Plate, ...]
+    batch_shape: torch.Size
+    event_shape: torch.Size
+    start: Tensor  # unconstrained
+    spread: Tensor  # the scale to start with
+    reach: Tensor  # the prior's scale, within which to look for modes
+    moving: bool  # the support is built from tensors, so each run has its own bijection
+    dependent: bool  # those tensors are known to depend on latent sites or parameters
+    idle: bool  # some entries are masked out and unused, as by obs_mask
+    direct: bool = False  # q draws constrained values
+
+    @property
+    def discrete(self) -> bool:
+        return self.support.is_discrete
+
+    @property
+    def has_own_family(self) -> bool:
+        """Whether an exponential family other than the Gaussian has this very support."""
+        if self.discrete:
+            return True
+        known = (constraints.positive, constraints.nonnegative, constraints.unit_interval)
+        return not self.idle and any(self.support is c for c in (*known, constraints.simplex))
+
+    def select(self, x: Tensor, indices: Mapping[str, Tensor], single: bool = False) -> Tensor:
+        """The part of a draw that the plates' indices pick.
+
+        With ``single``, x is any tensor whose shape begins with the site's batch shape.
+        """
+        if single:
+            event_dim = x.dim() - len(self.batch_shape)
+        elif self.direct:
+            event_dim = len(self.event_shape)
+        else:
+            event_dim = self.start.dim() - len(self.batch_shape)
+        for plate in self.plates:
+            if plate.name in indices:
+                x = x.index_select(plate.dim - event_dim, indices[plate.name])
+        return x
+
+    def constrain(self, draw: Tensor, msg: dict | None = None) -> tuple[Tensor, Tensor | None]:
+        """The value that a draw stands for, and what that adds to the log density.
+
+        That is the log Jacobian. An idle entry would have a flat, improper posterior, so it gets
+        a normalised density instead, which changes neither the evidence nor any other site.
+        """
+        transform = None if self.direct else self.transform
+        if self.moving and msg is not None:
+            transform = bijection(base_support(msg["fn"].support))
+        value, change = draw, None
+        if transform is not None:
+            value = transform(draw)
+            change = transform.log_abs_det_jacobian(draw, value)
+        if self.idle and msg is not None and isinstance(mask := element_mask(msg), Tensor):
+            mask = mask[(..., *[0] * self.support.event_dim)]
+            change = torch.where(mask, 0.0 if change is None else change, self._filler(draw))
+        if change is not None:
+            change = sum_rightmost(change, len(self.event_shape) - self.support.event_dim)
+        return value, change
+
+    def _filler(self, draw: Tensor) -> Tensor:
+        if not self.discrete:
+            density = -0.5 * (draw.square() + math.log(2 * math.pi))
+            return sum_rightmost(density, self.transform.domain.event_dim if self.transform else 0)
+        if self.prior.has_enumerate_support:
+            count = len(self.prior.enumerate_support(expand=False))
+            return sum_rightmost(0 * draw, self.support.event_dim) - math.log(count)
+        return -1 - (draw + 1).lgamma()  # Poisson(1)
+
+
+@dataclass
+class Structure:
+    """What stays the same from one run of a model to the next."""
+
+    sites: dict[str, Site] = field(default_factory=dict)
+    term_plates: dict[str, tuple[Plate, ...]] = field(default_factory=dict)
+    term_shapes: dict[str, torch.Size] = field(default_factory=dict)
+    subsampled: dict[str, Plate] = field(default_factory=dict)
+    # Observed sites whose data must be cast, and those whose support may leave the data behind.
+    casts: dict[str, torch.dtype] = field(default_factory=dict)
+    guarded: set[str] = field(default_factory=set)
+
+
+class Replay(Messenger):
+    """The outermost handler of one run.
+
+    Arguments:
+        structure: The model's sites.
+        draws: One draw for every latent site, at full size.
+        batches: The indices of every subsampled plate.
+        score: Whether to compute ``terms``.
+        selected: Whether the draws are cut down to the batches already.
+        params: Values to use in place of the parameter store's.
+
+    Attributes:
+        terms: Each site's log density, entry by entry, not scaled up for subsampling.
+        values: The latent and deterministic values.
+        changes: Each latent site's log Jacobian.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        draws: Mapping[str, Tensor],
+        batches: Mapping[str, Tensor],
+        score: bool = True,
+        selected: bool = False,
+        params: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        self.structure, self.draws, self.batches = structure, draws, batches
+        self.score, self.selected, self.params = score, selected, params or {}
+        self.indices = dict(batches)
+        self.terms: Tensors = {}
+        self.values: Tensors = {}
+        self.changes: dict[str, Tensor | None] = {}
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        if error[0] is None and len(self.changes) != len(self.structure.sites):
+            raise _changed_structure(next(n for n in self.structure.sites if n not in self.changes))
+
+    def _process_message(self, msg: dict) -> None:
+        msg["stop"] = True
+        name = msg["name"]
+        if msg["type"] == "param" and name in self.params:
+            msg["value"] = self.params[name]
+        elif msg["type"] != "sample":
+            return
+        elif site_is_subsample(msg):
+            self._plate(msg)
+        elif msg["value"] is None:
+            self._latent(msg)
+        else:
+            *_, base = layers(msg["fn"])
+            if isinstance(base, dist.Delta):
+                self.values[name] = msg["value"]
+            self._observed(msg)
+
+    def _plate(self, msg: dict) -> None:
+        if msg["name"] in self.batches:
+            msg["value"] = self.batches[msg["name"]]
+        elif isinstance(msg["value"], Tensor):
+            self.indices[msg["name"]] = msg["value"]
+
+    def _latent(self, msg: dict) -> None:
+        name = msg["name"]
+        if name not in self.structure.sites:
+            raise _changed_structure(name)
+        site = self.structure.sites[name]
+        draw = self.draws[name] if self.selected else site.select(self.draws[name], self.indices)
+        value, change = site.constrain(draw, msg)
+        msg["value"] = self.values[name] = value
+        self.changes[name] = change
+        if self.score:
+            term = self._weigh(msg, msg["fn"].log_prob(value))
+            self.terms[name] = term if change is None else term + change
+
+    def _observed(self, msg: dict) -> None:
+        if not self.score or (mask := element_mask(msg)) is False:
+            return
+        name, fn, value = msg["name"], msg["fn"], msg["value"]
+        if name in self.structure.casts:
+            value = value.to(self.structure.casts[name])
+        if isinstance(mask, Tensor) and value.numel():
+            # A NaN under a mask would still reach the gradient.
+            value = torch.where(mask, value, feasible(base_support(fn.support), value))
+        term = fn.log_prob(value)
+        if name in self.structure.guarded:
+            term = term.masked_fill(~fn.support.check(value), -math.inf)
+        self.terms[name] = self._weigh(msg, term)
+
+    def _weigh(self, msg: dict, term: Tensor) -> Tensor:
+        scale = msg["scale"]
+        for frame in msg["cond_indep_stack"] if self.batches else ():
+            if frame.name in self.batches:
+                scale = scale * frame.size / frame.full_size
+        return scale_and_mask(term, scale, msg["mask"])
+
+
+def _changed_structure(name: str) -> ValueError:
+    return ValueError(
+        f"The latent site '{name}' is in some runs of the model and not in others. fit needs the "
+        "same latent sites every time: sample it always and mask it, or use TraceCV_ELBO."
+    )

@@ -1,0 +1,315 @@
+"""A Pyro model as a log density over many draws at once."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..dependencies import term_dependencies
+from ..mapping import Mapper, validation
+from .indexing import FastIndexing
+from .replay import Plate, Replay, Structure, Tensors
+from .shards import Shards
+from .subsampling import Locate, Sweep
+from .survey import Survey
+
+__all__ = ["NonFiniteError", "Target", "require_finite", "sum_to_dims"]
+
+# Work is counted in numbers held for the backward pass, never in seconds, so that a seed decides
+# the whole fit. One run of a model costs about as much in Python as _OVERHEAD numbers do.
+_OVERHEAD = 200_000
+_CHUNK = 1_500_000
+
+
+class NonFiniteError(ArithmeticError):
+    """The log density or its gradient is NaN or infinite at one of the draws."""
+
+    def __init__(self, draw: Tensors) -> None:
+        super().__init__()
+        self.draw = draw
+
+
+class Target:
+    """The log joint density of a model, in unconstrained space.
+
+    Draws are dictionaries of tensors with the draws on dimension 0. Results are in float64, cover
+    all batches of subsampled plates, and are summed over the shards, if there are any.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple,
+        kwargs: Mapping[str, Any],
+        shards: Shards | None = None,
+    ) -> None:
+        self.model, self.args, self.kwargs, self.shards = model, args, dict(kwargs), shards
+        self.mapper = Mapper()
+        self.differentiable = True
+        self.uncounted: set[str] = set()
+        with validation(False), torch.enable_grad():
+            survey = self._survey()
+        self.sites, self.leaves = self.structure.sites, survey.leaves
+        if shards is not None:
+            self._share(shards, survey)
+
+    def _run_model(self) -> Any:
+        return self.model(*self.args, **self.kwargs)
+
+    def _survey(self) -> Survey:
+        state = torch.get_rng_state()
+        try:
+            survey, work = self._first_run()
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            self.differentiable = False  # the model hands its latent values to NumPy
+            survey, work = self._first_run()
+        if not self.structure.sites:
+            raise ValueError(
+                "The model has no latent site, so there is nothing to fit. "
+                "It needs a pyro.sample statement without obs."
+            )
+        self.random = not torch.equal(state, torch.get_rng_state())
+        if survey.given and self.random:
+            survey = self._sweep_random_plates(survey)
+        self.device = next(iter(self.structure.sites.values())).start.device
+        self.sweep = Sweep(self.structure.subsampled, self.device)
+        for batches in self.sweep if self.structure.subsampled else ():
+            Survey(self.structure, batches, self.differentiable).run(self._run_model)
+        self.work: int = work * len(self.sweep) + 4 * sum(
+            site.start.numel() for site in self.structure.sites.values()
+        )
+        return survey
+
+    def _first_run(self) -> tuple[Survey, int]:
+        self.structure = Structure()
+        survey = Survey(self.structure, {}, self.differentiable)
+        return survey, survey.run(self._run_model)
+
+    def _sweep_random_plates(self, survey: Survey) -> Survey:
+        """Takes over plates whose ``subsample`` the model draws at random."""
+        again, _ = self._first_run()
+        batches = {
+            name: torch.arange(len(indices), device=indices.device)
+            for name, indices in again.indices.items()
+            if name in again.given and not torch.equal(indices, survey.indices[name])
+        }
+        runs = [Survey(self.structure, batches, self.differentiable) for _ in range(2)]
+        for run in runs:
+            run.run(self._run_model)
+        if batches and not all(t.equal(runs[1].terms[n]) for n, t in runs[0].terms.items()):
+            raise ValueError(
+                f"Plate '{next(iter(batches))}' has a random subsample that fit cannot replace. "
+                "Pass subsample_size, and select the data with the indices that the plate returns."
+            )
+        return runs[0]
+
+    def _share(self, shards: Shards, survey: Survey) -> None:
+        shards.check_sites(survey)
+        self.differentiable = all(shards.gather(self.differentiable))
+        self.random = any(shards.gather(self.random))
+        shared = [t for site in self.sites.values() for t in (site.start, site.spread)]
+        shared += self.leaves.values()
+        with torch.no_grad():
+            for mine, first in zip(shared, shards.first(shared), strict=True):
+                mine.copy_(first)
+            probes = self.scatter(3)
+            probes = dict(zip(probes, shards.first(list(probes.values())), strict=True))
+            totals = {n: _total(term) for n, term in self._terms(probes).items()}
+        prior = shards.prior_terms(survey, totals)
+        self.uncounted = prior if shards.rank else set()
+
+    def scatter(self, count: int, width: float = 1.0) -> Tensors:
+        """Draws around the starting point, ``width`` starting scales wide."""
+        draws = {}
+        for name, site in self.sites.items():
+            draws[name] = site.start.expand(count, *site.start.shape)
+            if not site.discrete:
+                draws[name] = draws[name] + width * site.spread * torch.randn_like(draws[name])
+                if site.direct and site.transform is not None:
+                    draws[name] = site.transform(draws[name])
+        return draws
+
+    def draw_cost(self) -> int:
+        """The work of one more draw."""
+        if self.shards is not None:
+            return _OVERHEAD // 64  # what ranks exchange must not depend on their data
+        return self.work + (0 if self.mapper.mapped else _OVERHEAD // 8)
+
+    def affordable(self, overheads: float = 1.0) -> int:
+        """How many draws cost about as much as that many runs of the model do in Python."""
+        return int(overheads * _OVERHEAD / self.draw_cost())
+
+    def log_density(self, draws: Tensors) -> Tensor:
+        """``log p`` at each draw."""
+        with torch.no_grad():
+            values = torch.cat([self._log_density(chunk) for chunk in self._chunks(draws)])
+        return self._sum([values])[0]
+
+    def gradient(
+        self, draws: Tensors, names: Sequence[str], leaves: Sequence[Tensor] = ()
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """``log p``, its gradients to the named sites, and the sum of those to ``leaves``."""
+        values, gradients, sums = [], [], [torch.zeros_like(leaf) for leaf in leaves]
+        for chunk in self._chunks(draws):
+            chunk = chunk | {name: chunk[name].detach().requires_grad_() for name in names}
+            inputs = [*(chunk[name] for name in names), *leaves]
+            with torch.enable_grad():
+                value = self._log_density(chunk)
+                total = value.sum()
+            if total.requires_grad:
+                grads = torch.autograd.grad(total, inputs, allow_unused=True)
+            else:
+                grads = (None,) * len(inputs)
+            filled = [
+                torch.zeros_like(x) if g is None else g for x, g in zip(inputs, grads, strict=True)
+            ]
+            values.append(value.detach())
+            gradients.append(filled[: len(names)])
+            sums = [a + b for a, b in zip(sums, filled[len(names) :], strict=True)]
+        joined = [_cat(parts) for parts in (values, *zip(*gradients, strict=True))]
+        value, *rest = self._sum(joined + sums)
+        return value, rest[: len(names)], rest[len(names) :]
+
+    def terms(self, draws: Tensors) -> Tensors:
+        """Each site's log density, entry by entry along the plates that hold latent sites."""
+        latent = {plate.name for site in self.sites.values() for plate in site.plates}
+        chunks = []
+        with torch.no_grad():
+            for chunk in self._chunks(draws):
+                terms = self._terms(chunk)
+                for name, term in terms.items():
+                    plates = self.structure.term_plates.get(name, ())
+                    term = sum_to_dims(term.double(), [p.dim for p in plates if p.name in latent])
+                    terms[name] = torch.zeros_like(term) if name in self.uncounted else term
+                chunks.append(terms)
+        names = list(chunks[0])
+        joined = [_cat([chunk[name] for chunk in chunks]) for name in names]
+        return dict(zip(names, self._sum(joined), strict=True))
+
+    def values(self, draws: Tensors, params: Mapping[str, Tensor]) -> Tensors:
+        """The latent and deterministic sites' values."""
+
+        def run_one(batches: Tensors, draw: Tensors) -> Tensors:
+            return self._replay(draw, batches, score=False, params=params).values
+
+        with torch.no_grad():
+            chunks = [self._map(run_one, x, self._locate_value) for x in self._chunks(draws)]
+        return {name: _cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+    def dependencies(self) -> dict[str, frozenset[str]]:
+        """For each term, the latent sites that it may depend on."""
+        draw = {name: x[0] for name, x in self.scatter(1).items()}
+        with validation(False), torch.no_grad():
+            values = self._replay(draw, next(iter(self.sweep))).values
+            latent = {name: values[name] for name in self.sites}
+            found = term_dependencies(self.model, self.args, self.kwargs, latent)
+        everyone = [found] if self.shards is None else self.shards.gather(found)
+        return {name: frozenset().union(*(other[name] for other in everyone)) for name in found}
+
+    def culprit(self, draw: Tensors) -> str:
+        """Says which site makes the density or its gradient non-finite at one draw."""
+        tracked = self.differentiable
+        draw = {
+            name: x.detach().requires_grad_(tracked and not self.sites[name].discrete)
+            for name, x in draw.items()
+        }
+        inputs = [x for x in draw.values() if x.requires_grad]
+        try:
+            with validation(False), torch.enable_grad():
+                for batches in self.sweep:
+                    for name, term in self._replay(draw, batches).terms.items():
+                        if not (total := term.sum()).isfinite():
+                            return f"the log density of site '{name}' is {total.item()}"
+                        if inputs and total.requires_grad:
+                            grads = torch.autograd.grad(
+                                total, inputs, retain_graph=True, materialize_grads=True
+                            )
+                            if not all(grad.isfinite().all() for grad in grads):
+                                return f"the gradient of site '{name}' is not finite"
+        except torch.linalg.LinAlgError as error:
+            return f"the model raises '{error}'"
+        return "the log density is not finite"
+
+    def _chunks(self, draws: Tensors) -> Iterator[Tensors]:
+        count, size = len(next(iter(draws.values()))), max(1, _CHUNK // self.work)
+        if count <= size:
+            yield draws
+            return
+        size = math.ceil(count / math.ceil(count / size))
+        for start in range(0, count, size):
+            yield {name: x[start : start + size] for name, x in draws.items()}
+
+    def _sum(self, tensors: list[Tensor]) -> list[Tensor]:
+        return tensors if self.shards is None else self.shards.sum(tensors)
+
+    def _log_density(self, draws: Tensors) -> Tensor:
+        terms = self._terms(draws)
+        totals = [_total(term).double() for n, term in terms.items() if n not in self.uncounted]
+        if not totals:
+            return _total(next(iter(terms.values()))).detach().double().zero_()
+        return torch.stack(totals).sum(0)
+
+    def _terms(self, draws: Tensors) -> Tensors:
+        def run_one(batches: Tensors, draw: Tensors) -> Tensors:
+            try:
+                return self._replay(draw, batches).terms
+            except torch.linalg.LinAlgError:
+                # A failed Cholesky factorisation at an extreme draw is a NaN by another name.
+                shapes = self.structure.term_shapes.items()
+                return {n: torch.full(shape, math.nan, device=self.device) for n, shape in shapes}
+
+        def locate(name: str, term: Tensor, plate: Plate) -> int | None:
+            return plate.dim if plate in self.structure.term_plates.get(name, ()) else None
+
+        return self._map(run_one, draws, locate)
+
+    def _locate_value(self, name: str, value: Tensor, plate: Plate) -> int | None:
+        if name in self.sites:
+            site = self.sites[name]
+            return plate.dim - len(site.event_shape) if plate in site.plates else None
+        # A deterministic site need not declare its event dimensions, so go by the size.
+        dims = [dim for dim in range(1 - value.dim(), 0) if value.size(dim) == plate.batch]
+        if not dims or plate not in self.structure.term_plates.get(name, ()):
+            return None
+        return plate.dim if plate.dim in dims else dims[0]
+
+    def _replay(self, draw: Tensors, batches: Tensors, **options: Any) -> Replay:
+        gathers = FastIndexing() if self.work > _OVERHEAD // 8 else nullcontext()
+        with gathers, Replay(self.structure, draw, batches, **options) as run:
+            self._run_model()
+        return run
+
+    def _map(
+        self, run_one: Callable[[Tensors, Tensors], Tensors], draws: Tensors, locate: Locate
+    ) -> Tensors:
+        size = len(next(iter(draws.values())))
+        return self.sweep(lambda batch: self.mapper(partial(run_one, batch), draws, size), locate)
+
+
+def require_finite(draws: Tensors, values: Tensor) -> None:
+    """Raises :class:`NonFiniteError`, with the first draw at fault."""
+    finite = values.isfinite()
+    if not finite.all():
+        first = int(finite.int().argmin())
+        raise NonFiniteError({name: x[first] for name, x in draws.items()})
+
+
+def sum_to_dims(term: Tensor, dims: Sequence[int]) -> Tensor:
+    """Sums ``(S, ...)`` over all but the draws and ``dims``, which keep their places."""
+    summed = [dim for dim in range(1 - term.dim(), 0) if dim not in dims]
+    term = term.sum(summed, keepdim=True) if summed else term
+    return term.reshape(len(term), *term.shape[term.dim() + min(dims, default=0) :])
+
+
+def _total(term: Tensor) -> Tensor:
+    return term if term.dim() == 1 else term.flatten(1).sum(1)
+
+
+def _cat(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))

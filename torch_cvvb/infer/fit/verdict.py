@@ -1,0 +1,111 @@
+"""Runs a fit to its end, and says whether to trust it."""
+
+import warnings
+from dataclasses import dataclass
+
+import torch
+from tqdm.auto import tqdm
+
+from .approximation import Approximation
+from .diagnostics import Diagnostics, diagnose, improper_site
+from .loop import Loop
+from .plan import Plan
+
+__all__ = ["Verdict", "converge"]
+
+_MAX_STEPS = 2000
+_SHRINKS = 8
+
+
+@dataclass
+class Verdict:
+    """``problem`` is empty if the fit has converged, and ``advice`` if it is reliable too."""
+
+    history: list[float]
+    diagnostics: Diagnostics
+    problem: str
+    advice: str
+
+    def warn(self) -> None:
+        """Passes the advice on to the caller of the public function that calls this."""
+        if self.advice:
+            warnings.warn(self.advice, stacklevel=3)
+
+
+def converge(
+    q: Approximation, plan: Plan, max_steps: int | None, progress: bool, explore: bool
+) -> Verdict:
+    """Fits q in place."""
+    shards = q.target.shards
+    if progress and (shards is None or shards.rank == 0):
+        layout = "{desc}: step {n} [{elapsed}{postfix}]" if max_steps is None else None
+        with tqdm(desc=f"fit ({plan.family})", total=max_steps, bar_format=layout) as bar:
+            outcome = Loop(q).run(max_steps or _MAX_STEPS, bar, explore)
+    else:
+        outcome = Loop(q).run(max_steps or _MAX_STEPS, None, explore)
+    problem = outcome.problem
+    try:
+        diagnostics = diagnose(q)
+        for _ in range(_SHRINKS if outcome.walled else 0):
+            if diagnostics.culprit:
+                q.shrink(0.5)
+                diagnostics = diagnose(q)
+        if not diagnostics.close and not outcome.interrupted and (name := improper_site(q)):
+            problem = (
+                f"The density does not fall off along site '{name}', so the posterior is improper. "
+                "Give that site a proper prior."
+            )
+    except KeyboardInterrupt:
+        if shards is not None:
+            raise
+        problem, diagnostics = Loop.INTERRUPTED, Diagnostics.unknown()
+    return Verdict(outcome.history, diagnostics, problem, _advice(q, plan, diagnostics, problem))
+
+
+def _advice(q: Approximation, plan: Plan, diagnostics: Diagnostics, problem: str) -> str:
+    objections = diagnostics.objections()
+    if not problem and not objections:
+        return ""
+    if problem:
+        advice = f"The fit has not converged. {problem}"
+    else:
+        advice = (
+            f"The fit is not reliable: {' and '.join(objections)}. {_remedy(q, plan, diagnostics)}"
+        )
+    if name := _unresolved_site(q):
+        advice += (
+            f" Site '{name}' is narrower than its dtype can resolve: use float64, or centre it."
+        )
+    elif _is_single(q) and 1e7 < abs(diagnostics.elbo) < torch.inf:
+        advice += " A log density this large is mostly rounding in float32: use float64."
+    return advice
+
+
+def _remedy(q: Approximation, plan: Plan, diagnostics: Diagnostics) -> str:
+    if diagnostics.culprit:
+        return "If that is a hard limit, declare it as the support of the prior."
+    if any(site.discrete for site in q.target.sites.values()):
+        return "Summing the discrete sites out of the model would keep their dependence."
+    if plan.family == "mixture":
+        return "Reparameterise the model (poutine.reparam), or use MCMC."
+    if plan.family == "full_rank":
+        return (
+            "The posterior is far from Gaussian. Try family='mixture', a reparameterised model "
+            "(poutine.reparam), or MCMC."
+        )
+    return (
+        "Means are often still useful, but spreads may be too small. If the model is small enough, "
+        "try family='full_rank' or family='mixture'."
+    )
+
+
+def _is_single(q: Approximation) -> bool:
+    return any(site.start.dtype == torch.float32 for site in q.target.sites.values())
+
+
+def _unresolved_site(q: Approximation) -> str | None:
+    for name, x in q.sample(16)[0].items():
+        if not q.target.sites[name].discrete and q.target.sites[name].transform is None:
+            if (x.std(0) < 2 * torch.finfo(x.dtype).eps * x.mean(0).abs()).any():
+                return name
+    return None

@@ -1,0 +1,51 @@
+"""What the optimizers share: parameter groups that hold distributions."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .learnable import Learnable, owner
+
+__all__ = ["DistributionOptimizer", "Params"]
+
+Params = nn.Module | Iterable[Learnable] | Iterable[Tensor] | Iterable[dict[str, Any]]
+
+
+class DistributionOptimizer(Optimizer):
+    """An optimizer over `Learnable`s, given alone, in a list or module, or in parameter groups."""
+
+    def __init__(self, params: Params, defaults: dict[str, Any]) -> None:
+        self._learnables: list[Learnable] = []
+        items = _listed(params)
+        groups = items if all(isinstance(item, dict) for item in items) else [{"params": items}]
+        super().__init__(groups, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        learnables = [owner(item) for item in _listed(param_group["params"])]
+        self._check_group(self.defaults | param_group, learnables)
+        super().add_param_group(param_group | {"params": [q.coordinates for q in learnables]})
+        self._learnables += learnables
+
+    def _check_group(self, group: dict[str, Any], learnables: list[Learnable]) -> None:
+        if not 0 <= group["lr"] < math.inf:
+            raise ValueError(f"lr must be a finite number that is not negative, not {group['lr']}.")
+
+    def _members(self) -> Iterator[tuple[Learnable, dict[str, Any]]]:
+        groups = (group for group in self.param_groups for _ in group["params"])
+        return zip(self._learnables, groups, strict=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_learnables": self._learnables}
+
+
+def _listed(params: Any) -> list[Any]:
+    if isinstance(params, nn.Module):
+        return [module for module in params.modules() if isinstance(module, Learnable)]
+    return (
+        list(params)
+        if isinstance(params, Iterable) and not isinstance(params, Tensor)
+        else [params]
+    )

@@ -1,0 +1,186 @@
+"""Stochastic linear regression (Salimans and Knowles, 2013, arXiv:1206.6679)."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import DistributionOptimizer, Params
+from .forms import SampleForm, form_of
+from .learnable import Learnable
+from .steps import shorten, solve
+
+__all__ = ["StochasticRegression"]
+
+
+class StochasticRegression(DistributionOptimizer):
+    """Fits q by regressing ``log p`` on q's sufficient statistics T, with no Fisher matrix.
+
+    It keeps running means C of Cov[T, T] and g of Cov[T, log p], both from the same draws, and sets
+    ``η = C⁻¹ g``. After ``num_steps`` it solves once with the sums over the second half of the run.
+    Averaging before that solve removes the bias that each step's own regression has. Further steps
+    go on adding to those sums. Other families use their score in place of T.
+
+    A step that would leave the family is shortened. One with a density or gradient that is not
+    finite is skipped with a warning, and does not count.
+
+    Arguments:
+        params: A `Learnable`, several of the same batch shape, or parameter groups of them.
+        num_steps: The length of the run.
+        num_samples: The draws of each step, which all groups share.
+        pathwise: Whether to regress with the gradient of ``log p``, which is less noisy.
+        lr: The weight of each step's draws in the running means. By default ``1/√num_steps``.
+
+    Example:
+        >>> from torch.distributions import Gamma
+        >>> q = Learnable(Gamma(1.0, 1.0))
+        >>> optimizer = StochasticRegression(q, num_steps=20, num_samples=4)
+        >>> for _ in range(20):
+        ...     _ = optimizer.step(Gamma(5.0, 2.0).log_prob)
+        >>> round(q().concentration.item(), 3), round(q().rate.item(), 3)
+        (5.0, 2.0)
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        num_steps: int = 1000,
+        num_samples: int = 10,
+        pathwise: bool = False,
+        lr: float | None = None,
+    ) -> None:
+        options = {"num_steps": num_steps, "num_samples": num_samples, "pathwise": pathwise}
+        super().__init__(params, options | {"lr": lr})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        group = self.defaults | param_group
+        for name in ("num_steps", "num_samples"):
+            if not isinstance(group[name], int) or group[name] < 1:
+                raise ValueError(f"{name} must be a positive integer, not {group[name]!r}.")
+        if group["lr"] is None:
+            group["lr"] = group["num_steps"] ** -0.5
+        super().add_param_group(group)
+
+    def _check_group(self, group: dict[str, Any], learnables: list[Learnable]) -> None:
+        if not 0 <= group["lr"] <= 1:
+            raise ValueError(f"lr is a weight, so it must be from 0 to 1, not {group['lr']}.")
+        if any(other["num_samples"] != group["num_samples"] for other in self.param_groups):
+            raise ValueError("num_samples must be the same in all groups: they share their draws.")
+        shapes = {q().batch_shape for q in self._learnables + learnables}
+        if len(shapes) > 1:
+            raise ValueError(
+                f"params have the batch shapes {sorted(map(tuple, shapes))}, but log_p gives one "
+                "value for each batch entry. Make the extra dimensions events with Independent."
+            )
+        for q in learnables:
+            if group["pathwise"] and not q().has_rsample:
+                raise ValueError(
+                    f"pathwise=True needs draws that move smoothly, which those of {q().unwrapped} "
+                    "do not. Put it in a parameter group with pathwise=False."
+                )
+
+    def step(self, log_p: Callable[..., Tensor]) -> Tensor:  # type: ignore[override]
+        """Draws from every distribution, and takes one step.
+
+        Arguments:
+            log_p: Takes one tensor of draws for each distribution, in order, and returns
+                ``(num_samples, *batch_shape)``. It may use another minibatch at every step.
+
+        Returns:
+            ``E[log q - log p]`` for each batch entry. Its ``backward`` reaches the parameters
+            inside ``log_p``, for another optimizer to use, and none of q's.
+        """
+        members = list(self._members())
+        forms = [form_of(q, group["pathwise"]) for q, group in members]
+        with torch.enable_grad():
+            draws = [form.draw(members[0][1]["num_samples"]) for form in forms]
+            residual, gradients = _evaluate(log_p, [q for q, _ in members], forms, draws)
+            values = self._centred(residual.detach())
+            moments = [
+                form.moments(x, values, gradient)
+                for form, x, gradient in zip(forms, draws, gradients, strict=True)
+            ]
+        loss = -residual.mean(0).to(members[0][0].dtype)
+        if not all(x.isfinite().all() for x in (residual, *(m for ms in moments for m in ms))):
+            warnings.warn(
+                "log_p or its gradient is not finite at some draws, so this step is skipped. If "
+                "that goes on, start q inside the range where the density is positive.",
+                stacklevel=3,
+            )
+            return loss
+        for (q, group), form, (gram, moment) in zip(members, forms, moments, strict=True):
+            self._update(q, group, form, gram.detach(), moment.detach())
+        state = self.state[members[0][0].coordinates]
+        state["baseline"] = residual.detach().mean(0) - 0.5 * values.mean(0)
+        return loss
+
+    def _centred(self, residual: Tensor) -> Tensor:
+        """A single draw cannot be centred on itself, so earlier steps give it an intercept."""
+        state = self.state.get(self._learnables[0].coordinates, {})
+        return residual - state.get("baseline", residual.mean(0))
+
+    @torch.no_grad()
+    def _update(
+        self, q: Learnable, group: dict[str, Any], form: SampleForm, gram: Tensor, moment: Tensor
+    ) -> None:
+        # The moments are those of the residual log p - log q, so solving gives a change in η.
+        # That is the same recursion, without the cancellation of large natural parameters.
+        state = self.state[q.coordinates]
+        if "step" not in state:
+            state.update(step=0, gram=form.first_gram())
+            state.update(gram_sum=torch.zeros_like(gram), moment_sum=torch.zeros_like(moment))
+        state["step"] += 1
+        state["gram"] = state["gram"].lerp(gram, group["lr"])
+        if state["step"] > group["num_steps"] // 2:
+            state["gram_sum"] = state["gram_sum"] + gram
+            state["moment_sum"] = state["moment_sum"] + moment
+        if state["step"] >= group["num_steps"]:
+            change = solve(state["gram_sum"], state["moment_sum"])
+        else:
+            change = solve(state["gram"], group["lr"] * moment)
+        step = shorten(form.q, q.coordinates, form.to_step(change))
+        state["moment_sum"] = state["moment_sum"] - state["gram_sum"] @ form.to_coefficients(step)
+        q.coordinates.add_(step)
+
+
+def _evaluate(
+    log_p: Callable[..., Tensor],
+    learnables: list[Learnable],
+    forms: list[SampleForm],
+    draws: list[Tensor],
+) -> tuple[Tensor, list[Tensor | None]]:
+    """``log p - log q`` at the draws, and its gradient to those that move with their q."""
+    inputs = [
+        x.detach().to(q.dtype if x.is_floating_point() else x.dtype).requires_grad_(x.requires_grad)
+        for q, x in zip(learnables, draws, strict=True)
+    ]
+    values = log_p(*inputs)
+    expected = (len(draws[0]), *forms[0].q.batch_shape)
+    if not isinstance(values, Tensor) or values.shape != expected:
+        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(
+            f"log_p must return a tensor of shape {expected}, which is (num_samples, "
+            f"*batch_shape), not {found}. Sum it over the event dimensions."
+        )
+    residual = values.double()
+    gradients: list[Tensor | None] = []
+    for form, x, seen in zip(forms, draws, inputs, strict=True):
+        point = x.detach().requires_grad_(x.requires_grad)
+        log_q = form.q.log_prob(point)
+        residual = residual - log_q.detach()
+        gradient = None
+        if x.requires_grad:
+            if values.requires_grad:
+                (gradient,) = torch.autograd.grad(
+                    values.sum(), seen, retain_graph=True, allow_unused=True
+                )
+            if gradient is None:
+                raise ValueError(
+                    "pathwise=True needs the gradient of log_p, but its result does not depend "
+                    "differentiably on the draws. Use pathwise=False."
+                )
+            gradient = gradient - torch.autograd.grad(log_q.sum(), point)[0]
+        gradients.append(gradient)
+    return residual, gradients
