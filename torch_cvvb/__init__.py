@@ -1,9 +1,21 @@
 """Control variates and stochastic linear regression for variational Bayes."""
 
-from . import distributions, optim
+from . import distributions, estimators, optim
 from .distributions import wrap
+from .estimators import expectation, kl
 from .infer import protocol as _protocol  # noqa: F401  (lets pyro.sample take wrappers)
 from .infer.fit import Posterior, fit, load
 from .optim import Learnable
 
-__all__ = ["Learnable", "Posterior", "distributions", "fit", "load", "optim", "wrap"]
+__all__ = [
+    "Learnable",
+    "Posterior",
+    "distributions",
+    "estimators",
+    "expectation",
+    "fit",
+    "kl",
+    "load",
+    "optim",
+    "wrap",
+]

@@ -1,0 +1,26 @@
+"""Estimators of the gradient of an expectation under q."""
+
+from .base import Draws, Estimator, attach
+from .componentwise import IdealCV, ScoreCV
+from .default import default_estimator
+from .objectives import expectation, kl
+from .plain import Covariance, Pathwise, Simple
+from .quadratic import QuadraticCV
+from .regression import Regression, RegressionCV
+
+__all__ = [
+    "Covariance",
+    "Draws",
+    "Estimator",
+    "IdealCV",
+    "Pathwise",
+    "QuadraticCV",
+    "Regression",
+    "RegressionCV",
+    "ScoreCV",
+    "Simple",
+    "attach",
+    "default_estimator",
+    "expectation",
+    "kl",
+]

@@ -1,0 +1,162 @@
+"""What every estimator takes and returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+__all__ = ["Draws", "Estimator", "attach"]
+
+
+class Draws(NamedTuple):
+    """S independent draws from q, and a cost f at each. The gradient wanted is that of E_q[f].
+
+    f is held fixed: parameters inside it are the caller's business. For a KL divergence,
+    f = log q - log p with the parameters of log q held fixed too.
+
+    Attributes:
+        q: The distribution, plain or wrapped, with its graph to the parameters.
+        x: The draws, `(S, *batch_shape, *event_shape)`. For a pathwise estimator they come from
+            `rsample`, with their graph. The others ignore any graph.
+        cost: f(x), `(S, *batch_shape)`. Each batch entry has its own, which may leave out terms
+            that do not depend on that entry's draw.
+        cost_gradient: ∂f/∂x, shaped like `x`. Needed only if the estimator is `pathwise`.
+        function: f as a function, from `(n, *batch_shape, *event_shape)` to `(n, *batch_shape)`,
+            less log q if `includes_log_q`. Needed only by `DeltaCV`.
+        includes_log_q: Whether f = log q + `function`.
+    """
+
+    q: Distribution
+    x: Tensor
+    cost: Tensor
+    cost_gradient: Tensor | None = None
+    function: Callable[[Tensor], Tensor] | None = None
+    includes_log_q: bool = False
+
+
+class Estimator(torch.nn.Module, ABC):
+    """A way to estimate the gradient of E_q[f] from draws that are already made.
+
+    `estimator(draws)` returns zeros of shape `q.batch_shape` whose backward is the estimate, to be
+    added to the value of a loss. `kl` and `expectation` do just that, and so can any code that
+    makes draws of its own. A non-finite cost gives its batch entry a non-finite gradient, and is
+    never learned from. Whatever is learned is in `state_dict()`, and belongs to one q: use a copy
+    of the estimator for each.
+
+    A subclass implements `estimate`, usually ending in `attach`.
+
+    Attributes:
+        pathwise: Whether it needs reparameterised draws and `cost_gradient`.
+        unbiased: Whether the mean of the estimate is the true gradient.
+        min_draws: The fewest draws it can work with.
+
+    Example:
+        >>> from torch_cvvb.estimators import RegressionCV
+        >>> loc = torch.tensor(3.0, requires_grad=True)
+        >>> q = torch.distributions.Normal(loc, 1.0)
+        >>> x = q.sample((10,))
+        >>> RegressionCV()(Draws(q, x, cost=x**2)).backward()
+        >>> loc.grad
+        tensor(6.0000)
+    """
+
+    pathwise: bool = False
+    unbiased: bool = True
+    min_draws: int = 1
+
+    @abstractmethod
+    def estimate(self, draws: Draws) -> Tensor:
+        """Zeros whose backward is the estimate, for checked draws with detached costs."""
+
+    def check(self, q: Distribution, num_samples: int) -> None:
+        """Raises a `ValueError` that says why, if this estimator cannot serve q with that many."""
+        name = f"{type(self).__name__}({self.extra_repr()})"
+        if num_samples < self.min_draws:
+            raise ValueError(
+                f"{name} needs at least {self.min_draws} draws, but got {num_samples}. Raise "
+                "num_samples, or use RegressionCV(holdout='running'), which works with one."
+            )
+        if self.pathwise and (not q.has_rsample or _is_discrete(q)):
+            raise ValueError(
+                f"{name} is pathwise, but q = {q} is discrete or has no rsample. Use a "
+                "score-based estimator, such as RegressionCV() or Covariance()."
+            )
+
+    def forward(self, draws: Draws) -> Tensor:
+        q, x, cost, cost_gradient = draws[:4]
+        self.check(q, len(x))
+        _check_shape("x", x, x.shape[:1] + q.batch_shape + q.event_shape)
+        _check_shape("cost", cost, x.shape[:1] + q.batch_shape)
+        if self.pathwise:
+            if cost_gradient is None:
+                raise ValueError(f"{type(self).__name__} is pathwise, and needs cost_gradient.")
+            _check_shape("cost_gradient", cost_gradient, x.shape)
+            draws = draws._replace(cost_gradient=cost_gradient.detach())
+        if not torch.is_grad_enabled():
+            return torch.zeros_like(cost[0])
+        return self.estimate(draws._replace(cost=cost.detach())).to(cost.dtype)
+
+
+def attach(handle: Tensor, gradient: Tensor, batch_ndims: int) -> Tensor:
+    """Zeros, one for each batch entry, that pass `gradient` to `handle` in the backward pass.
+
+    Arguments:
+        handle: A function of the parameters, with the batch dimensions first. Its value is unused.
+        gradient: The estimated gradient with respect to `handle`, of the same shape.
+        batch_ndims: How many batch dimensions there are.
+
+    Example:
+        >>> handle = torch.ones(2, 3, requires_grad=True)
+        >>> zeros = attach(handle, torch.arange(6.0).reshape(2, 3), batch_ndims=1)
+        >>> (zeros * torch.tensor([1.0, -1.0])).sum().backward()
+        >>> handle.grad
+        tensor([[ 0.,  1.,  2.],
+                [-3., -4., -5.]])
+    """
+    _check_shape("gradient", gradient, handle.shape)
+    return EstimatedGradient.apply(handle, gradient.detach().to(handle.dtype), batch_ndims)
+
+
+class EstimatedGradient(torch.autograd.Function):
+    """The function behind `attach`."""
+
+    @staticmethod
+    def forward(ctx: Any, handle: Tensor, gradient: Tensor, batch_ndims: int) -> Tensor:
+        ctx.save_for_backward(gradient)
+        ctx.handle = handle
+        return gradient.new_zeros(handle.shape[:batch_ndims])
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None, None]:
+        (gradient,) = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            gradient = FirstOrderOnly.apply(gradient, ctx.handle)
+        within = (1,) * (gradient.dim() - weight.dim())
+        return weight.reshape(weight.shape + within) * gradient, None, None
+
+
+class FirstOrderOnly(torch.autograd.Function):
+    """Marks an estimate as depending on the parameters, in a way that is not known."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, handle: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> None:
+        raise RuntimeError("The estimators give first derivatives only, not second.")
+
+
+def _is_discrete(q: Distribution) -> bool:
+    try:
+        return q.support is not None and q.support.is_discrete
+    except NotImplementedError:
+        return False
+
+
+def _check_shape(name: str, tensor: Tensor, expected: torch.Size) -> None:
+    if tensor.shape != expected:
+        raise ValueError(f"{name} must have shape {tuple(expected)}, not {tuple(tensor.shape)}.")

@@ -1,0 +1,83 @@
+"""Draws in the form that the regressions take: block by block, in float64."""
+
+import torch
+from torch import Tensor
+
+from ..distributions import wrap
+from ..distributions.linalg import precise
+from .base import Draws, attach
+
+__all__ = ["Blocks"]
+
+MAX_MATRIX_SIZE = 1024  # The largest k for which a k × k matrix is formed for each draw.
+
+
+class Blocks:
+    """The B independent blocks in each batch entry of q, and the draws of each.
+
+    Attributes:
+        shape: `batch_shape + (B,)`. Results have one axis for the blocks, however q nests them.
+        cost: `(S, *batch_shape, 1)`, since the blocks of an entry share it.
+    """
+
+    def __init__(self, draws: Draws) -> None:
+        self.draws, self.q = draws, wrap(draws.q)
+        self.family = self.q.family()
+        self.batch_ndims = len(self.q.batch_shape)
+        self.shape = self.q.batch_shape + (self.q.block_shape[self.batch_ndims :].numel(),)
+        self.base = self.q.to_base(draws.x.detach())
+        self.cost = precise(draws.cost).unsqueeze(-1)
+
+    @torch.no_grad()
+    def score(self) -> Tensor:
+        """s, `(S, *shape, k)`."""
+        return self._per_draw(precise(self.family.score(self.base)))
+
+    @torch.no_grad()
+    def whitened_score(self) -> Tensor:
+        """u, `(S, *shape, k)`."""
+        return self._per_draw(self.family.whitened_score(self.base))
+
+    @torch.no_grad()
+    def factor(self) -> Tensor:
+        """R, with s = R u, `(*shape, k, k)`."""
+        return self._per_block(self.family.factor())
+
+    @torch.no_grad()
+    def path_gradient(self) -> Tensor:
+        """The pathwise estimate of Cov[u, f] from each draw, `(S, *shape, k)`."""
+        assert self.draws.cost_gradient is not None
+        gradient = precise(self.draws.cost_gradient)
+        with torch.enable_grad():
+            base = self.base.detach().requires_grad_()
+            x = self.q.from_base(base)
+            if x is not base:
+                (gradient,) = torch.autograd.grad(x, base, gradient)
+        return self._per_draw(self.family.whitened_path_gradient(self.base, gradient))
+
+    @torch.no_grad()
+    def path_jacobian(self) -> tuple[Tensor, Tensor]:
+        """The pathwise estimate of Cov[u, u] from each draw, `(S, *shape, k, k)`, and its mean."""
+        self.check_matrix_size()
+        jacobian = self._per_draw(self.family.path_jacobian(self.base))
+        return jacobian, self._per_block(self.family.mean_path_jacobian())
+
+    def check_matrix_size(self) -> None:
+        """Refuses to run out of memory on a k × k matrix for each draw."""
+        if self.family.size > MAX_MATRIX_SIZE:
+            raise ValueError(
+                f"q has {self.family.size} coordinates in a block, and this estimator forms a "
+                "square matrix of that size for each draw. Use Pathwise() or QuadraticCV()."
+            )
+
+    def attach(self, gradient: Tensor, whitened: bool) -> Tensor:
+        """Zeros whose backward is this gradient, in the whitened or the plain coordinates."""
+        handle = self.family.whitened_coordinates() if whitened else self.family.coordinates()
+        return attach(handle, gradient.reshape(handle.shape), self.batch_ndims)
+
+    def _per_block(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(self.shape + tensor.shape[len(self.q.block_shape) :])
+
+    def _per_draw(self, tensor: Tensor) -> Tensor:
+        within = tensor.shape[1 + len(self.q.block_shape) :]
+        return tensor.reshape(tensor.shape[:1] + self.shape + within)

@@ -1,0 +1,230 @@
+"""Expectations under q whose backward pass is an estimator's gradient."""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..distributions import NoFisherError
+from ..distributions.linalg import precise
+from ..distributions.structure import dtype_of
+from ..distributions.support import support_moves
+from .base import Draws, Estimator
+from .default import default_estimator
+from .plain import Covariance
+
+__all__ = ["expectation", "kl"]
+
+
+def kl(
+    q: Distribution,
+    log_p: Callable[[Tensor], Any],
+    estimator: Estimator | None = None,
+    num_samples: int = 50,
+) -> Tensor:
+    """E_q[log q(x) - log p(x)]: the KL divergence up to a constant, or minus the ELBO.
+
+    The value is the mean over the draws. In the backward pass, the tensors that q was built from
+    get the estimator's gradient, and parameters inside `log_p` their Monte Carlo gradient.
+
+    Arguments:
+        q: A torch or Pyro distribution, wrapped or not. Batch entries are separate problems.
+        log_p: A log density, which need not be normalised. It is called once, with draws of shape
+            `(S, *batch_shape, *event_shape)`, and returns `(S, *batch_shape)`. Unless the estimator
+            is pathwise it is not differentiated with respect to x, and may return a NumPy array.
+        estimator: One of `torch_cvvb.estimators`. See `default_estimator` for the default.
+        num_samples: S, the number of draws.
+
+    Returns:
+        A tensor of shape `q.batch_shape`.
+
+    Raises:
+        ValueError: If the estimator cannot serve q, if `log_p` returns another shape, or if it is
+            not finite at a draw while a gradient is wanted.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> loc = torch.tensor(1.0, requires_grad=True)
+        >>> kl(Normal(loc, 1.0), Normal(4.0, 0.5).log_prob).backward()
+        >>> loc.grad  # Exact, because p is in the family of q.
+        tensor(-12.0000)
+    """
+    log_density = _checked(log_p, "log_p", q)
+    return _estimate(q, lambda x: -log_density(x), "log_p", True, estimator, num_samples)
+
+
+def expectation(
+    q: Distribution,
+    h: Callable[[Tensor], Any],
+    estimator: Estimator | None = None,
+    num_samples: int = 50,
+) -> Tensor:
+    """E_q[h(x)], whose gradient with respect to the parameters of q is Cov[s, h].
+
+    The arguments and the result are those of `kl`, with `h` in place of `log_p`.
+
+    Example:
+        >>> rate = torch.tensor(4.0, requires_grad=True)
+        >>> expectation(torch.distributions.Poisson(rate), lambda x: 3 * x).backward()
+        >>> rate.grad
+        tensor(3.)
+    """
+    return _estimate(q, _checked(h, "h", q), "h", False, estimator, num_samples)
+
+
+def _estimate(
+    q: Distribution,
+    function: Callable[[Tensor], Tensor],
+    name: str,
+    includes_log_q: bool,
+    estimator: Estimator | None,
+    num_samples: int,
+) -> Tensor:
+    _check_arguments(estimator, num_samples)
+    if estimator is not None:
+        estimator.check(q, num_samples)
+    if not torch.is_grad_enabled():
+        x = q.sample(torch.Size([num_samples]))
+        log_q = q.log_prob(x) if includes_log_q else 0.0
+        return (log_q + function(x)).mean(0)
+
+    is_default = estimator is None
+    estimator = default_estimator(q, num_samples) if estimator is None else estimator
+    evaluate = _pathwise_draws if estimator.pathwise else _score_draws
+    draws, value = evaluate(q, function, name, includes_log_q, num_samples)
+    _check_finite(draws, name)
+    try:
+        return value + estimator(draws).to(value.dtype)
+    except NoFisherError as error:
+        if not is_default:
+            raise
+        # Quadrature is tried only when it is needed, and can fail for some parameters.
+        warnings.warn(f"Using Covariance() in place of {estimator}. {error}", stacklevel=3)
+        return value + Covariance()(draws).to(value.dtype)
+
+
+def _score_draws(
+    q: Distribution, function: Callable[[Tensor], Tensor], name: str, with_log_q: bool, count: int
+) -> tuple[Draws, Tensor]:
+    """Draws with their costs, and the mean cost with its graph to parameters inside `function`."""
+    x = q.sample(torch.Size([count])).detach()
+    value = function(x.clone())  # A copy, in case it is changed in place.
+    cost = precise(value.detach())
+    if with_log_q:
+        with torch.no_grad():
+            log_q = q.log_prob(x)
+        cost, value = cost + log_q, value + log_q
+    return Draws(q, x, cost, None, function, with_log_q), value.mean(0)
+
+
+def _pathwise_draws(
+    q: Distribution, function: Callable[[Tensor], Tensor], name: str, with_log_q: bool, count: int
+) -> tuple[Draws, Tensor]:
+    """Like `_score_draws`, with the gradient of the cost at each draw."""
+    x = q.rsample(torch.Size([count]))
+    leaf = x.detach().requires_grad_()
+    value = function(leaf.clone())
+    gradient = _slope(value, leaf)
+    if gradient is None:
+        raise ValueError(_no_gradient(name))
+    if with_log_q:
+        log_q = None if support_moves(q) else _log_prob_by_inversion(q, leaf)
+        if log_q is None:
+            value = value + q.log_prob(x)  # The whole derivative, not only that along the path.
+        else:
+            slope = _slope(log_q, leaf)
+            gradient = gradient if slope is None else gradient + slope
+            value = value + log_q.detach()
+    return Draws(q, x, value.detach(), gradient, function, with_log_q), value.mean(0)
+
+
+def _slope(values: Tensor, x: Tensor) -> Tensor | None:
+    if not values.requires_grad:
+        return None
+    return torch.autograd.grad(values.sum(), x, retain_graph=True, allow_unused=True)[0]
+
+
+def _log_prob_by_inversion(q: Distribution, x: Tensor) -> Tensor | None:
+    """log q(x), or None for a flow that knows the density of its own draws only."""
+    try:
+        return q.log_prob(x)
+    except (KeyError, NotImplementedError):
+        return None
+
+
+def _checked(function: Any, name: str, q: Distribution) -> Callable[[Tensor], Tensor]:
+    """The user's function, returning a floating tensor of the right shape or saying why not."""
+    if not isinstance(q, Distribution):
+        raise ValueError(
+            f"q must be a torch.distributions.Distribution, but is a {type(q).__name__}. "
+            "If it is a Learnable, call it: q()."
+        )
+    if not callable(function):
+        raise ValueError(
+            f"{name} must be a function of the draws, but is a {type(function).__name__}. "
+            "For a distribution p, pass p.log_prob."
+        )
+
+    def call(x: Tensor) -> Tensor:
+        try:
+            result = function(x)
+        except RuntimeError as error:
+            if x.requires_grad and "numpy() on Tensor that requires grad" in str(error):
+                raise ValueError(_no_gradient(name)) from error
+            raise
+        if not isinstance(result, Tensor):
+            try:
+                result = torch.tensor(result, device=x.device)
+            except (TypeError, RuntimeError) as error:
+                raise ValueError(
+                    f"{name} must return a tensor, but returned a {type(result).__name__}."
+                ) from error
+        expected = x.shape[:1] + q.batch_shape
+        if result.shape != expected:
+            raise ValueError(
+                f"{name} must return one value for each draw and batch entry, of shape "
+                f"{tuple(expected)}, but returned shape {tuple(result.shape)} for draws of shape "
+                f"{tuple(x.shape)}. Sum over the event dimensions only. If {name} couples batch "
+                "entries, make them one event with Independent(q, n)."
+            )
+        return result if result.is_floating_point() else result.to(dtype_of(q))
+
+    return call
+
+
+def _check_arguments(estimator: object, num_samples: object) -> None:
+    if not (estimator is None or isinstance(estimator, Estimator)):
+        raise ValueError(
+            "estimator must be None or an instance from torch_cvvb.estimators, such as "
+            f"RegressionCV(), Covariance() or Pathwise(), but got {estimator!r}."
+        )
+    is_integer = isinstance(num_samples, numbers.Integral) and not isinstance(num_samples, bool)
+    if not is_integer or num_samples < 1:  # type: ignore[operator]
+        raise ValueError(f"num_samples must be a positive integer, but got {num_samples!r}.")
+
+
+def _check_finite(draws: Draws, name: str) -> None:
+    if not draws.cost.isfinite().all():
+        count = int((~draws.cost.isfinite()).sum())
+        culprit = name if draws.q.log_prob(draws.x).isfinite().all() else "q.log_prob"
+        raise ValueError(
+            f"{culprit} is infinite or NaN at {count} of {draws.cost.numel()} draws, so the "
+            f"expectation has no gradient. q must stay where {name} is finite: give it the same "
+            "support (with a TransformedDistribution, say), a smaller scale, or float64."
+        )
+    if draws.cost_gradient is not None and not draws.cost_gradient.isfinite().all():
+        raise ValueError(
+            f"The gradient of {name} or of q.log_prob is infinite or NaN at some draws. Look for "
+            "a torch.where with a non-finite branch, or use RegressionCV(), which needs none."
+        )
+
+
+def _no_gradient(name: str) -> str:
+    return (
+        f"{name} has no gradient with respect to the draws, and this estimator needs one. Write "
+        "it in torch operations, or use a score-based estimator such as RegressionCV()."
+    )
