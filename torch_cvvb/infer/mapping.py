@@ -14,7 +14,15 @@ from pyro.poutine import runtime
 from torch import Tensor
 from torch.distributions import Distribution
 
-__all__ = ["Mapper", "RandomState", "draws_dim", "is_mapped", "unmapped", "validation"]
+__all__ = [
+    "Mapper",
+    "RandomState",
+    "draws_dim",
+    "is_mapped",
+    "requires_grad",
+    "unmapped",
+    "validation",
+]
 
 Tensors = dict[str, Tensor]
 Result = TypeVar("Result")
@@ -151,6 +159,11 @@ def unmapped(tensor: Tensor) -> Tensor:
     while is_mapped(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
+
+
+def requires_grad(value: object) -> bool:
+    """Whether this is a tensor that requires grad, which a mapped one denies."""
+    return isinstance(value, Tensor) and unmapped(value).requires_grad
 
 
 def draws_dim(tensor: Tensor) -> int:

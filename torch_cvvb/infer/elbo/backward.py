@@ -1,0 +1,126 @@
+"""Delivers a step's gradient, either into ``.grad`` or through a loss, and only if it is finite."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...estimators.surrogate import Push, all_finite
+from .sites import Run, Site, merge_sites
+
+__all__ = ["accumulate", "attach"]
+
+PushesFor = Callable[[Sequence[Site], Mapping[int, Tensor]], list[Push]]
+
+
+def accumulate(
+    runs: Sequence[Run], count: int, pushes_for: PushesFor, retain_graph: bool | None
+) -> bool:
+    """Adds the gradient to each parameter's ``.grad``, and says whether it was finite.
+
+    The controls need the gradient at the draws. The first backward pass, which is that of the plain
+    estimator, gives it for nothing; the second sends the controls back through the guide alone.
+    """
+    parameters = list({id(p): p for run in runs for p in run.parameters}.values())
+    direct, sites = _direct(runs, count), merge_sites(runs)
+    taps = [tap.tensor for site in sites for tap in site.taps]
+    earlier = [parameter.grad for parameter in parameters]
+    for parameter in parameters:
+        parameter.grad = None
+
+    finite = False
+    try:
+        if taps and direct:
+            for tap in taps:
+                tap.retain_grad()
+            _backward(direct, retain_graph=True)
+            direct = []
+        gradients = _by_site(sites, [tap.grad if tap.retains_grad else None for tap in taps], count)
+        pushes = direct + _averaged(pushes_for(sites, gradients), count)
+        _backward(pushes, retain_graph)
+        finite = all_finite([p.grad for p in parameters if p.grad is not None])
+    finally:
+        for parameter, before in zip(parameters, earlier, strict=True):
+            if not finite:
+                # Optimizers pass over a gradient of None, but would coast on one of zero.
+                parameter.grad = before if before is not None and before.any() else None
+            elif before is not None:
+                parameter.grad = before if parameter.grad is None else before.add_(parameter.grad)
+    return finite
+
+
+def attach(
+    runs: Sequence[Run], count: int, pushes_for: PushesFor, loss: Tensor
+) -> tuple[Tensor, bool]:
+    """Returns ``loss`` with the gradient as its own, or with zeros if that is not finite."""
+    direct, sites = _direct(runs, count), merge_sites(runs)
+    taps = [tap.tensor for site in sites for tap in site.taps]
+    gradients = _by_site(sites, _gradients(direct, taps), count)
+    pushes = direct + _averaged(pushes_for(sites, gradients), count)
+
+    finite = all_finite([loss, *(push.gradient for push in pushes)])
+    if not finite:  # an infinite loss can have a finite gradient, which Trace_ELBO would follow
+        leaves = _leaves([push.tensor for push in pushes])
+        finite = all_finite([g for g in _gradients(pushes, leaves) if g is not None])
+        if not finite:
+            pushes = [Push(leaf, torch.zeros_like(leaf)) for leaf in leaves]
+    tensors, pushed = zip(*pushes, strict=True) if pushes else ((), ())
+    return _WithGradients.apply(loss, pushed, *tensors), finite
+
+
+class _WithGradients(torch.autograd.Function):
+    """A value whose gradients with respect to some tensors are given."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, gradients: Sequence[Tensor], *tensors: Tensor) -> Tensor:
+        ctx.gradients = gradients
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *(upstream.to(gradient) * gradient for gradient in ctx.gradients)
+
+
+def _direct(runs: Sequence[Run], count: int) -> list[Push]:
+    parts = [run.direct for run in runs if run.direct.requires_grad]
+    return [Push(part, torch.full_like(part, 1 / count)) for part in parts]
+
+
+def _averaged(pushes: Sequence[Push], count: int) -> list[Push]:
+    return [push.averaged(count) for push in pushes if push.tensor.requires_grad]
+
+
+def _backward(pushes: Sequence[Push], retain_graph: bool | None) -> None:
+    if pushes:
+        tensors, gradients = zip(*pushes, strict=True)
+        torch.autograd.backward(tensors, gradients, retain_graph)
+
+
+def _gradients(pushes: Sequence[Push], inputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
+    if not (pushes and inputs):
+        return [None] * len(inputs)
+    tensors, gradients = zip(*pushes, strict=True)
+    return torch.autograd.grad(tensors, inputs, gradients, retain_graph=True, allow_unused=True)
+
+
+def _by_site(
+    sites: Sequence[Site], gradients: Sequence[Tensor | None], count: int
+) -> dict[int, Tensor]:
+    """Turns the gradients of the mean loss at the taps into those of each particle's loss."""
+    remaining, by_site = iter(gradients), {}
+    for i, site in enumerate(sites):
+        if parts := [tap.particles_first(next(remaining)) for tap in site.taps]:
+            by_site[i] = (parts[0] if len(parts) == 1 else torch.cat(parts)) * count
+    return by_site
+
+
+def _leaves(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The leaves of the graph behind some tensors."""
+    nodes: list[Any] = [torch.autograd.graph.get_gradient_edge(tensor).node for tensor in tensors]
+    seen = set(nodes)
+    while nodes:
+        inputs = {node for node, _ in nodes.pop().next_functions if node is not None} - seen
+        seen |= inputs
+        nodes += inputs
+    return [node.variable for node in seen if hasattr(node, "variable")]

@@ -1,0 +1,227 @@
+"""The effect handler that makes a run's draws, and remembers how it made them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Bernoulli, Distribution, Independent, OneHotCategorical
+
+from ...distributions import NoFisherError, wrap
+from ...distributions.structure import tensors_in, unwrap
+from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
+from ..dependencies import Tracker
+from ..mapping import is_mapped, requires_grad
+from .layouts import Layout
+
+__all__ = ["Draw", "DrawHandler", "Requests", "is_point_mass"]
+
+Names = frozenset[str]
+
+
+@dataclass
+class Draw:
+    """How a site got its value.
+
+    Attributes:
+        q: Its distribution, less any masks.
+        masks: Those masks. Each has the shape of a draw's leading dimensions.
+        base: The distribution that was drawn from, inside all the layers that could be removed.
+        recipe: The base's recipe, if it has one.
+        reparameterised: Whether the draw is a function of the base's parameters.
+        x: The draw from the base.
+        value: What the transforms made of it.
+        log_jacobian: Of those transforms.
+        parents: The sites that the base depends on, if there was a tracker to tell.
+    """
+
+    q: Any
+    masks: list[Tensor]
+    base: Any
+    recipe: Recipe | None
+    reparameterised: bool
+    x: Tensor
+    value: Tensor
+    log_jacobian: Tensor | None
+    parents: Names | None
+
+
+@dataclass
+class Requests:
+    """What a step asks of the draws in all its runs.
+
+    Attributes:
+        by_score: Whether to pass over the reparameterised samplers of the guide's sites that have
+            a Fisher matrix, as a score-based estimator requires.
+        carrier: A zero that requires grad. If given, it is added to the discrete draws whose
+            surrogates can use the gradient of the cost.
+        shared_plates: The plates that give every particle the same subsample.
+        subsamples: The subsamples of those plates that the step's first run drew.
+    """
+
+    by_score: bool = False
+    carrier: Tensor | None = None
+    shared_plates: Names = frozenset()
+    subsamples: dict[tuple, Tensor] = field(default_factory=dict)
+
+
+class DrawHandler(Messenger):
+    """Draws the sites that nothing else has set, in a way that suits the layout.
+
+    Arguments:
+        layout: Where the particles are.
+        requests: What the step asks of the draws.
+        tracker: Told of each of the guide's draws, if given.
+
+    Attributes:
+        in_guide: Whether the sites now arriving are the guide's.
+        carried: Whether the carrier was added to a draw.
+        draws: The guide's draws, in order. Point masses are left out.
+        parameters: The unconstrained parameters asked for, by name.
+        escaped: What had escaped the tracker on reaching each site, by ``(in_guide, name)``.
+    """
+
+    def __init__(self, layout: Layout, requests: Requests, tracker: Tracker | None = None) -> None:
+        super().__init__()
+        self.layout, self.requests, self.tracker = layout, requests, tracker
+        self.in_guide, self.carried = True, False
+        self.draws: dict[str, Draw] = {}
+        self.parameters: dict[str, Tensor] = {}
+        self.escaped: dict[tuple[bool, str], Names] = {}
+        self._mapped_indices: list[Tensor] = []
+
+    def release(self) -> None:
+        """Turns mapped subsamples into the first particle's.
+
+        Parameters and autoguides keep their last subsample, and could not be saved or copied if it
+        were still a mapped tensor.
+        """
+        for indices in self._mapped_indices:
+            torch.utils.swap_tensors(indices, self.layout.lift(indices)[0].clone())
+
+    def _pyro_sample(self, msg: dict) -> None:
+        name, fn = msg["name"], msg["fn"]
+        if self.tracker is not None:
+            self.escaped[self.in_guide, name] = self.tracker.escaped
+        if msg["is_observed"]:
+            self._fill_missing(msg)
+        elif msg["done"] or msg["value"] is not None:
+            pass
+        elif site_is_subsample(msg):
+            msg["value"] = self._subsample(name, fn)
+        elif isinstance(fn, Distribution) and not (msg["args"] or msg["kwargs"]):
+            q, masks = _without_masks(fn)
+            if not isinstance(Layers(q).base, dist.Delta):
+                draw = self._draw(name, q, masks, fn.has_rsample)
+                msg["value"] = draw.value
+                if self.in_guide:
+                    self.draws[name] = draw
+
+    def _pyro_post_sample(self, msg: dict) -> None:
+        name, value = msg["name"], msg["value"]
+        if not self.in_guide or msg["is_observed"] or site_is_subsample(msg):
+            return
+        if name in self.draws and self.draws[name].value is not value:  # an outer handler set it
+            del self.draws[name]
+        if name not in self.draws and self.tracker is not None and not is_point_mass(msg["fn"]):
+            self.tracker.inherit(value, frozenset({name}))
+
+    def _pyro_post_param(self, msg: dict) -> None:
+        value = msg["value"]
+        leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
+        if isinstance(leaf, Tensor) and leaf.is_leaf:
+            self.parameters[msg["name"]] = leaf
+
+    def _draw(self, name: str, q: Any, masks: list[Tensor], has_rsample: bool) -> Draw:
+        layers = Layers(q)
+        recipe = recipe_for(layers.base)
+        # Transforms are taken off only where their Jacobian is all that is left of the density.
+        whole = bool(layers.transforms) and (recipe is None or not has_rsample or bool(masks))
+        base, recipe = (q, None) if whole else (layers.base, recipe)
+        by_score = self.requests.by_score and self.in_guide and _has_fisher(base)
+        reparameterised = has_rsample and not by_score
+        x = self.layout.draw(base, reparameterised)
+
+        carrier = self.requests.carrier if self.in_guide else None
+        if carrier is not None and recipe and recipe.family in (Bernoulli, OneHotCategorical):
+            size = q.event_shape.numel()
+            if wants_gradients(self.layout.count, size // base.event_shape.numel(), size):
+                x, self.carried = x + carrier, True
+        parents = None
+        if self.tracker is not None and self.in_guide:
+            parents = self.tracker.parents(x) | self.tracker.escaped
+            self.tracker.inherit(x, frozenset({name}))
+        value, log_jacobian = (x, None) if whole else layers.transform(x)
+        return Draw(q, masks, base, recipe, reparameterised, x, value, log_jacobian, parents)
+
+    def _subsample(self, name: str, fn: Any) -> Tensor:
+        indices, shared = fn(), name in self.requests.shared_plates
+        if is_mapped(indices):
+            if shared:
+                return self.layout.lift(indices)[0]
+            self._mapped_indices.append(indices)
+        elif shared and self.layout.count == 1:
+            return self.requests.subsamples.setdefault((name, fn.size, fn.subsample_size), indices)
+        return indices
+
+    def _fill_missing(self, msg: dict) -> None:
+        """Replaces NaN under a mask, which would fail validation and poison the gradient."""
+        value, fn = msg["value"], msg["fn"]
+        if msg["infer"].get("_deterministic") or not isinstance(fn, Distribution):
+            return
+        q, masks = _without_masks(fn)
+        if isinstance(msg["mask"], Tensor):
+            masks.append(
+                msg["mask"].expand(torch.broadcast_shapes(msg["mask"].shape, fn.batch_shape))
+            )
+        if not masks or not isinstance(value, Tensor) or is_mapped(value):
+            return
+        if self.tracker is not None and self.tracker.parents(value):
+            return  # computed from draws, so not data
+        if value.isfinite().all():
+            return
+        filler = self.layout.draw(Layers(q).base if not Layers(q).transforms else q, False)
+        rank = len(fn.batch_shape) + len(fn.event_shape)
+        for mask in masks:
+            value = torch.where(
+                mask.reshape(mask.shape + (1,) * (rank - mask.dim())), value, filler
+            )
+        msg["value"] = value
+
+
+def is_point_mass(fn: Any) -> bool:
+    """Whether a site's value is a function of earlier draws, as those of an autoguide's are."""
+    return isinstance(fn, Distribution) and isinstance(
+        Layers(_without_masks(fn)[0]).base, dist.Delta
+    )
+
+
+def _has_fisher(q: Any) -> bool:
+    """Whether there is a Fisher matrix, and a parameter for it to be of."""
+    if not any(requires_grad(tensor) for tensor in tensors_in(q)):
+        return False
+    if recipe_for(q) is None:
+        try:
+            wrap(q)
+        except NoFisherError:
+            return False
+    return True
+
+
+def _without_masks(fn: Any) -> tuple[Any, list[Tensor]]:
+    """The distribution that is really drawn from, and the masks that were put on its density."""
+    fn = unwrap(fn)
+    if type(fn) is dist.MaskedDistribution:
+        inner, masks = _without_masks(fn.base_dist)
+        return inner, masks if fn._mask is True else [
+            *masks,
+            torch.as_tensor(fn._mask).expand(fn.batch_shape),
+        ]
+    if isinstance(fn, Independent):
+        inner, masks = _without_masks(fn.base_dist)
+        if masks:
+            return Independent(inner, fn.reinterpreted_batch_ndims, validate_args=False), masks
+    return fn, []

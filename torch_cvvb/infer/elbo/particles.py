@@ -1,0 +1,126 @@
+"""Runs all the particles of a step: mapped, along a plate, or one after another."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import ELBO
+from pyro.infer.autoguide import AutoNormal
+
+from ..dependencies import Tracker
+from ..mapping import Mapper, RandomState
+from .controls import Controls
+from .handler import DrawHandler, Requests
+from .layouts import Layout, MappedLayout, PlateLayout
+from .sites import Run, summarise
+from .terms import Program, check_observations, trace_terms
+
+__all__ = ["Particles"]
+
+
+class Particles:
+    """Runs one model and guide, and remembers what it found out about how they can be run.
+
+    None of that is saved. A new object finds it out again without using up any random numbers, so a
+    resumed run makes the same draws.
+
+    Attributes:
+        mapper: Maps the particles, unless there is one or they lie along a plate.
+        probing: Whether the program may be run under a tracker, and with discrete draws that
+            require grad.
+        probed: Whether the last attempt did either.
+    """
+
+    def __init__(self) -> None:
+        self.mapper = Mapper(validate=True)
+        self.probing, self.probed = True, False
+        self._ready: list[tuple[Callable, Callable]] = []
+        self._latent_plates: frozenset[str] = frozenset()
+        self._score_plates: frozenset[str] = frozenset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_ready": []}  # models and guides often cannot be pickled
+
+    def run(
+        self, elbo: ELBO, program: Program, controls: Controls | None = None, track: bool = False
+    ) -> list[Run]:
+        """Returns one run of all the particles, or a run for each.
+
+        Arguments:
+            elbo: Says how many particles, and whether they go along a plate.
+            program: The model, the guide and their arguments.
+            controls: The estimators that the runs are for, or None if only the loss is wanted.
+            track: Whether to find the dependencies between the sites.
+        """
+        count, self.probed = elbo.num_particles, False
+        if elbo.vectorize_particles and elbo.max_plate_nesting == math.inf:
+            _rehearse(elbo._guess_max_plate_nesting, *vars(program).values())
+        if count > 1 and not elbo.vectorize_particles:
+            self._prepare(program, elbo.max_plate_nesting)
+        requests = Requests() if controls is None else self._requests(controls)
+        independent = type(poutine.unwrap(program.guide)) is AutoNormal
+        validating = pyro.distributions.is_validation_enabled()
+
+        def run_once(layout: Layout) -> Run:
+            tracker = Tracker() if track and self.probing else None
+            handler = DrawHandler(layout, requests, tracker)
+            try:
+                terms = trace_terms(program, handler, elbo.max_plate_nesting)
+                if validating and not pyro.distributions.is_validation_enabled():
+                    check_observations(terms)
+                return summarise(terms, handler, independent, gradient=controls is not None)
+            finally:
+                self.probed |= tracker is not None or handler.carried
+                handler.release()
+
+        if count == 1:
+            return [run_once(Layout())]
+        if elbo.vectorize_particles:
+            in_plate = elbo._vectorized_num_particles
+            program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
+            return [run_once(PlateLayout(count, -elbo.max_plate_nesting))]
+
+        runs = self.mapper.collect(
+            lambda index: run_once(Layout() if index is None else MappedLayout(index)), count
+        )
+        if validating and not self.mapper.validates_map and not runs[0].loss.isfinite():
+            _rehearse(run_once, Layout())  # raises the error that the map could not check for
+        return runs
+
+    def _requests(self, controls: Controls) -> Requests:
+        slopes = controls.wants_slopes and self.probing
+        carrier = torch.zeros((), requires_grad=True) if slopes else None
+        # The other particles are of use to a baseline or a regression only if they saw its data.
+        plates = self._latent_plates if controls.regresses else self._score_plates
+        return Requests(controls.by_score, carrier, plates)
+
+    def _prepare(self, program: Program, max_plate_nesting: float) -> None:
+        """Runs a new program once outside the map, so that autoguides can build themselves."""
+        if (program.model, program.guide) in self._ready:
+            return
+        handler = DrawHandler(Layout(), Requests())
+        with poutine.block(hide_types=["sample"]):
+            terms = _rehearse(trace_terms, program, handler, max_plate_nesting)
+        plates = {
+            (frame.name, term.score is not None)
+            for term in terms
+            if term.in_guide
+            for frame in term.site["cond_indep_stack"]
+        }
+        self._latent_plates = frozenset(name for name, _ in plates)
+        self._score_plates = frozenset(name for name, by_score in plates if by_score)
+        self._ready = [*self._ready[-3:], (program.model, program.guide)]
+
+
+def _rehearse(fn: Callable, *args: Any) -> Any:
+    """Calls ``fn`` and gives back its random numbers, unless they went into new parameters."""
+    store, start = pyro.get_param_store(), RandomState()
+    known = len(store.keys())
+    result = fn(*args)
+    if len(store.keys()) == known:
+        start.restore()
+    return result

@@ -1,0 +1,99 @@
+"""One gradient step: runs the particles, estimates the gradient, and learns from it."""
+
+import warnings
+import zlib
+from collections.abc import Sequence
+
+import torch
+from pyro.infer import ELBO
+from torch import Tensor
+
+from ...estimators.surrogate import State
+from ..mapping import RandomState
+from .backward import accumulate, attach
+from .controls import Choice, Controls
+from .particles import Particles
+from .report import explain_loss, warn_skipped
+from .sites import Run
+from .terms import Program
+
+__all__ = ["gradient_step", "mean_loss"]
+
+
+def mean_loss(runs: Sequence[Run], count: int) -> Tensor:
+    """The mean of log q - log p over the particles, with Pyro's warnings if it is not finite."""
+    loss = torch.stack([run.loss for run in runs]).sum() / count
+    if not loss.isfinite():
+        explain_loss(runs, loss)
+    return loss
+
+
+def gradient_step(
+    elbo: ELBO, program: Program, particles: Particles, controls: Controls, into_grads: bool
+) -> Tensor:
+    """Returns the loss. The gradient goes into the parameters' ``.grad``, or else comes with it."""
+    start = RandomState() if particles.probing else None
+    try:
+        return _attempt(elbo, program, particles, controls, into_grads)
+    except RuntimeError as error:
+        if start is None or not particles.probed:
+            raise
+        failure = str(error).partition("\n")[0]
+
+    # The probes may be to blame: an operation with no derivative may have met a discrete draw. If
+    # they are not, the exception is the program's own and comes again.
+    start.restore()
+    particles.probing = False
+    try:
+        loss = _attempt(elbo, program, particles, controls, into_grads)
+    except Exception:
+        particles.probing = True
+        raise
+    warnings.warn(
+        "TraceCV_ELBO cannot follow draws through this program, so it does without the control "
+        f"variates that need to. The gradient is still unbiased. The obstacle was: {failure}",
+        stacklevel=4,
+    )
+    return loss
+
+
+def _attempt(
+    elbo: ELBO, program: Program, particles: Particles, controls: Controls, into_grads: bool
+) -> Tensor:
+    count = elbo.num_particles
+    controls.drafts.clear()
+    tracking = controls.memory.draft(
+        f"{controls.prefix}/tracking", torch.zeros(()), controls.drafts
+    )
+    track = "needless_for" not in tracking
+    runs = particles.run(elbo, program, controls, track)
+    loss = mean_loss(runs, count)
+
+    if not into_grads:
+        loss, finite = attach(runs, count, controls.pushes, loss)
+    elif any(run.parameters for run in runs):
+        finite = accumulate(runs, count, controls.pushes, elbo.retain_graph)
+    else:
+        return loss
+    controls.choices.update((n, Choice(kind)) for run in runs for n, kind in run.plain.items())
+
+    if not finite:
+        warn_skipped(runs)
+    elif loss.isfinite():
+        _plan_tracking(tracking, runs, track)
+        controls.memory.commit(controls.drafts)
+    return loss
+
+
+def _plan_tracking(state: State, runs: Sequence[Run], tracked: bool) -> None:
+    """Stops tracking once it finds no more than the order of the sites, until the sites change.
+
+    Dependencies are never carried from one step to the next, since new arguments can add to them.
+    Only the decision to do without is, and that can cost variance but not bias.
+    """
+    names = " ".join(term.name for term, _ in runs[0].sums)
+    signature = zlib.crc32(names.encode()) % 2**24  # exact in float32
+    if tracked and not any(run.tracking_helps for run in runs):
+        state["needless_for"] = torch.tensor(float(signature))
+    elif not tracked and state["needless_for"].item() != signature:
+        del state["needless_for"]

@@ -1,0 +1,165 @@
+"""The ELBO that users put where ``Trace_ELBO`` was."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer import ELBO
+from pyro.infer.enum import get_importance_trace
+from torch import Tensor
+
+from ...estimators import Estimator, QuadraticCV
+from ...estimators.surrogate import Memory
+from .chosen import ChosenControls
+from .controls import Choice, Controls
+from .particles import Particles
+from .report import SiteReport, site_reports
+from .step import gradient_step, mean_loss
+from .terms import Program
+
+__all__ = ["TraceCV_ELBO"]
+
+
+class TraceCV_ELBO(ELBO):
+    """Pyro's ``Trace_ELBO``, with control variates and all the particles in one pass.
+
+    The loss is the same, the mean of f = log q - log p over the particles. Its gradient is
+
+        (plain estimator applied to f - w m) + w ∇E_q[m],
+
+    where m is a surrogate of f whose mean is known and w is a weight between 0 and 1. Neither has
+    seen the draw that it corrects, so the gradient is unbiased however poor they are. By default m
+    is a quadratic learned from earlier steps. A site without a reparameterised sampler also gets a
+    baseline, and sees only the terms that depend on it.
+
+    Arguments:
+        args: As for :class:`pyro.infer.elbo.ELBO`, starting with ``num_particles``.
+        estimator: One of :mod:`torch_cvvb.estimators`, for every site that it suits. By default
+            each site gets the best unbiased one.
+        kwargs: As for :class:`pyro.infer.elbo.ELBO`.
+
+    Example:
+        >>> import pyro
+        >>> import pyro.distributions as dist
+        >>> def model(data):
+        ...     mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+        ...     with pyro.plate("data", len(data)):
+        ...         pyro.sample("y", dist.Normal(mean, 1.0), obs=data)
+        >>> guide, elbo = pyro.infer.autoguide.AutoNormal(model), TraceCV_ELBO(num_particles=8)
+        >>> svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.1}), elbo)
+        >>> for _ in range(150):
+        ...     loss = svi.step(torch.tensor([1.0, 2.0, 3.0]))
+        >>> round(guide.median()["mean"].item(), 1)
+        2.0
+        >>> elbo.report()["mean_unconstrained"].estimator
+        'QuadraticCV'
+    """
+
+    def __init__(self, *args: Any, estimator: Estimator | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if not isinstance(self.num_particles, numbers.Integral) or self.num_particles < 1:
+            raise ValueError(
+                f"num_particles must be a positive integer, not {self.num_particles!r}."
+            )
+        _check_estimator(estimator, int(self.num_particles))
+        self.estimator = estimator
+        self._memory = Memory()
+        self._particles: dict[str, Particles] = {}
+        self._choices: dict[str, Choice] = {}
+
+    def __call__(self, model: torch.nn.Module, guide: torch.nn.Module) -> torch.nn.Module:
+        """A module that returns :meth:`differentiable_loss`, and saves what this has learned."""
+        module = super().__call__(model, guide)
+        module.surrogates = self._memory
+        return module
+
+    def loss(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> float:
+        """An estimate of the negative ELBO. Nothing is learned from it."""
+        return self._evaluate(Program(model, guide, args, kwargs)).item()
+
+    def differentiable_loss(
+        self, model: Callable, guide: Callable, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """An estimate of the negative ELBO, whose backward pass gives the controlled gradient."""
+        return self._step(Program(model, guide, args, kwargs), into_grads=False)
+
+    def loss_and_grads(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> float:
+        """An estimate of the negative ELBO. Its gradient is added to each parameter's ``.grad``."""
+        return self._step(Program(model, guide, args, kwargs), into_grads=True).item()
+
+    def report(self) -> dict[str, SiteReport]:
+        """The estimator that each guide site got at the last step, and the variance it removes."""
+        return site_reports(self._choices, self._memory)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """A copy of the surrogates, baselines and weights that have been learned."""
+        return self._memory.state_dict()
+
+    def load_state_dict(self, state_dict: Mapping[str, Tensor]) -> None:
+        """Replaces what has been learned by the result of :meth:`state_dict`."""
+        self._memory.load_state_dict(state_dict)
+
+    def _evaluate(self, program: Program) -> Tensor:
+        runs = self._particles_for(program).run(self, program)
+        return mean_loss(runs, self.num_particles)
+
+    def _step(self, program: Program, into_grads: bool) -> Tensor:
+        if not torch.is_grad_enabled():
+            return self._evaluate(program)
+        prefix = _name(program.model)
+        if self.estimator is None or isinstance(self.estimator, QuadraticCV):
+            controls = Controls(self._memory, prefix)
+        else:
+            controls = ChosenControls(self._memory, prefix, self.estimator)
+        loss = gradient_step(self, program, self._particles_for(program), controls, into_grads)
+        self._choices = controls.choices
+        return loss
+
+    def _particles_for(self, program: Program) -> Particles:
+        key = f"{_name(program.model)} {_name(program.guide)}"
+        if key not in self._particles:
+            self._particles[key] = Particles()
+        return self._particles[key]
+
+    def _get_trace(self, model: Callable, guide: Callable, args: tuple, kwargs: dict) -> tuple:
+        # Pyro's base class requires it, and other code uses it through _get_traces.
+        return get_importance_trace("flat", self.max_plate_nesting, model, guide, args, kwargs)
+
+
+def _check_estimator(estimator: object, num_particles: int) -> None:
+    if estimator is None:
+        return
+    if not isinstance(estimator, Estimator):
+        raise ValueError(
+            "estimator must be None or an instance from torch_cvvb.estimators, such as "
+            f"QuadraticCV(), RegressionCV() or Covariance(), but got {estimator!r}."
+        )
+    if type(estimator).__name__ == "DeltaCV":
+        warnings.warn(
+            "DeltaCV expands log p as a function of one site, which a Pyro program does not give. "
+            "TraceCV_ELBO uses QuadraticCV, which learns the same expansion across all the sites.",
+            stacklevel=3,
+        )
+    elif num_particles < estimator.min_draws:
+        raise ValueError(
+            f"{estimator} needs num_particles of at least {estimator.min_draws}, but got "
+            f"{num_particles}. The default estimator works with one."
+        )
+    if not estimator.unbiased:
+        warnings.warn(
+            f"{estimator} is biased, and plain SGD will not average the bias away. Use "
+            "RegressionCV() for an unbiased gradient.",
+            stacklevel=3,
+        )
+
+
+def _name(fn: Callable) -> str:
+    """A name for a model or guide that another process would give it too."""
+    fn = poutine.unwrap(fn)
+    while isinstance(fn, partial):
+        fn = fn.func
+    return getattr(fn, "__name__", type(fn).__name__)
