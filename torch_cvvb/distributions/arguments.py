@@ -107,7 +107,7 @@ class Arguments:
     def _assemble(
         self, recipe: functools.partial, values: dict[int, Tensor], validate: bool | None
     ) -> Distribution:
-        keywords = {}
+        keywords: dict[str, Any] = {}
         for name, value in recipe.keywords.items():
             if isinstance(value, _Index):
                 keywords[name] = values[value]

@@ -1,4 +1,4 @@
-"""Whether the support of a distribution moves with its parameters."""
+"""The properties of a support that decide which estimators are valid."""
 
 import copy
 import functools
@@ -10,7 +10,15 @@ from torch.distributions import Distribution, Independent, TransformedDistributi
 from .structure import bounds_of, tensors_in
 from .wrapped import Wrapped
 
-__all__ = ["support_moves"]
+__all__ = ["is_discrete", "support_moves"]
+
+
+def is_discrete(distribution: Distribution) -> bool:
+    """Whether the distribution declares a discrete support."""
+    try:
+        return distribution.support is not None and distribution.support.is_discrete
+    except NotImplementedError:
+        return False
 
 
 @functools.singledispatch

@@ -3,6 +3,7 @@
 from .base import Draws, Estimator, attach
 from .componentwise import IdealCV, ScoreCV
 from .default import default_estimator
+from .delta import DeltaCV
 from .objectives import expectation, kl
 from .plain import Covariance, Pathwise, Simple
 from .quadratic import QuadraticCV
@@ -10,6 +11,7 @@ from .regression import Regression, RegressionCV
 
 __all__ = [
     "Covariance",
+    "DeltaCV",
     "Draws",
     "Estimator",
     "IdealCV",

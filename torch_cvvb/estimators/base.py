@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..distributions.support import is_discrete
+
 __all__ = ["Draws", "Estimator", "attach"]
 
 
@@ -79,7 +81,7 @@ class Estimator(torch.nn.Module, ABC):
                 f"{name} needs at least {self.min_draws} draws, but got {num_samples}. Raise "
                 "num_samples, or use RegressionCV(holdout='running'), which works with one."
             )
-        if self.pathwise and (not q.has_rsample or _is_discrete(q)):
+        if self.pathwise and (not q.has_rsample or is_discrete(q)):
             raise ValueError(
                 f"{name} is pathwise, but q = {q} is discrete or has no rsample. Use a "
                 "score-based estimator, such as RegressionCV() or Covariance()."
@@ -148,13 +150,6 @@ class FirstOrderOnly(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> None:
         raise RuntimeError("The estimators give first derivatives only, not second.")
-
-
-def _is_discrete(q: Distribution) -> bool:
-    try:
-        return q.support is not None and q.support.is_discrete
-    except NotImplementedError:
-        return False
 
 
 def _check_shape(name: str, tensor: Tensor, expected: torch.Size) -> None:

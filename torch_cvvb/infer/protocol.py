@@ -15,6 +15,7 @@ from ..distributions.discrete import (
     PoissonFamily,
 )
 from ..distributions.registry import family_of
+from ..distributions.support import support_moves
 
 __all__: list[str] = []
 
@@ -39,6 +40,17 @@ def _refuse_delta(delta: Any) -> Family:
 @register_family(dist.MaskedDistribution)
 def _refuse_masked(masked: Any) -> Family:
     raise NoFisherError("A masked log_prob is not a density. Wrap first: wrap(q).mask(mask).")
+
+
+@support_moves.register(dist.Delta)
+def _point_moves(delta: Any) -> bool:
+    return delta.v.requires_grad
+
+
+@support_moves.register(dist.MaskedDistribution)
+@support_moves.register(ExpandedDistribution)
+def _base_support_moves(layer: Any) -> bool:
+    return support_moves(layer.base_dist)
 
 
 @register_kl(dist.Delta, Wrapped)
