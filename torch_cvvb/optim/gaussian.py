@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 __all__ = ["BlockGaussian", "Quadratic"]
-
-# One step widens q at most fourfold, whatever curvature the regression finds.
-_LEAST_PRECISION = 1 / 16
 
 
 class Quadratic(NamedTuple):
@@ -75,8 +73,14 @@ class BlockGaussian(NamedTuple):
         return head, [tail.unflatten(-1, shape) for tail, shape in zip(tails, shapes, strict=True)]
 
     def noise(self, draws: int) -> Tensor:
-        """Independent standard normal noise ``(draws, d)``."""
-        return _randn((draws, len(self.loc)), self.loc)
+        """Standard normal noise ``(draws, d)``, with the dense coordinates in a Latin hypercube.
+
+        Each row is an exact draw. Together they give more accurate moments than independent ones.
+        """
+        dense, like = len(self.scale), self.loc
+        order, within = torch.rand(2, dense, draws, dtype=like.dtype, device=like.device)
+        head = torch.special.ndtri(((order.argsort() + within) / draws).clamp(1e-16, 1 - 1e-16)).mT
+        return torch.cat([head, _randn((draws, len(like) - dense), like)], 1)
 
     def transform(self, noise: Tensor) -> Tensor:
         """The draws ``(S, d)`` that the noise stands for."""
@@ -158,22 +162,25 @@ class BlockGaussian(NamedTuple):
         lower = noise.new_zeros(size, size).index_put((rows, columns), weights)
         return Quadratic(values @ noise / len(noise), -(lower + lower.mT), [], [])
 
-    def step(self, fit: Quadratic, rate: float, mean_rate: float | None = None) -> "BlockGaussian":
+    def step(
+        self, fit: Quadratic, rate: float, mean_rate: float | None = None, widening: float = 4.0
+    ) -> "BlockGaussian":
         """Moves the natural parameters the fraction ``rate`` of the way to those of ``fit``.
 
         With R the change in whitened precision, a full step takes ``I + R``, its eigenvalues made
-        positive. A shorter one takes ``I + R + R²/2``, which no noise can make indefinite.
+        positive. A shorter one takes ``I + R + R²/2``, which no noise can make indefinite. The
+        mean moves by ``mean_rate``, if given, and no direction widens by more than ``widening``.
         """
         slope, slopes = self.split(fit.slope)
         dense, roots, gains = fit.dense, [], []
         for coupling, block, tail in zip(fit.couplings, fit.blocks, slopes, strict=True):
-            root = _positive_inverse_root(_towards(block, rate))
+            root = _positive_inverse_root(_towards(block, rate), widening**-2)
             gain = -rate * _product(root, _product(root.mT, coupling))  # (n, b, g)
             dense = dense + _symmetric(coupling.flatten(0, 1).mT @ gain.flatten(0, 1))  # Schur
             slope = slope + tail.flatten() @ gain.flatten(0, 1)
             roots.append(root)
             gains.append(gain)
-        head = _positive_inverse_root(_towards(dense, rate))
+        head = _positive_inverse_root(_towards(dense, rate), widening**-2)
         moved = BlockGaussian(
             self.loc,
             self.scale @ head,
@@ -187,9 +194,18 @@ class BlockGaussian(NamedTuple):
         shift = moved.colour(_join([slope @ head, *tails])[None])[0]
         return moved._replace(loc=self.loc + (rate if mean_rate is None else mean_rate) * shift)
 
-    def scaled(self, factor: float) -> "BlockGaussian":
-        """The same mean, with every standard deviation multiplied by ``factor``."""
-        return self.from_tensors([self.loc, *(factor * root for root in self.tensors()[1:])])
+    def stddev(self) -> Tensor:
+        """The marginal standard deviations, ``(d,)``."""
+        pairs = zip(self.couplings, self.blocks, strict=True)
+        tails = [(c.square().sum(-1) + b.square().sum(-1)).flatten() for c, b in pairs]
+        return _join([self.scale.square().sum(-1), *tails]).sqrt()
+
+    def scaled(self, factor: Tensor | float) -> "BlockGaussian":
+        """The same mean and correlations, with the standard deviations multiplied by ``factor``."""
+        head, tails = self.split(factor * torch.ones_like(self.loc))
+        rows = [head, *tails, *tails]
+        roots = [row[..., None] * root for row, root in zip(rows, self.tensors()[1:], strict=True)]
+        return self.from_tensors([self.loc, *roots])
 
     def displacement(self, other: "BlockGaussian") -> list[Tensor]:
         """Where ``other`` lies from here. Half the squared length is the KL, to second order.
@@ -209,13 +225,24 @@ class BlockGaussian(NamedTuple):
 
 def _matched_noise(rows: int, count: int, size: int, like: Tensor) -> Tensor:
     """Noise ``(rows, count, size)`` whose second moments are I: exactly, if ``rows >= size``."""
-    noise = _randn((rows, count, size), like)
+    if count == 1 and rows >= max(64, 8 * size):
+        # A randomly shifted Sobol sequence also evens out the higher moments.
+        shift = torch.rand(size, dtype=like.dtype, device=like.device)
+        uniform = (_sobol(rows, size).to(like) + shift).frac().clamp(min=1e-12)
+        noise = torch.special.ndtri(uniform)[:, None]
+    else:
+        noise = _randn((rows, count, size), like)
     if count == 1:
         basis, triangle = torch.linalg.qr(noise[:, 0] if rows >= size else noise[:, 0].mT)
         basis = basis * (triangle.diagonal().sign() * math.sqrt(len(basis)))
         return (basis if rows >= size else basis.mT)[:, None]
     root = _positive_inverse_root(_outer_sum(noise, noise) / rows, 1e-12)
     return torch.einsum("sni,nij->snj", noise, root)
+
+
+@lru_cache(maxsize=8)
+def _sobol(rows: int, size: int) -> Tensor:
+    return torch.quasirandom.SobolEngine(size).draw(rows, dtype=torch.float64)
 
 
 def _randn(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -266,7 +293,7 @@ def _with_diagonal_weight(change: Tensor) -> Tensor:
     return change
 
 
-def _positive_inverse_root(precision: Tensor, least: float = _LEAST_PRECISION) -> Tensor:
+def _positive_inverse_root(precision: Tensor, least: float) -> Tensor:
     """Lower triangular L with ``(L Lᵀ)⁻¹ = precision``, its eigenvalues made at least ``least``."""
     if precision.size(-1) <= 1:
         return precision.abs().clamp(min=least).rsqrt()

@@ -77,6 +77,10 @@ class Approximation(ABC):
     def explore(self) -> None:
         """Chooses among several starts, if this family or model needs that."""
 
+    def unresolved_site(self) -> str | None:
+        """A site whose spread, given the others, is lost in the rounding of its values."""
+        return None
+
     def diverged(self) -> bool:
         """Whether q has left the range that any proper posterior could have."""
         return not all(tensor.abs().le(1e24).all() for tensor in self.tensors())

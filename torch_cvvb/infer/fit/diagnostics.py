@@ -8,9 +8,8 @@ from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from .approximation import Approximation
-from .replay import Tensors
 
-__all__ = ["Diagnostics", "diagnose", "improper_site"]
+__all__ = ["Diagnostics", "diagnose"]
 
 _LEAST_R_SQUARED = 0.9
 _MOST_PARETO_K = 0.7
@@ -112,31 +111,3 @@ def _pareto_k(log_weights: Tensor) -> float:
         return 0.0  # the weights take so few values that they have no tail
     shape, _ = fit_generalized_pareto(excess)
     return float(shape) if math.isfinite(shape) else math.inf
-
-
-def improper_site(q: Approximation) -> str | None:
-    """A site along which the density falls no faster than 1/x, however far out, if there is one.
-
-    A Gaussian can settle on such a tail or beside it, so the fit alone does not show it.
-    """
-    target = q.target
-    draws, _ = q.sample(32)
-    names = [n for n, site in target.sites.items() if not (site.discrete or site.direct)]
-    names = [name for name in names if draws[name][0].numel() <= 8][:32]
-    if not names:
-        return None
-    radii = 4.0 ** torch.arange(1, 10, dtype=torch.float64, device=target.device)
-    sizes = [draws[name][0].numel() for name in names]
-    axes = torch.eye(sum(sizes), dtype=radii.dtype, device=radii.device)
-    steps = (torch.cat([axes, -axes])[:, None] * radii[:, None]).flatten(0, 1).split(sizes, 1)
-    probes: Tensors = {n: x[:1].expand(len(steps[0]), *x.shape[1:]) for n, x in draws.items()}
-    for name, step in zip(names, steps, strict=True):
-        x = draws[name]
-        probes[name] = x[:1] + x.std(0) * step.to(x).view_as(probes[name])
-    mass = target.log_density(probes).view(2, -1, len(radii)) + radii.log()
-    # Look at the last two radii that give a number; overflow gives NaN, true zero density -inf.
-    last = (~mass.isnan()).int().cumprod(-1).sum(-1, keepdim=True) - 1
-    outer, inner = mass.gather(-1, last.clamp(min=0)), mass.gather(-1, (last - 1).clamp(min=0))
-    flat = ((last >= 2) & outer.isfinite() & (outer > inner - 0.05)).any(0).flatten()
-    culprits = [name for name, part in zip(names, flat.split(sizes), strict=True) if part.any()]
-    return culprits[0] if culprits else None

@@ -50,10 +50,10 @@ class Variation:
         )
         turn = torch.arange(sharing, device=target.device).view(shared) % self.turns
         turns = torch.arange(self.turns, device=target.device).view(-1, 1, *[1] * len(shape))
-        self.mask = turn == turns  # (turns, 1, *block_shape), the 1 for the draws
+        self.mask = turn == turns  # (turns, 1, *block_shape)
 
     def vary(self, draws: Tensors, count: int) -> tuple[Tensor, Tensors]:
-        """The site's trial values ``(K, count, ...)``, and all draws as ``K · turns · count`` rows."""
+        """The site's trial values ``(K, count, ...)``, and ``K · turns · count`` rows of draws."""
         factor, name = self.factor, self.factor.site.name
         base = draws[name][:count]
         if self.enumerated and factor.categories is not None:

@@ -17,7 +17,7 @@ __all__ = ["GaussianFactor"]
 Rest = Callable[[int], Tensors]
 
 _LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0, 4.0, 8.0)
-_MOMENTUM = 0.75
+_MOMENTUM = 0.85
 
 
 class GaussianFactor:
@@ -29,10 +29,10 @@ class GaussianFactor:
         loc = layout.pack([site.start[None] for site in sites])[0]
         scale = layout.pack([site.spread[None] for site in sites])[0]
         self.q = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
-        self._last_loc: Tensor | None = None
+        self._last: BlockGaussian | None = None
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
-        """Independent draws, and ``log q`` at each."""
+        """Draws, and ``log q`` at each."""
         noise = self.q.noise(count)
         return self.layout.unpack(self.q.transform(noise)), self.q.log_prob(noise)
 
@@ -40,19 +40,23 @@ class GaussianFactor:
         """A full regression step, with a line search on the mean. Returns the ELBO before it."""
         count = max(self.q.least_draws() + 4, 8, min(self.target.affordable(0.25), 64))
         elbo, fit = self._regress(rest, count)
-        before, self.q, self._last_loc = self.q, self.q.step(fit, 1.0), None
+        before, self.q, self._last = self.q, self.q.step(fit, 1.0), None
         if 0.5 * fit.slope.square().sum() > 1 or self.q.entropy() > before.entropy() + 0.5:
-            self._line_search(before, rest)
+            cautious = before.step(fit, 1.0, widening=1.5)
+            differ = cautious.entropy() < self.q.entropy() - 0.1
+            self._line_search(before, [self.q, cautious] if differ else [self.q], rest)
         return elbo
 
     def refine(self, rest: Rest, rate: float) -> Tensor:
         """A damped regression step, with momentum on the mean. Returns the ELBO before it."""
         elbo, fit = self._regress(rest, self._refining_draws())
         before, self.q = self.q, self.q.step(fit, rate, rate * (2 - rate))
-        if self._last_loc is not None:
-            velocity = before.loc - self._last_loc
-            self.q = self.q._replace(loc=self.q.loc + _MOMENTUM * (1 - rate) * velocity)
-        self._last_loc = before.loc
+        if self._last is not None and rate < 1:
+            # The slow directions of a hierarchical model move means and scales together.
+            momentum = _MOMENTUM * (1 - rate)
+            self.q = self.q._replace(loc=self.q.loc + momentum * (before.loc - self._last.loc))
+            self.q = self.q.scaled((before.stddev() / self._last.stddev()) ** momentum)
+        self._last = before
         return elbo
 
     def top_rate(self) -> float:
@@ -91,8 +95,17 @@ class GaussianFactor:
         gaps = torch.cat([noise * residual - slope, (noise**2 - 1) * residual - noise * slope], 1)
         return bool((gaps.mean(0).abs() > 0.2 + 6 * gaps.std(0) / math.sqrt(count)).any())
 
+    def unresolved_site(self) -> str | None:
+        """See :meth:`Approximation.unresolved_site`."""
+        identity = torch.eye(self.layout.dense).to(self.q.scale)
+        inverse = torch.linalg.solve_triangular(self.q.scale, identity, upper=False)
+        blocks = (block.diagonal(0, 1, 2).flatten() for block in self.q.blocks)
+        spread = torch.cat([1 / inverse.norm(dim=0), *blocks])
+        ratios = self.layout.unpack(spread / (self.q.loc.abs() + self.q.stddev()))
+        return next((n for n, x in ratios.items() if x.min() < 8 * torch.finfo(x.dtype).eps), None)
+
     def _refining_draws(self) -> int:
-        count = max(24, min(self.target.affordable(), 1024))
+        count = max(24, min(self.target.affordable(2), 4096))
         if self.q.blocks or self.layout.dense <= 32:
             count = max(count, self.q.least_draws() + 4)
         return count
@@ -117,15 +130,21 @@ class GaussianFactor:
             fit = self.q.regress_values(noise, values)
         return values.mean() + self.q.entropy(), fit
 
-    def _line_search(self, before: BlockGaussian, rest: Rest) -> None:
-        """Moves the mean to the best of several lengths of its step, all in one evaluation."""
+    def _line_search(self, before: BlockGaussian, ends: list[BlockGaussian], rest: Rest) -> None:
+        """Takes the best end's covariance and the best length of its step, in one evaluation."""
         lengths = before.loc.new_tensor(_LENGTHS)
-        means = torch.lerp(before.loc, self.q.loc, lengths[:, None])
-        spread = self.q.colour(self.q.noise(1))
-        draws = self.layout.unpack(torch.cat([means + spread, means - spread]))
-        draws |= {name: x.expand(2 * len(means), *x.shape[1:]) for name, x in rest(1).items()}
-        values = self.target.log_density(draws).view(2, -1).sum(0)
-        values = values.nan_to_num(-math.inf, -math.inf, -math.inf)
+        rows = len(ends) * len(lengths)
+        pairs = max(1, min(self.target.affordable(0.5) // (2 * rows), 16))
+        noise = before.noise(pairs)
+        noise = torch.cat([noise, -noise])
+        means = torch.stack([torch.lerp(before.loc, end.loc, lengths[:, None]) for end in ends])
+        spreads = torch.stack([end.colour(noise) for end in ends])
+        draws = self.layout.unpack((means[:, :, None] + spreads[:, None]).flatten(0, 2))
+        draws |= {name: torch.cat([x] * (2 * rows)) for name, x in rest(pairs).items()}
+        values = self.target.log_density(draws).view(len(ends), len(lengths), -1).mean(-1)
+        values = values + torch.stack([end.entropy() for end in ends])[:, None]
+        values = values.nan_to_num(-1e300, -1e300, -1e300)
         # Of lengths that rounding cannot tell apart, take the one nearest the full step.
-        best = (values - 1e-9 * (lengths - 1).abs() * values.abs().clamp(max=1e300)).argmax()
-        self.q = self.q._replace(loc=means[best])
+        values = values - 1e-14 * (lengths - 1).abs() * values.abs()
+        end, length = divmod(int(values.argmax()), len(lengths))
+        self.q = ends[end]._replace(loc=means[end, length])

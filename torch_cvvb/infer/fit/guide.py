@@ -41,6 +41,7 @@ class Guide(PyroModule):
         self._layout: Layout | None = None
         self._factors: dict[str, tuple[type, dict[str, str], dict[str, Tensor]]] = {}
         self._mixture = isinstance(q, Mixture)
+        self._smooth = target.differentiable
         self._dtype = _widest(target.sites.values())
         if isinstance(q, Mixture):
             self._layout = q.layout
@@ -142,7 +143,9 @@ class Guide(PyroModule):
         parts = []
         if layout.dense:
             dense = dist.MultivariateNormal(head, scale_tril=self.scale_tril)
-            parts.append(pyro.sample("_posterior_dense", dense, infer=_AUXILIARY))
+            parts.append(
+                pyro.sample("_posterior_dense", dense.has_rsample_(self._smooth), infer=_AUXILIARY)
+            )
         for i, (loc, shape) in enumerate(zip(tails, layout.batches, strict=True)):
             if layout.dense:
                 loc = loc + (parts[0] - head) @ getattr(self, f"coupling{i}").mT
@@ -160,6 +163,8 @@ class Guide(PyroModule):
         given = {argument: getattr(self, name) for argument, name in names.items()} | fixed
         member = family(**{a: site.select(x, indices, True).to(dtype) for a, x in given.items()})
         member = member.to_event(len(member.batch_shape) - len(site.batch_shape))
+        if not self._smooth:
+            member.has_rsample_(False)
         if site.discrete or site.direct:
             return pyro.sample(site.name, member)
         return pyro.sample(f"{site.name}_unconstrained", member, infer=_AUXILIARY)

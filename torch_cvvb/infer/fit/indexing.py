@@ -1,4 +1,4 @@
-"""A faster route for ``effects[group]``, the line on which hierarchical models spend most."""
+"""Better routes through vmap for two kinds of indexing."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +9,16 @@ from torch.overrides import TorchFunctionMode
 
 from ..mapping import is_mapped
 
-__all__ = ["FastIndexing"]
+__all__ = ["MappedIndexing"]
 
 
-class FastIndexing(TorchFunctionMode):
-    """While active, indexes a mapped vector by ``gather``: the same result, with a backward pass
-    two to four times faster than that of advanced indexing."""
+class MappedIndexing(TorchFunctionMode):
+    """While active, gives the same results by operations that vmap handles well.
+
+    ``effects[group]``, where hierarchical models spend most, becomes a ``gather``, whose backward
+    pass is two to four times faster. ``x[mask] = 0``, which vmap refuses and Multinomial's density
+    uses, becomes a ``masked_fill_``.
+    """
 
     def __torch_function__(
         self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
@@ -32,4 +36,10 @@ class FastIndexing(TorchFunctionMode):
                 and index.min() >= 0
             ):
                 return source.gather(0, index)
+        elif func is Tensor.__setitem__:
+            source, mask, value = args
+            by_mask = isinstance(mask, Tensor) and mask.dtype == torch.bool and is_mapped(mask)
+            if by_mask and mask.shape == source.shape and isinstance(value, int | float):
+                source.masked_fill_(mask, value)
+                return None
         return func(*args, **(kwargs or {}))

@@ -15,9 +15,9 @@ from .target import NonFiniteError
 __all__ = ["Loop", "Outcome", "climb"]
 
 # In nats per latent coordinate.
-_TOLERANCE = 0.001  # the KL from the optimum at which to stop
-_NOISE = 0.002  # how far noise may move q in one refining step
-_TRUST = 0.03  # how far anything may
+_TOLERANCES = (2e-5, 1e-2)  # the KL from the optimum at which to stop, for cheap and dear models
+_NOISE = 0.003  # how far noise may move q in one refining step
+_TRUST = 0.03  # how far anything may, unless the ELBO keeps rising
 _NEAR = 0.1  # a search step that gains or moves less than this ends the search
 _FAR = 30.0  # a refining step that points this far away resumes it
 
@@ -55,6 +55,9 @@ class Loop:
         self.failures = self.setbacks = 0
         self.problem = ""
         self._best = -math.inf
+        least, most = _TOLERANCES
+        self.tolerance = min(max(2e-8 * (q.target.draw_cost() * q.size) ** 0.95, least), most)
+        self.noise = min(20 * self.tolerance, _NOISE)
         self._start_refining(0.5)
 
     def run(self, max_steps: int, bar: tqdm | None, explore: bool) -> Outcome:
@@ -122,20 +125,25 @@ class Loop:
         if self.history:
             self.searching = False
         self.rate = min(rate, self.q.top_rate())
-        self.tail, self.rates = TailAverage(), list[float]()
+        self.tail, self.rates, self.distances = TailAverage(), list[float](), list[float]()
         self._move: Tensor | None = None
+        self._trust, self._clipped = _TRUST, False
 
     def _judge_refinement(self, before: State, move: Tensor, distance: float) -> bool:
         self.good = before
         remaining = distance / self.rate**2
-        if remaining < _TOLERANCE and self.q.parameter_gain < _TOLERANCE * self.q.size:
+        negligible = min(self.tolerance, 1e-4 + 0.02 / self.q.size)
+        if max(remaining, self.q.parameter_gain / self.q.size) < negligible:
             if self.rate >= self.q.top_rate():
-                return True
-            self.rate = self.q.top_rate()  # a last full step is exact if the family allows
-            return False
-        if distance > _TRUST:
-            self.q.load(blend(before, self.q.state, math.sqrt(_TRUST / distance)))
+                return True  # after a full step, which is exact if the family allows
+            self.rate = min(1.5 * self.rate, self.q.top_rate())
+        rising = self._clipped and self.history[-1] > self.history[-2] + self._trust * self.q.size
+        self._trust = 2 * self._trust if rising else _TRUST
+        self._clipped = distance > self._trust
+        if self._clipped:
+            self.q.load(blend(before, self.q.state, math.sqrt(self._trust / distance)))
         self.rates.append(self.rate)
+        self.distances.append(min(distance, self._trust))
         self.setbacks = self.setbacks + 1 if remaining > _FAR else 0
         if self.setbacks >= 3:
             self.searching, self._best, self.setbacks = True, -math.inf, 0
@@ -147,24 +155,28 @@ class Loop:
         """Shortens steps that noise dominates, and lengthens ones that keep their direction."""
         last, self._move = self._move, move
         agreement = 0.0 if last is None else float(torch.cosine_similarity(move, last, 0, 1e-30))
-        if agreement > 0.6 or (distance < _NOISE and agreement > -0.6):
+        if agreement > 0.6 or (distance < self.noise and agreement > -0.6):
             self.rate = min(1.25 * self.rate, self.q.top_rate())
         else:
-            factor = min(max(math.sqrt(_NOISE / max(distance, 1e-30)), 0.6), 1.0)
+            factor = min(max(math.sqrt(self.noise / max(distance, 1e-30)), 0.6), 1.0)
             self.rate = max(self.rate * (0.7 if agreement <= -0.6 else factor), _LEAST_RATE)
 
     def _settled(self) -> bool:
         span = len(self.tail)
-        if span < 4 or sum(self.rates[-span:]) < 3:
+        if span < 8 or sum(self.rates[-span:]) < 3:
             return False
         early, late = self.tail.halves()
-        gap = self.q.displacement(early, late)
-        # The mean of two independent averages is half their distance from the truth.
-        if 0.125 * float(gap @ gap) > _TOLERANCE * self.q.size:
+        move = self.q.displacement(early, late)
+        gap = 0.5 * float(move @ move) / self.q.size
+        # A posterior that is this slow to fit is too far from the family to deserve fine digits.
+        tolerance = min(self.tolerance * (1 + (len(self.history) / 60) ** 3), _TOLERANCES[1])
+        # The mean of two independent averages is half their distance from the truth. Steps that
+        # add up to more than a random walk would are still on their way.
+        if gap > 4 * tolerance or gap > max(sum(self.distances[-span:]), 0.05 / self.q.size):
             return False
         first, second = self.history[-span : -span // 2], self.history[-span // 2 :]
         error = math.sqrt((statistics.variance(first) + statistics.variance(second)) / len(first))
-        if statistics.fmean(second) - statistics.fmean(first) > 2 * error + _NOISE * self.q.size:
+        if statistics.fmean(second) - statistics.fmean(first) > 2 * error + tolerance * self.q.size:
             return False
         self.q.load(blend(early, late, 0.5))
         return True

@@ -111,7 +111,7 @@ def _split(sites: Mapping[str, Site]) -> tuple[list[str], list[Group]]:
     most = max(8, min(_GLOBAL, 20_000_000 // max(_size(sites), 1)))
     dense, groups = dict(sites), list[Group]()
     # Among groups of one size, later sites go first: the first ones tend to be the global ones.
-    for key, group in sorted(reversed(alike.items()), key=lambda item: -_size(item[1])):
+    for key, group in sorted(alike.items(), key=lambda item: _size(item[1]))[::-1]:
         if group and (_size(dense) > most or (not groups and key[1] > 1)):
             groups.append((list(group), key[1]))
             for name in group:

@@ -19,7 +19,7 @@ from .target import Target
 __all__ = ["Product"]
 
 _STIFFNESS_PERIOD = 16
-_MANY_LABELS, _RESTARTS, _RESTART_STEPS = 20, 4, 12
+_MANY_LABELS, _RESTARTS, _RESTART_STEPS = 20, 6, 10
 
 
 class Product(Approximation):
@@ -65,14 +65,19 @@ class Product(Approximation):
         count = sum(factor.q.block_shape.numel() for factor in labels)
         if gaussian is None or count < _MANY_LABELS:
             return
+        start = gaussian.q.loc
         results = [(climb(self, _RESTART_STEPS), self.state)]
-        layout, base = gaussian.layout, results[0][1]
-        reach = layout.pack([self.target.sites[name].reach[None] for name in layout.names])[0]
-        for _ in range(_RESTARTS):
-            self.load(base)
+        sites = [self.target.sites[name] for name in gaussian.layout.names]
+        reach = gaussian.layout.pack([site.reach[None] for site in sites])[0]
+        is_real = [torch.full_like(site.start, site.transform is None)[None] for site in sites]
+        for restart in range(_RESTARTS):
+            self.load(results[0][1])
             # The posterior scale times the root of the count is about the spread of the data.
-            kick = 0.5 * math.sqrt(count) * gaussian.q.colour(gaussian.q.noise(1))[0]
-            gaussian.q = gaussian.q._replace(loc=gaussian.q.loc + kick.clamp(-reach, reach))
+            kick = 0.3 * math.sqrt(count) * gaussian.q.colour(gaussian.q.noise(1))[0]
+            loc = gaussian.q.loc + kick.clamp(-reach, reach)
+            if restart % 3:  # scales that have grown to cover all clusters would merge them again
+                loc = start.lerp(loc, gaussian.layout.pack(is_real)[0])
+            gaussian.q = gaussian.q._replace(loc=loc)
             results.append((climb(self, _RESTART_STEPS), self.state))
         self.load(max(results, key=lambda result: result[0])[1])
 
@@ -101,6 +106,9 @@ class Product(Approximation):
         if self.gaussian:
             parts.append(self.gaussian.displacement(before[:own], after[:own]))
         return torch.cat(parts)
+
+    def unresolved_site(self) -> str | None:
+        return self.gaussian.unresolved_site() if self.gaussian else None
 
     def shrink(self, factor: float) -> None:
         if self.gaussian:

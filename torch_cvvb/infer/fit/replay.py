@@ -118,6 +118,8 @@ class Structure:
     # Observed sites whose data must be cast, and those whose support may leave the data behind.
     casts: dict[str, torch.dtype] = field(default_factory=dict)
     guarded: set[str] = field(default_factory=set)
+    unnormalised: bool = False  # some site has a flat prior, or is a factor
+    assigns_by_mask: bool = False  # some density does x[mask] = 0, which vmap needs help with
 
 
 class Replay(Messenger):

@@ -19,7 +19,7 @@ _PANELS = 11
 
 
 def table(draws: Tensors, shapes: dict[str, torch.Size]) -> str:
-    """A row of moments and quantiles for each column of ``draws``, which may hold only the first."""
+    """A row of moments and quantiles for each column of ``draws``: the first of each site."""
     rows = [["", "mean", "sd", *(f"{100 * level:g}%" for level in _QUANTILES)]]
     for name, x in draws.items():
         x = x.double()

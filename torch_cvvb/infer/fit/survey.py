@@ -13,7 +13,7 @@ from .supports import base_support, bijection, bounds, element_mask, feasible, l
 
 __all__ = ["Survey"]
 
-_START_SPREAD = float(__import__("os").environ.get("SP", 0.1))
+_START_SPREAD = 0.1
 
 
 class Survey(Replay):
@@ -73,7 +73,8 @@ class Survey(Replay):
                 self.indices[name] = self.chosen[name]
         super()._plate(msg)
 
-    def _plates(self, msg: dict) -> tuple[Plate, ...]:
+    def _record(self, msg: dict) -> tuple[Plate, ...]:
+        """Notes what every kind of site has, and returns its plates."""
         if msg["name"] in self.terms:
             raise ValueError(f"Two sites are named '{msg['name']}'. Give each its own name.")
         plates = []
@@ -88,10 +89,14 @@ class Survey(Replay):
                 if frame.name in self.chosen:
                     self.structure.subsampled[frame.name] = plates[-1]
         self.structure.term_plates[msg["name"]] = tuple(plates)
+        *_, base = layers(msg["fn"])
+        flat = msg["value"] is None and element_mask(msg) is not True
+        self.structure.unnormalised |= flat or isinstance(base, dist.Unit | dist.ImproperUniform)
+        self.structure.assigns_by_mask |= isinstance(base, torch.distributions.Multinomial)
         return tuple(plates)
 
     def _latent(self, msg: dict) -> None:
-        name, plates = msg["name"], self._plates(msg)
+        name, plates = msg["name"], self._record(msg)
         if name not in self.structure.sites:
             self.structure.sites[name] = self._describe(msg, plates)
         site = self.structure.sites[name]
@@ -151,7 +156,7 @@ class Survey(Replay):
 
     def _observed(self, msg: dict) -> None:
         name, fn, value = msg["name"], msg["fn"], msg["value"]
-        self._plates(msg)
+        self._record(msg)
         if isinstance(fn, dist.Unit):
             self.factors.add(name)
         elif (mask := element_mask(msg)) is not False:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..dependencies import term_dependencies
 from ..mapping import Mapper, validation
-from .indexing import FastIndexing
+from .indexing import MappedIndexing
 from .replay import Plate, Replay, Structure, Tensors
 from .shards import Shards
 from .subsampling import Locate, Sweep
@@ -280,8 +280,9 @@ class Target:
         return plate.dim if plate.dim in dims else dims[0]
 
     def _replay(self, draw: Tensors, batches: Tensors, **options: Any) -> Replay:
-        gathers = FastIndexing() if self.work > _OVERHEAD // 8 else nullcontext()
-        with gathers, Replay(self.structure, draw, batches, **options) as run:
+        worthwhile = self.work > _OVERHEAD // 8 or self.structure.assigns_by_mask
+        indexing = MappedIndexing() if worthwhile else nullcontext()
+        with indexing, Replay(self.structure, draw, batches, **options) as run:
             self._run_model()
         return run
 

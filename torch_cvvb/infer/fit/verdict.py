@@ -7,9 +7,10 @@ import torch
 from tqdm.auto import tqdm
 
 from .approximation import Approximation
-from .diagnostics import Diagnostics, diagnose, improper_site
+from .diagnostics import Diagnostics, diagnose
 from .loop import Loop
 from .plan import Plan
+from .propriety import improper_site
 
 __all__ = ["Verdict", "converge"]
 
@@ -50,16 +51,27 @@ def converge(
             if diagnostics.culprit:
                 q.shrink(0.5)
                 diagnostics = diagnose(q)
-        if not diagnostics.close and not outcome.interrupted and (name := improper_site(q)):
-            problem = (
-                f"The density does not fall off along site '{name}', so the posterior is improper. "
-                "Give that site a proper prior."
-            )
+        if not outcome.interrupted:
+            problem = _hidden_problem(q, diagnostics) or problem
     except KeyboardInterrupt:
         if shards is not None:
             raise
         problem, diagnostics = Loop.INTERRUPTED, Diagnostics.unknown()
     return Verdict(outcome.history, diagnostics, problem, _advice(q, plan, diagnostics, problem))
+
+
+def _hidden_problem(q: Approximation, diagnostics: Diagnostics) -> str:
+    if name := improper_site(q):
+        return (
+            f"The density does not fall off along site '{name}', so the posterior is improper. "
+            "Give that site a proper prior."
+        )
+    if not diagnostics.close and (name := q.unresolved_site()):
+        return (
+            f"Site '{name}' is pinned down more finely than its dtype can resolve. Either the "
+            "posterior is improper along some direction, or the model needs float64."
+        )
+    return ""
 
 
 def _advice(q: Approximation, plan: Plan, diagnostics: Diagnostics, problem: str) -> str:
@@ -72,11 +84,7 @@ def _advice(q: Approximation, plan: Plan, diagnostics: Diagnostics, problem: str
         advice = (
             f"The fit is not reliable: {' and '.join(objections)}. {_remedy(q, plan, diagnostics)}"
         )
-    if name := _unresolved_site(q):
-        advice += (
-            f" Site '{name}' is narrower than its dtype can resolve: use float64, or centre it."
-        )
-    elif _is_single(q) and 1e7 < abs(diagnostics.elbo) < torch.inf:
+    if _is_single(q) and 1e7 < abs(diagnostics.elbo) < torch.inf:
         advice += " A log density this large is mostly rounding in float32: use float64."
     return advice
 
@@ -101,11 +109,3 @@ def _remedy(q: Approximation, plan: Plan, diagnostics: Diagnostics) -> str:
 
 def _is_single(q: Approximation) -> bool:
     return any(site.start.dtype == torch.float32 for site in q.target.sites.values())
-
-
-def _unresolved_site(q: Approximation) -> str | None:
-    for name, x in q.sample(16)[0].items():
-        if not q.target.sites[name].discrete and q.target.sites[name].transform is None:
-            if (x.std(0) < 2 * torch.finfo(x.dtype).eps * x.mean(0).abs()).any():
-                return name
-    return None

@@ -1,0 +1,46 @@
+"""Looks for signs of an improper posterior that a converged fit does not show."""
+
+import pyro.distributions as dist
+import torch
+
+from .approximation import Approximation
+from .replay import Site
+
+__all__ = ["improper_site"]
+
+_WIDEST_SITE, _MOST_SITES = 8, 16
+_RADII = (8.0, 64.0, 512.0, 4096.0, 32768.0)  # in standard deviations of q
+
+
+def improper_site(q: Approximation) -> str | None:
+    """A site along which the density falls no faster than 1/x, however far out, if there is one.
+
+    A Gaussian can settle on such a tail or beside it. Only a flat prior or a ``pyro.factor`` can
+    make one. A model that runs in a loop is left alone, since extreme values may hang a solver.
+    """
+    target = q.target
+    names = [name for name, site in target.sites.items() if _is_suspect(site)][:_MOST_SITES]
+    if not (names and target.structure.unnormalised and target.mapper.mapped):
+        return None
+    draws, _ = q.sample(16)
+    radii = torch.tensor(_RADII, dtype=torch.float64, device=target.device)
+    sizes = [draws[name][0].numel() for name in names]
+    axes = torch.eye(sum(sizes), dtype=radii.dtype, device=radii.device)
+    steps = (torch.cat([axes, -axes])[:, None] * radii[:, None]).flatten(0, 1).split(sizes, 1)
+    probes = {name: x[:1].expand(len(steps[0]), *x.shape[1:]) for name, x in draws.items()}
+    for name, step in zip(names, steps, strict=True):
+        x = draws[name]
+        probes[name] = x[:1] + x.std(0) * step.to(x).view_as(probes[name])
+    mass = target.log_density(probes).view(2, -1, len(radii)) + radii.log()
+    # Compare the last two radii before overflow turns the density into NaN.
+    last = (~mass.isnan()).int().cumprod(-1).sum(-1, keepdim=True) - 1
+    outer, inner = mass.gather(-1, last.clamp(min=0)), mass.gather(-1, (last - 1).clamp(min=0))
+    flat = ((last >= 1) & outer.isfinite() & (outer > inner - 0.05)).any(0).flatten()
+    return next((n for n, part in zip(names, flat.split(sizes), strict=True) if part.any()), None)
+
+
+def _is_suspect(site: Site) -> bool:
+    bounded = hasattr(site.support, "lower_bound") and hasattr(site.support, "upper_bound")
+    periodic = isinstance(site.prior, dist.VonMises | dist.SineBivariateVonMises)
+    plain = site.support.event_dim == 0 and site.start.numel() <= _WIDEST_SITE
+    return plain and not (site.discrete or site.direct or bounded or periodic)
