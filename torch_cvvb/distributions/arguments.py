@@ -70,12 +70,13 @@ class Arguments:
         nested = distribution.batch_shape[len(self._batch_shape) :]
         keywords: dict[str, Any] = {}
         for name in _argument_names(cls):
-            if not hasattr(distribution, name):
+            attribute = name if hasattr(distribution, name) else f"_{name}"
+            if not hasattr(distribution, attribute):
                 raise NoFisherError(
                     f"{cls.__name__} does not keep its argument {name!r} in an attribute of that "
                     "name, so its parameters are unknown. Keep it, or use register_family."
                 )
-            value = getattr(distribution, name)
+            value = getattr(distribution, attribute)
             if isinstance(value, Distribution):
                 value = self._take_apart(unwrap(value))
             elif isinstance(value, Tensor):

@@ -17,8 +17,8 @@ __all__ = [
 
 
 def precise(tensor: Tensor) -> Tensor:
-    """The tensor in the widest floating type of its device."""
-    return tensor.float() if tensor.is_mps else tensor.double()
+    """The tensor in the working precision, which the tolerances of the regressions assume."""
+    return tensor.double()
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -78,8 +78,12 @@ def unwrap(distribution: Distribution) -> Distribution:
 
 def dtype_of(distribution: Distribution) -> torch.dtype:
     """The floating type of a distribution's parameters."""
-    dtypes = [tensor.dtype for tensor in tensors_in(distribution) if tensor.is_floating_point()]
-    return functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    # Private attributes come second, because a sampler may cache them in float64.
+    public = {name: value for name, value in vars(distribution).items() if name[0] != "_"}
+    for holder in (public, distribution):
+        if dtypes := {tensor.dtype for tensor in tensors_in(holder) if tensor.is_floating_point()}:
+            return functools.reduce(torch.promote_types, dtypes)
+    return torch.get_default_dtype()
 
 
 def _is_layer(distribution: Distribution) -> bool:

@@ -1,4 +1,4 @@
-"""The properties of a support that decide which estimators are valid."""
+"""The properties of a distribution that decide which estimators are valid."""
 
 import copy
 import functools
@@ -10,7 +10,7 @@ from torch.distributions import Distribution, Independent, TransformedDistributi
 from .structure import bounds_of, tensors_in
 from .wrapped import Wrapped
 
-__all__ = ["is_discrete", "support_moves"]
+__all__ = ["is_discrete", "log_prob_by_inversion", "support_moves"]
 
 
 def is_discrete(distribution: Distribution) -> bool:
@@ -19,6 +19,14 @@ def is_discrete(distribution: Distribution) -> bool:
         return distribution.support is not None and distribution.support.is_discrete
     except NotImplementedError:
         return False
+
+
+def log_prob_by_inversion(distribution: Distribution, value: Tensor) -> Tensor | None:
+    """The log density, or None for a flow that knows it for its own latest draws only."""
+    try:
+        return distribution.log_prob(value)
+    except (KeyError, NotImplementedError):
+        return None
 
 
 @functools.singledispatch

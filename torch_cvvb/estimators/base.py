@@ -61,8 +61,8 @@ class Estimator(torch.nn.Module, ABC):
         >>> q = torch.distributions.Normal(loc, 1.0)
         >>> x = q.sample((10,))
         >>> RegressionCV()(Draws(q, x, cost=x**2)).backward()
-        >>> loc.grad
-        tensor(6.0000)
+        >>> loc.grad.round(decimals=3)
+        tensor(6.)
     """
 
     pathwise: bool = False

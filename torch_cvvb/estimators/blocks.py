@@ -9,7 +9,7 @@ from .base import Draws, attach
 
 __all__ = ["Blocks"]
 
-MAX_MATRIX_SIZE = 1024  # The largest k for which a k × k matrix is formed for each draw.
+MAX_MATRIX_SIZE = 1024  # The largest k for which k × k matrices are formed.
 
 
 class Blocks:
@@ -41,7 +41,12 @@ class Blocks:
     @torch.no_grad()
     def factor(self) -> Tensor:
         """R, with s = R u, `(*shape, k, k)`."""
+        self._check_matrix_size()
         return self._per_block(self.family.factor())
+
+    def score_deviation(self) -> Tensor:
+        """The standard deviation of each component of s, `(*shape, k)`."""
+        return torch.linalg.vector_norm(self.factor(), dim=-1)
 
     @torch.no_grad()
     def path_gradient(self) -> Tensor:
@@ -58,16 +63,16 @@ class Blocks:
     @torch.no_grad()
     def path_jacobian(self) -> tuple[Tensor, Tensor]:
         """The pathwise estimate of Cov[u, u] from each draw, `(S, *shape, k, k)`, and its mean."""
-        self.check_matrix_size()
+        self._check_matrix_size()
         jacobian = self._per_draw(self.family.path_jacobian(self.base))
         return jacobian, self._per_block(self.family.mean_path_jacobian())
 
-    def check_matrix_size(self) -> None:
-        """Refuses to run out of memory on a k × k matrix for each draw."""
+    def _check_matrix_size(self) -> None:
+        """Refuses to run out of memory on k × k matrices."""
         if self.family.size > MAX_MATRIX_SIZE:
             raise ValueError(
-                f"q has {self.family.size} coordinates in a block, and this estimator forms a "
-                "square matrix of that size for each draw. Use Pathwise() or QuadraticCV()."
+                f"q has {self.family.size} coordinates in a block, and this estimator forms "
+                "square matrices of that size. Use RegressionCV(), Pathwise() or QuadraticCV()."
             )
 
     def attach(self, gradient: Tensor, whitened: bool) -> Tensor:

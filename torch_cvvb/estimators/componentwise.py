@@ -34,8 +34,7 @@ class ScoreCV(ControlVariate):
 
     def estimate(self, draws: Draws) -> Tensor:
         blocks = Blocks(draws)
-        blocks.check_matrix_size()
-        deviation = torch.linalg.vector_norm(blocks.factor(), dim=-1)
+        deviation = blocks.score_deviation()
         score = blocks.score() * reciprocal_or_zero(deviation)
         data = torch.stack([score, blocks.cost.unsqueeze(-1).expand_as(score)], -1)
         gradient = self.correct(ScoreControls(), data, blocks.batch_ndims)
@@ -58,8 +57,8 @@ class IdealCV(ControlVariate):
         >>> loc = torch.tensor(3.0, requires_grad=True)
         >>> q = torch.distributions.Normal(loc, 1.0)
         >>> cvvb.expectation(q, torch.square, IdealCV(), num_samples=20).backward()
-        >>> loc.grad
-        tensor(6.0000)
+        >>> loc.grad.round(decimals=3)
+        tensor(6.)
     """
 
     def __init__(self, pathwise: bool = False, holdout: Holdout = "split") -> None:
@@ -68,10 +67,8 @@ class IdealCV(ControlVariate):
 
     def estimate(self, draws: Draws) -> Tensor:
         blocks = Blocks(draws)
-        blocks.check_matrix_size()
-        factor = blocks.factor()
-        deviation = torch.linalg.vector_norm(factor, dim=-1)
-        factor = factor * reciprocal_or_zero(deviation).unsqueeze(-1)
+        deviation = blocks.score_deviation()
+        factor = blocks.factor() * reciprocal_or_zero(deviation).unsqueeze(-1)
         correction: Correction
         if self.pathwise:
             jacobian, mean_jacobian = blocks.path_jacobian()

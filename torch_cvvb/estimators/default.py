@@ -1,9 +1,10 @@
 """The choice of an estimator when the caller makes none."""
 
-from torch.distributions import Distribution
+import torch
+from torch.distributions import Distribution, TransformedDistribution
 
 from ..distributions import NoFisherError, wrap
-from ..distributions.support import support_moves
+from ..distributions.support import log_prob_by_inversion, support_moves
 from .base import Estimator
 from .plain import Covariance, Pathwise, Simple
 from .regression import RegressionCV, can_regress
@@ -14,13 +15,12 @@ __all__ = ["default_estimator"]
 def default_estimator(q: Distribution, num_samples: int) -> Estimator:
     """The estimator that `kl` and `expectation` use for this q and this many draws.
 
-    It is `RegressionCV()` if q has a Fisher matrix and there are three more draws than q has
+    It is `RegressionCV()` if q has a Fisher matrix and there are four more draws than q has
     coordinates in a batch entry, else `Covariance()`, or `Simple()` for one draw. None of them
-    differentiates the cost, because nothing shows when autograd misses part of one. Only a q whose
-    support moves with its parameters, which they cannot serve, gets `Pathwise()`.
+    differentiates the cost, because nothing shows when autograd misses part of one. Only a q that
+    they cannot serve gets `Pathwise()`: one whose support moves, or a flow with no inverse.
 
     Example:
-        >>> import torch
         >>> default_estimator(torch.distributions.Normal(0.0, 1.0), 50)
         RegressionCV(holdout='leave_one_out')
         >>> default_estimator(torch.distributions.Normal(0.0, 1.0), 4)
@@ -29,10 +29,17 @@ def default_estimator(q: Distribution, num_samples: int) -> Estimator:
     try:
         wrapped = wrap(q)
     except NoFisherError:
-        if support_moves(q):
+        if support_moves(q) or not _is_invertible(q):
             return Pathwise()
     else:
         blocks = wrapped.block_shape[len(q.batch_shape) :].numel()
         if can_regress(blocks * wrapped.family().size, num_samples - 1):
             return RegressionCV()
     return Covariance() if num_samples > 1 else Simple()
+
+
+@torch.no_grad()
+def _is_invertible(q: Distribution) -> bool:
+    if not isinstance(q, TransformedDistribution):
+        return True
+    return log_prob_by_inversion(q, q.sample().clone()) is not None

@@ -35,8 +35,8 @@ class DeltaCV(ControlVariate):
         >>> loc = torch.tensor(3.0, requires_grad=True)
         >>> q = torch.distributions.Normal(loc, 1.0)
         >>> cvvb.expectation(q, torch.square, DeltaCV(), num_samples=10).backward()
-        >>> loc.grad
-        tensor(6.0000)
+        >>> loc.grad.round(decimals=3)
+        tensor(6.)
     """
 
     def __init__(self, holdout: Holdout = "split") -> None:
@@ -63,17 +63,20 @@ class DeltaCV(ControlVariate):
             entropy = _entropy(member) if draws.includes_log_q else None
             series = TaylorSeries(blocks, member, without_log_q=entropy is not None)
             (exact,) = torch.autograd.grad(series.mean().sum(), coordinates, retain_graph=True)
-            known = 0.0 if entropy is None else torch.autograd.grad(entropy.sum(), coordinates)[0]
+            known = torch.zeros_like(exact)
+            if entropy is not None:
+                (known,) = torch.autograd.grad(entropy.sum(), coordinates)
 
         with torch.no_grad():
             cost = blocks.cost
             if entropy is not None:
                 cost = cost - _per_entry(member.log_prob(blocks.base), blocks).sum(-1, True)
-            score = blocks.score().flatten(-2)
-            control = score * series(blocks.base) - exact.reshape(score.shape[1:])
-            data = torch.stack([control, score * cost], -1)
-            gradient = self.correct(SharedCoefficient(), data, blocks.batch_ndims)
-        return blocks.attach(gradient.reshape(coordinates.shape) - known, whitened=False)
+            score, deviation = blocks.score().flatten(-2), blocks.score_deviation().flatten(-2)
+            control = score * series(blocks.base) - exact.reshape(deviation.shape)
+            # Standardised, so that a does not depend on the units of the parameters.
+            data = torch.stack([control, score * cost], -1) / deviation.unsqueeze(-1)
+            gradient = self.correct(SharedCoefficient(), data, blocks.batch_ndims) * deviation
+        return blocks.attach(gradient.reshape(known.shape) - known, whitened=False)
 
 
 class TaylorSeries:

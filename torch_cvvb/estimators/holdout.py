@@ -116,21 +116,20 @@ class Running(torch.nn.Module):
         is_warm = self.window.shape[1:] == data.shape[1:] and self.evidence.shape[1:] == batch_shape
         window = self.window.to(data) if is_warm else data[:0]
         plain = correction.terms(data, correction.switched_off(window[-RECENT:]))
-        estimate, evidence = plain.mean(0), data.new_zeros(2, *batch_shape)
+        estimate = plain.mean(0)
+        evidence, previous = data.new_zeros(2, *batch_shape), torch.zeros_like(estimate)
         if is_warm:
             evidence = self.evidence.to(data)
             control = plain - correction.terms(data, correction.fit(window))
             weight = _weight(evidence).reshape(batch_shape + (1,) * (estimate.dim() - batch_ndims))
-            centre = self.previous.to(data) if len(data) == 1 else (plain - control).mean(0)
+            previous = (plain - control).mean(0)
+            centre = previous if len(data) > 1 else self.previous.to(data)
             products = torch.stack([(plain - centre) * control, control.square()]).mean(1)
             evidence = FORGETTING * evidence + products.flatten(1 + batch_ndims).sum(-1)
             estimate = estimate - weight * control.mean(0)
-            previous = (plain - control).mean(0)
-        else:
-            previous = estimate
-        if (data.sum() + previous.sum() + evidence.sum()).isfinite():
+        if (data.sum() + estimate.sum() + evidence.sum()).isfinite():
             self.window = torch.cat([window, data])[-max(WINDOW, len(data)) :].clone()
-            self.evidence, self.previous = evidence, previous.clone()
+            self.evidence, self.previous = evidence, previous
         return estimate
 
 

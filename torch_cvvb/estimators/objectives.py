@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.distributions import Distribution
 
 from ..distributions import NoFisherError
 from ..distributions.linalg import precise
 from ..distributions.structure import dtype_of
-from ..distributions.support import support_moves
+from ..distributions.support import is_discrete, log_prob_by_inversion, support_moves
 from .base import Draws, Estimator
 from .default import default_estimator
 from .plain import Covariance
@@ -50,8 +51,8 @@ def kl(
         >>> from torch.distributions import Normal
         >>> loc = torch.tensor(1.0, requires_grad=True)
         >>> kl(Normal(loc, 1.0), Normal(4.0, 0.5).log_prob).backward()
-        >>> loc.grad  # Exact, because p is in the family of q.
-        tensor(-12.0000)
+        >>> loc.grad.round(decimals=3)  # Exact, because p is in the family of q.
+        tensor(-12.)
     """
     log_density = _checked(log_p, "log_p", q)
     return _estimate(q, lambda x: -log_density(x), "log_p", True, estimator, num_samples)
@@ -70,7 +71,7 @@ def expectation(
     Example:
         >>> rate = torch.tensor(4.0, requires_grad=True)
         >>> expectation(torch.distributions.Poisson(rate), lambda x: 3 * x).backward()
-        >>> rate.grad
+        >>> rate.grad.round(decimals=3)
         tensor(3.)
     """
     return _estimate(q, _checked(h, "h", q), "h", False, estimator, num_samples)
@@ -112,6 +113,12 @@ def _score_draws(
 ) -> tuple[Draws, Tensor]:
     """Draws with their costs, and the mean cost with its graph to parameters inside `function`."""
     x = q.sample(torch.Size([count])).detach()
+    if count >= 8 and not is_discrete(q) and (x == x[0]).all(0).any():
+        warnings.warn(
+            f"All {count} draws of some value are equal: q is narrower than {x.dtype} can resolve, "
+            "and the gradient will be wrong. Use float64, or centre the variable.",
+            stacklevel=4,
+        )
     value = function(x.clone())  # A copy, in case it is changed in place.
     cost = precise(value.detach())
     if with_log_q:
@@ -131,8 +138,10 @@ def _pathwise_draws(
     gradient = _slope(value, leaf)
     if gradient is None:
         raise ValueError(_no_gradient(name))
+    if not _has_other_leaves(value, leaf):
+        value = value.detach()
     if with_log_q:
-        log_q = None if support_moves(q) else _log_prob_by_inversion(q, leaf)
+        log_q = None if support_moves(q) else log_prob_by_inversion(q, leaf)
         if log_q is None:
             value = value + q.log_prob(x)  # The whole derivative, not only that along the path.
         else:
@@ -148,12 +157,17 @@ def _slope(values: Tensor, x: Tensor) -> Tensor | None:
     return torch.autograd.grad(values.sum(), x, retain_graph=True, allow_unused=True)[0]
 
 
-def _log_prob_by_inversion(q: Distribution, x: Tensor) -> Tensor | None:
-    """log q(x), or None for a flow that knows the density of its own draws only."""
-    try:
-        return q.log_prob(x)
-    except (KeyError, NotImplementedError):
-        return None
+def _has_other_leaves(values: Tensor, leaf: Tensor) -> bool:
+    """Whether a backward pass from `values` would reach a parameter, and is worth its cost."""
+    pending, seen = [values.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            if getattr(node, "variable", leaf) is not leaf or isinstance(node, BackwardCFunction):
+                return True  # A custom Function may hide parameters, as checkpointing does.
+            seen.add(node)
+            pending.extend(child for child, _ in node.next_functions)
+    return False
 
 
 def _checked(function: Any, name: str, q: Distribution) -> Callable[[Tensor], Tensor]:

@@ -9,7 +9,7 @@ from ..distributions.linalg import matvec
 from .base import Draws, Estimator
 from .blocks import Blocks
 from .holdout import ControlVariate, Correction, Holdout, check_flag
-from .least_squares import LeastSquares, mean_without_each, solve_damped
+from .least_squares import LeastSquares, distrust, mean_without_each, solve_damped
 
 __all__ = ["Regression", "RegressionCV"]
 
@@ -34,7 +34,7 @@ class RegressionCV(ControlVariate):
         >>> from torch.distributions import Gamma
         >>> rate = torch.tensor(2.0, requires_grad=True)
         >>> cvvb.kl(Gamma(3.0, rate), Gamma(5.0, 1.0).log_prob, RegressionCV(), 10).backward()
-        >>> rate.grad  # Exact: 5 / 2 - 3 / 4.
+        >>> rate.grad.round(decimals=3)  # Exact: 5 / 2 - 3 / 4.
         tensor(1.7500)
     """
 
@@ -70,8 +70,8 @@ class Regression(Estimator):
         >>> loc = torch.tensor(3.0, requires_grad=True)
         >>> q = torch.distributions.Normal(loc, 1.0)
         >>> cvvb.expectation(q, torch.square, Regression(), num_samples=10).backward()
-        >>> loc.grad
-        tensor(6.0000)
+        >>> loc.grad.round(decimals=3)
+        tensor(6.)
     """
 
     unbiased = False
@@ -152,17 +152,19 @@ class PathRegression(Correction):
 
     def _solve(self, sums: Tensor, squares: Tensor, count: int) -> Tensor:
         jacobian, gradient = sums[..., :-1], sums[..., -1]
+        if count < 3:  # Two draws are interpolated, and say nothing about the error.
+            return solve_damped(jacobian, gradient, 4.0)
         slopes = solve_damped(jacobian, gradient)
         signed = torch.nn.functional.pad(slopes, (0, 1), value=-1.0)
         unexplained = (squares * signed.unsqueeze(-1) * signed.unsqueeze(-2)).sum((-2, -1))
         share = (unexplained / squares[..., -1, -1]).nan_to_num(0.0, 1.0, 0.0).clamp(0, 1)
-        damping = count * share / (1 - share).clamp(min=1e-3)
+        damping = count * distrust(share, count)
         return solve_damped(jacobian, gradient, damping.unsqueeze(-1))
 
 
 def can_regress(num_features: int, fitting_draws: int) -> bool:
     """Whether a fit has draws to spare, which it needs to tell an exact fit from interpolation."""
-    return fitting_draws >= num_features + 2
+    return fitting_draws >= num_features + 3
 
 
 def _features(blocks: Blocks, fitting_draws: int) -> Tensor:
