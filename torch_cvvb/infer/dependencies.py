@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from .mapping import unmapped, validation
 
-__all__ = ["Tracker", "term_dependencies"]
+__all__ = ["Tracker", "Tripwire", "term_dependencies"]
 
 Names = frozenset[str]
 
@@ -88,6 +88,29 @@ class Tracker:
             self._parents[id(memory)] = memory, known | names
 
 
+class Tripwire:
+    """Tells whether any of some values has been used at all, at no cost to other operations.
+
+    Attributes:
+        tripped: Whether a watched value has been passed to a function of torch.
+
+    Example:
+        >>> tripwire = Tripwire()
+        >>> x = tripwire.watch(torch.ones(2))
+        >>> tripwire.tripped, x.sum(), tripwire.tripped
+        (False, tensor(2.), True)
+    """
+
+    def __init__(self) -> None:
+        self.tripped = False
+
+    def watch(self, value: Tensor) -> Tensor:
+        """Returns an alias of ``value``. All that is computed from it is an ordinary tensor."""
+        watched = value.as_subclass(_Watched)
+        watched.tripwire = self
+        return watched
+
+
 def term_dependencies(
     model: Callable, args: tuple, kwargs: Mapping[str, Any], values: Mapping[str, Tensor]
 ) -> dict[str, Names]:
@@ -122,6 +145,21 @@ def term_dependencies(
             term = scale_and_mask(log_prob, site["scale"], site["mask"])
             dependencies[site["name"]] = tracker.parents(term) | tracker.escaped
     return dependencies
+
+
+class _Watched(Tensor):
+    tripwire: Tripwire
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        for tensor in _tensors((*args, *kwargs.values())):
+            if isinstance(tensor, _Watched):
+                tensor.tripwire.tripped = True
+        with torch._C.DisableTorchFunctionSubclass():
+            return func(*args, **kwargs)
 
 
 class _MarkLatents(Messenger):

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pyro
@@ -27,6 +27,7 @@ __all__ = [
 Tensors = dict[str, Tensor]
 Result = TypeVar("Result")
 
+_PROBATION = 3  # calls in which to watch for random numbers from outside torch
 _SLOW_PATH = re.compile("There is a performance drop")
 _REFUSAL = re.compile("vmap|functorch|batch(ed|ing rule)|storage", re.IGNORECASE)
 
@@ -55,6 +56,7 @@ class Mapper:
     def __init__(self, validate: bool = False) -> None:
         self.validate = self.validates_map = validate
         self.mapped = True
+        self._calls = 0
 
     def __call__(
         self, fn: Callable[[Tensors], Tensors], inputs: Mapping[str, Tensor], size: int
@@ -94,7 +96,8 @@ class Mapper:
     def _run(self, in_map: Callable[[], Result], in_loop: Callable[[], Result]) -> Result:
         failure = None
         if self.mapped:
-            start = RandomState()
+            start = RandomState(foreign=self._calls < _PROBATION)
+            self._calls += 1
             try:
                 return _try_map(in_map, self.validates_map, start)
             except Exception as error:
@@ -128,25 +131,27 @@ class Mapper:
 
 
 class RandomState:
-    """A snapshot of the global generators of torch, Python and NumPy."""
+    """A snapshot of torch's generators and, at ten times the cost, of Python's and NumPy's."""
 
-    def __init__(self) -> None:
+    def __init__(self, foreign: bool = True) -> None:
         self.torch = torch.get_rng_state()
         self.cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-        self.python, self.numpy = random.getstate(), np.random.get_state()
+        self.foreign: Any = (random.getstate(), np.random.get_state()) if foreign else None
 
     def restore(self) -> None:
         """Puts the generators back."""
         torch.set_rng_state(self.torch)
         torch.cuda.set_rng_state_all(self.cuda)
-        random.setstate(self.python)
-        np.random.set_state(self.numpy)
+        if self.foreign:
+            random.setstate(self.foreign[0])
+            np.random.set_state(self.foreign[1])
 
     def foreign_draws(self) -> bool:
         """Whether Python or NumPy, of which vmap knows nothing, has been drawn from since."""
-        (_, keys, *position), (_, old_keys, *old_position) = np.random.get_state(), self.numpy
-        same_numpy = position == old_position and np.array_equal(keys, old_keys)
-        return not same_numpy or random.getstate() != self.python
+        if not self.foreign:
+            return False
+        numpy_same = all(map(np.array_equal, np.random.get_state(), self.foreign[1]))
+        return not numpy_same or random.getstate() != self.foreign[0]
 
 
 def is_mapped(tensor: Tensor) -> bool:

@@ -1,7 +1,6 @@
 """Recognises the distributions that have a surrogate, inside the layers around them."""
 
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 from torch import distributions as dist
@@ -65,9 +64,9 @@ _LAYERS: set[type] = {dist.Independent, dist.TransformedDistribution}
 _LAW = {"sample", "rsample", "log_prob", "score_parts"}
 
 
-def recipe_for(q: Any) -> Recipe | None:
+def recipe_for(q: object) -> Recipe | None:
     """The recipe for ``q``'s family, if it has one."""
-    return _RECIPES.get(_defining_class(type(q)))
+    return _RECIPES.get(_defining_class(q))
 
 
 class Layers:
@@ -85,11 +84,12 @@ class Layers:
     def __init__(self, q: Any) -> None:
         self.transforms: list[dist.Transform] = []
         self.batch_shape = q.batch_shape
-        self.base: Any = unwrap(q)
-        while (layer := _defining_class(type(self.base))) in _LAYERS:
-            if layer is dist.TransformedDistribution:
-                self.transforms = self.base.transforms + self.transforms
-            self.base = unwrap(self.base.base_dist)
+        self.base: Any = q
+        while (kind := _defining_class(layer := cast(Any, unwrap(self.base)))) in _LAYERS:
+            if kind is dist.TransformedDistribution:
+                self.transforms = layer.transforms + self.transforms
+            self.base = layer.base_dist
+        self.base = layer
 
     def transform(self, x: Tensor, sample_dims: int = 0) -> tuple[Tensor, Tensor | None]:
         """Pushes a draw of the base forward. Also gives log |Jacobian| for each batch entry."""
@@ -102,11 +102,10 @@ class Layers:
         return x, log_jacobian
 
 
-@cache
-def _defining_class(cls: Any) -> type:
+def _defining_class(q: object) -> type:
     """The first base class that says how to draw or score. A subclass that does is a stranger."""
-    for base in cls.__mro__:
+    for base in type(q).__mro__:
         # Pyro's subclasses of torch's distributions differ in speed and accuracy only.
-        if base.__module__ != "pyro.distributions.torch" and not _LAW.isdisjoint(vars(base)):
+        if base.__module__ != "pyro.distributions.torch" and not vars(base).keys().isdisjoint(_LAW):
             return base
-    return cls
+    return type(q)

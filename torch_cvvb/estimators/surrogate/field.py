@@ -43,70 +43,79 @@ class AffineField:
     Attributes:
         slope: H d for each draw.
         level: b at the present centre, shrunk towards zero where it has predicted badly.
+        diagonal: The diagonal of H.
+        links: The first ``border`` columns of H, apart from a diagonal that is learned faster.
     """
 
+    @torch.inference_mode()  # for speed alone: these are many operations on tiny tensors
     def __init__(self, state: State, centre: Tensor, deviation: Tensor, border: int) -> None:
-        self.state, self.deviation, self.border = state, deviation, border
         if "level" not in state:
-            zeros = torch.zeros_like(centre)
-            state.update(level=zeros, error=zeros, diagonal=zeros, centre=centre)
+            names = "level", "agreement", "square", "trust", "fast", "diagonal"
+            state.update(dict.fromkeys(names, torch.zeros_like(centre)), centre=centre.clone())
             state.update(links=centre.new_zeros(*centre.shape, border), draws=centre.new_zeros(()))
-        self.links = state["links"]  # (problems, n, border)
-        self._shift = centre - state["centre"]
-        products = self._times(torch.cat([deviation, self._shift[None]]))
-        self.slope, self._drift = products[:-1], products[-1]
-        self._level = state["level"] + self._drift
-        square = self._level.square()
-        self.level = self._level * (square / (square + state["error"])).nan_to_num(0.0)
+        self.state, self.border = state, border
+        self.links, self.diagonal = state["links"], state["diagonal"]
 
-    def diagonal(self) -> Tensor:
-        """The diagonal of H, of shape ``(problems, n)``."""
-        diagonal = self.state["diagonal"].clone()
-        diagonal[:, : self.border] += self.links.diagonal(dim1=1, dim2=2)
-        return diagonal
+        self._deviation, self._shift = deviation, centre - state["centre"]
+        vectors = torch.cat([deviation, self._shift[None]])
+        rows = vectors.transpose(0, 1)
+        if border == rows.shape[-1]:
+            products = torch.bmm(rows, self.links.mT)
+        else:
+            products = torch.bmm(rows[..., :border], self.links.mT)
+            products[..., :border] += torch.bmm(rows[..., border:], self.links[:, border:])
+        products = products.transpose(0, 1).addcmul_(state["fast"], vectors)
+        self.slope, self._level = products[:-1], products[-1] + state["level"]
+        self.level = state["trust"] * self._level
 
-    def learn(self, target: Tensor, variance: Tensor, whiten: Callable[[Tensor], Tensor]) -> None:
-        """Moves b and H towards the gradients met at the draws.
+    def observe(self, target: Tensor) -> list[Tensor]:
+        """The positions of the draws, and the errors in predicting the gradients met there."""
+        return [self._deviation + self._shift, target - self._level - self.slope]
+
+    @torch.inference_mode()
+    def learn(
+        self,
+        positions: Tensor,
+        errors: Tensor,
+        variance: Tensor,
+        whiten: Callable[[Tensor], Tensor] | None,
+    ) -> None:
+        """Moves b and H to lessen the errors.
 
         Arguments:
-            target: The gradients, shaped like the deviations.
-            variance: The variance of each deviation.
-            whiten: Solves the covariance of the deviations against its argument.
+            positions: From :meth:`observe`, for at least two draws made since the last update.
+            errors: Likewise.
+            variance: The variance of each deviation, of shape ``(problems, n)``.
+            whiten: Solves the covariance of the deviations against its argument. Without it they
+                are taken to be uncorrelated.
         """
-        state, border, count = self.state, self.border, len(target)
+        state, border, count = self.state, self.border, len(errors)
         seen = state["draws"].item()
-        residual = target - self._level - self.slope
-        miss = residual.mean(0)
-        if count > 1:  # differences between the draws know nothing of an error in b
-            regressor, residual, follow = (
-                self.deviation - self.deviation.mean(0),
-                residual - miss,
-                1.0,
-            )
-        else:  # the regression is on positions, about a centre that lags behind
-            regressor, follow = self.deviation + self._shift, 0.3
+        # Rates for each draw: a running mean at first, and then a floor.
+        fast_rate = max(0.3 / (8 + count), 0.5 / (2 + count + seen))
+        link_rate = max(0.25 / (border + 2 * count), 1 / (border + 2 * count + seen))
 
-        if seen or count > 1:
-            # Rates for each draw: a running mean at first, and then a floor.
-            diagonal_rate = max(0.3 / (8 + count), 0.5 / (2 + count + seen))
-            link_rate = max(0.25 / (border + 2 * count), 1 / (border + 2 * count + seen))
-            alone = regressor * (diagonal_rate / variance)
-            jointly = whiten(regressor)[..., :border] * link_rate
-            leverage = (regressor[..., :border] * jointly).sum(-1, keepdim=True)
-            residual = residual / (leverage + 1).addcmul(regressor, alone)  # cannot overshoot
-            state["diagonal"] = state["diagonal"] + (residual * alone).sum(0)
-            state["links"] = self.links.baddbmm(residual.permute(1, 2, 0), jointly.transpose(0, 1))
+        # Differences between the draws know nothing of an error in b.
+        miss, regressor = errors.mean(0), positions - positions.mean(0)
+        scaled = regressor / variance
+        jointly = (whiten(regressor) if whiten else scaled)[..., :border]
+        leverage = (regressor[..., :border] * jointly).sum(-1, keepdim=True).mul_(link_rate)
+        leverage = leverage.addcmul(regressor, scaled, value=fast_rate)
+        if count > len(self._deviation):  # draws from several steps may line up along q's drift
+            leverage *= leverage.mean(0).mul_(count).clamp_(1, count)
+        errors = (errors - miss).div_(leverage.add_(1))  # so that the update cannot overshoot
 
-        rate = max(0.5 if count > 1 else 0.15, count / (count + seen))
-        state["level"] = state["level"].add(self._drift, alpha=follow).add(miss, alpha=rate)
-        state["centre"] = state["centre"].add(self._shift, alpha=follow)
-        state["error"] = state["error"].lerp(miss.square(), 0.3)
+        state["fast"] = state["fast"].add((errors * scaled).sum(0), alpha=fast_rate)
+        state["links"] = self.links.baddbmm(
+            errors.permute(1, 2, 0), jointly.transpose(0, 1), alpha=link_rate
+        )
+        state["diagonal"] = state["fast"].clone()
+        state["diagonal"][:, :border].add_(state["links"].diagonal(dim1=1, dim2=2))
+
+        level = self._level
+        state["agreement"] = state["agreement"].lerp(level * (level + miss), 0.1)
+        state["square"] = state["square"].lerp(level.square(), 0.1)
+        state["trust"] = (state["agreement"] / state["square"]).nan_to_num_(0.0).clamp_(0, 1)
+        state["level"] = level.add(miss, alpha=0.5 if seen else 1.0)
+        state["centre"] = state["centre"] + self._shift
         state["draws"] = state["draws"] + count
-
-    def _times(self, vectors: Tensor) -> Tensor:
-        """H times each of ``(count, problems, n)`` vectors."""
-        border, rows = self.border, vectors.transpose(0, 1)
-        products = rows[..., :border] @ self.links.mT
-        if border < vectors.shape[-1]:
-            products[..., :border] += rows[..., border:] @ self.links[:, border:]
-        return products.transpose(0, 1).addcmul(self.state["diagonal"], vectors)

@@ -1,5 +1,6 @@
 """Keeps what the surrogates have learned, within a bounded size."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -22,10 +23,15 @@ class Push(NamedTuple):
 
     def averaged(self, count: int) -> "Push":
         """From a sum over ``count`` draws, their mean, in the shape and dtype of the tensor."""
-        tensor, gradient = self.tensor, self.gradient.detach()
-        if gradient.shape != tensor.shape:
-            gradient = torch.broadcast_tensors(gradient, tensor)[0].sum_to_size(tensor.shape)
-        return Push(tensor, (gradient / count if count > 1 else gradient).to(tensor.dtype))
+        tensor, gradient = self
+        if tensor.shape[:1] == (1,) and count > 1 and gradient.shape == (count, *tensor.shape[1:]):
+            gradient = gradient.mean(0, keepdim=True)  # the usual case, in one operation
+        else:
+            if gradient.shape != tensor.shape:
+                gradient, _ = torch.broadcast_tensors(gradient, tensor.detach())
+                gradient = gradient.sum_to_size(tensor.shape)
+            gradient = gradient / count if count > 1 else gradient
+        return Push(tensor, gradient if gradient.dtype == tensor.dtype else gradient.to(tensor))
 
 
 class Memory(torch.nn.Module):
@@ -85,10 +91,8 @@ class Memory(torch.nn.Module):
 
 def all_finite(tensors: list[Tensor]) -> bool:
     """Whether no entry is NaN or infinite, at the cost of one sum for each tensor."""
-    if not tensors:
-        return True
-    sums = [tensor.sum().to(tensors[0].device) for tensor in tensors]
-    return bool(torch.stack(sums).isfinite().all())
+    sums = [tensor.sum() for tensor in tensors]
+    return math.isfinite(sum(value.item() for value in sums))
 
 
 def _size(state: State) -> int:

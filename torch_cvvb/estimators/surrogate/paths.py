@@ -48,11 +48,13 @@ class Path:
     Attributes:
         joins: Whether the family has a deviation, and so can join the quadratic surrogate.
         couples: Whether the surrogate may link coordinates of one draw with each other.
+        correlated: Whether :meth:`whiten` does more than divide by the variance.
         own_mean: The mean of :meth:`own_field`, where that is not zero.
     """
 
     joins = False
     couples = True
+    correlated = False
     own_mean: Tensor | None = None
 
     def __init__(self, value: Tensor, parameters: dict[str, Tensor], family: type) -> None:
@@ -104,8 +106,8 @@ class Path:
 
     def _minus_score(self, x: Tensor) -> Tensor:
         q = self.q
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.detach().clone().requires_grad_()
             return -torch.autograd.grad(q.log_prob(x).sum(), x)[0]
 
 
@@ -144,8 +146,11 @@ class NormalPath(MomentPath):
 class GaussianPath(MomentPath):
     """A correlated Gaussian, x = m + A ε, for which E[H d · ∂x] = <H A, ∂A>."""
 
+    correlated = True
+
     def whiten(self, deviation: Tensor, variance: Tensor) -> Tensor:
-        return self._minus_score(self.centre + deviation)
+        centre = self.centre.detach()
+        return self._minus_score(centre + deviation.unflatten(0, (-1, len(centre)))).flatten(0, 1)
 
     def effect(self, weight: Tensor, diagonal: Tensor, block: Tensor | None) -> list[Push]:
         low_rank = "cov_factor" in self.parameters

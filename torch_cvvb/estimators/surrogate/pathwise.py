@@ -9,9 +9,12 @@ from torch import Tensor
 from .field import AffineField, dense_sites
 from .memory import Push, State
 from .paths import Path
-from .weights import best_weights, normalised, remember
+from .weights import best_weights
 
 __all__ = ["pathwise_controls"]
+
+_DEFAULT = (0.0, 1.0)  # the weights before anything is known: the path derivative
+_FEWEST = 3  # draws to learn from: two to differ, and one to leave out
 
 
 def pathwise_controls(
@@ -22,6 +25,7 @@ def pathwise_controls(
     *,
     quadratic: bool,
     problem_dims: int = 0,
+    period: int = 1,
 ) -> list[Push]:
     """What to add to the pathwise gradient of -log p to get that of the KL, with less noise.
 
@@ -45,73 +49,118 @@ def pathwise_controls(
         quadratic: Whether to use the quadratic surrogate, which requires that no site's
             distribution depends on a draw. Otherwise b and H are zero.
         problem_dims: How many dimensions after the first index separate problems.
+        period: How many calls' draws to learn from at once. On a small model an update costs the
+            same however many draws it has.
 
     Returns:
         Pushes, summed over the draws.
     """
-    problems = paths[0].x.shape[1 : 1 + problem_dims]
-    layout = _Layout(paths, problems)
-    targets = [path.to_field(gradient) for path, gradient in zip(paths, gradients, strict=True)]
-    owns = [path.own_field() for path in paths]
-    for i, (path, factor) in enumerate(zip(paths, factors, strict=True)):
-        if path.own_mean is not None:
-            targets[i], owns[i] = targets[i] - factor * path.own_mean, owns[i] - path.own_mean
-        if isinstance(factor, Tensor) or factor != 1:
-            owns[i] = factor * owns[i]
+    layout = _Layout(paths, paths[0].x.shape[1 : 1 + problem_dims])
+    targets, owns = zip(*map(_fields, paths, gradients, factors), strict=True)
     target, own = layout.join(targets), layout.join(owns)
-
+    field = None
     if quadratic:
         deviations, variances = zip(*(path.deviation() for path in paths), strict=True)
-        centre = layout.join([path.centre.detach() for path in paths], draws=1)[0]
+        centre = layout.join([path.centre.detach()[:1] for path in paths])[0]
         field = AffineField(state, centre, layout.join(deviations), layout.border)
-        slope, level, diagonal = field.slope, field.level, field.diagonal()
+        rows = [target - field.level, field.slope, own, *field.observe(target)]
     else:
-        slope, level = torch.zeros_like(target), target.new_zeros(())
-    weights = _weights(torch.stack([target - level, slope, own], -2), layout, state)
+        rows = [target, torch.zeros_like(target), own]
+
+    count, batch = len(target), _batch(torch.stack(rows, -2), state, period)
+    weights = state.get("weights")
+    if batch is not None:
+        held_out = _reweigh(batch[..., :3, :], layout, state, leave_one_out=len(batch) == count)
+        weights = weights if held_out is None else held_out
+    if weights is None:
+        weights = target.new_tensor(_DEFAULT).expand(1, target.shape[1], len(paths), 2)
+    weights = weights.expand(count, -1, -1, -1).permute(2, 3, 0, 1)
 
     pushes = []
     for i, (path, factor) in enumerate(zip(paths, factors, strict=True)):
-        learned, kept = weights[:, :, i].movedim(-1, 0).reshape(2, *layout.weight_shape(i))
-        prediction, entropy = kept * owns[i], (kept - 1) * factor
-        intercept = None if path.own_mean is None else -entropy * path.own_mean
+        learned, kept = weights[i].reshape(2, *layout.weight_shape(i))
+        prediction, entropy, intercept = kept * owns[i], kept - 1, None
+        entropy = entropy if _is_one(factor) else entropy * factor
         if path.own_mean is not None:
-            prediction = prediction + factor * path.own_mean
-        if quadratic:
-            site_level = layout.part(level, i).expand(path.x.shape)
-            prediction = (prediction + site_level).addcmul(learned, layout.part(slope, i))
-            intercept = site_level if intercept is None else intercept + site_level
-            span = layout.spans[i]
-            block = field.links[:, span, span] if span.stop <= layout.border else None
-            pushes += path.effect(learned, layout.part(diagonal, i), block)
+            prediction, intercept = prediction + factor * path.own_mean, -entropy * path.own_mean
+        if field is not None:
+            level, span = layout.part(field.level, i), layout.spans[i]
+            prediction = (prediction + level).addcmul_(learned, layout.part(field.slope, i))
+            intercept = level.expand(path.x.shape) + (0 if intercept is None else intercept)
+            dense = path.correlated and span.stop <= layout.border
+            block = field.links[:, span, span] if dense else None
+            pushes += path.effect(learned, layout.part(field.diagonal, i), block)
         if intercept is not None:
             pushes.append(Push(path.centre, intercept))
         pushes += [Push(path.value, -path.from_field(prediction)), path.entropy(entropy)]
 
-    if quadratic:
+    if field is not None and batch is not None:
+        variances = tuple(variance[:1] for variance in variances)
 
         def whiten(vectors: Tensor) -> Tensor:
             parts = [p.whiten(layout.part(vectors, i), variances[i]) for i, p in enumerate(paths)]
             return layout.join(parts)
 
-        field.learn(target, layout.join(variances), whiten)
+        correlated = any(path.correlated for path in paths)
+        variance = layout.join(variances)[0]
+        field.learn(batch[..., 3, :], batch[..., 4, :], variance, whiten if correlated else None)
     return pushes
 
 
-def _weights(rows: Tensor, layout: "_Layout", state: State) -> Tensor:
-    """From ``(draws, problems, 3, n)`` rows (t, H d, o), gives ``(draws, problems, sites, 2)``."""
-    count = len(rows)
-    if count > 1:
-        rows = rows - rows.mean(0)
-    rows = rows / rows.abs().amax((0, 2, 3), keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
-    each = torch.stack([rows[..., span] @ rows[..., span].mT for span in layout.spans], 2)
-    total = each.sum(0)
+def _fields(path: Path, gradient: Tensor, factor: Tensor | float) -> tuple[Tensor, Tensor]:
+    """t and o at a site's draws, both less the mean of o."""
+    target, own = path.to_field(gradient), path.own_field()
+    if path.own_mean is not None:
+        target, own = target - factor * path.own_mean, own - path.own_mean
+    return target, own if _is_one(factor) else factor * own
 
-    moments = state["moments"] if "moments" in state else torch.zeros_like(total)
-    if count > 2:  # the moments of the other draws about their own mean
-        moments = moments + normalised(total.sub(each, alpha=count / (count - 1)))
-    weights = best_weights(moments, rows.new_tensor([0.0, 1.0]))
-    remember(state, total, steps=4 + 32 / count)
-    return weights.expand(count, -1, -1, -1)
+
+def _is_one(factor: Tensor | float) -> bool:
+    return not isinstance(factor, Tensor) and factor == 1
+
+
+def _batch(rows: Tensor, state: State, period: int) -> Tensor | None:
+    """The rows to learn from now, or None if they are to wait for those of later calls."""
+    count, waiting = len(rows), state.pop("waiting", None)
+    if waiting is not None and waiting.shape[1:] == rows.shape[1:] and len(waiting) % count == 0:
+        rows = torch.cat([waiting, rows])
+    due = len(rows) >= period * count or "moments" not in state
+    if due and len(rows) >= _FEWEST:
+        return rows
+    state["waiting"] = rows
+    return None
+
+
+@torch.inference_mode()  # for speed alone: these are many operations on tiny tensors
+def _reweigh(rows: Tensor, layout: "_Layout", state: State, leave_one_out: bool) -> Tensor | None:
+    """Learns from rows (t, H d, o) of shape ``(draws, problems, 3, n)``.
+
+    It stores weights for later calls. With ``leave_one_out`` it also returns weights that have seen
+    all but the draw that they are for, of shape ``(draws, problems, sites, 2)``.
+    """
+    count, tiny = len(rows), torch.finfo(rows.dtype).tiny
+    rows = rows - rows.mean(0)
+    rows /= rows.abs().amax((0, 2, 3), keepdim=True).add_(tiny)  # squares must not overflow
+    parts = [rows[..., span] for span in layout.spans]
+    each = torch.stack([part @ part.mT for part in parts], 2)
+    total = each.sum(0, keepdim=True)
+    if leave_one_out:  # the moments of the other draws about their own mean
+        total = torch.cat([total, total.sub(each, alpha=count / (count - 1))])
+
+    # Each batch counts in units of its plain variance, so that huge early gradients do not linger
+    # and a surrogate that has gone stale is caught at once. Where few numbers estimate that
+    # variance it may be small by chance, and the controls' own are mixed in.
+    shares = [((count - 2) * part.shape[-1]) ** -2 for part in parts]
+    mixture = total.new_tensor([[1.0, share, share] for share in shares])
+    unit = (total.diagonal(dim1=-2, dim2=-1) * mixture).sum(-1).abs_().add_(tiny)
+    moments = total.div_(unit[..., None, None])
+    if "moments" in state:
+        moments.add_(state["moments"], alpha=1 - 1 / (4 + 32 / count))
+    state["moments"] = moments[0]
+
+    weights = best_weights(moments, _DEFAULT)
+    state["weights"] = weights[:1]
+    return weights[1:] if leave_one_out else None
 
 
 class _Layout:
@@ -126,21 +175,16 @@ class _Layout:
         self.spans = [slice(stops[i] - size, stops[i]) for i, size in enumerate(sizes)]
         self.border = sum(size for size, linked in zip(sizes, dense, strict=True) if linked)
 
-    def join(self, parts: Sequence[Tensor], draws: int | None = None) -> Tensor:
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
         """One tensor of shape ``(draws, problems, n)``, from one for each site."""
-        flat = []
-        for i in self.order:
-            part, shape = parts[i], self.shapes[i]
-            if part.shape != shape:
-                part = part.expand(shape)
-            flat.append(part.reshape(shape[0], self.problems.numel(), -1))
-        return (flat[0] if len(flat) == 1 else torch.cat(flat, -1))[:draws]
+        flat = [parts[i].reshape(len(parts[i]), self.problems.numel(), -1) for i in self.order]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
 
     def part(self, joined: Tensor, i: int) -> Tensor:
         """The entries of site i, shaped like its draws, or like one of them."""
-        return joined[..., self.spans[i]].reshape(-1, *self.shapes[i][1:])
+        part = joined if len(self.spans) == 1 else joined[..., self.spans[i]]
+        return part.reshape(-1, *self.shapes[i][1:])
 
     def weight_shape(self, i: int) -> tuple[int, ...]:
         """The shape in which one number for each draw and problem broadcasts against site i."""
-        count, *rest = self.shapes[i]
-        return count, *self.problems, *[1] * (len(rest) - len(self.problems))
+        return -1, *self.problems, *[1] * (len(self.shapes[i]) - 1 - len(self.problems))

@@ -10,8 +10,6 @@ from .weights import best_weights
 
 __all__ = ["baselined", "score_gradient", "wants_gradients"]
 
-_STEPS = 50  # how long the weights remember
-
 
 def baselined(cost: Tensor, shared: State, local: State) -> Tensor:
     """A cost of shape ``(draws, entries)``, less a baseline that has not seen the draw.
@@ -78,7 +76,7 @@ def score_gradient(
         aligned: Whether an entry may be the same one from call to call.
     """
     score, mean = statistics.score, statistics.mean
-    count, _, units, size = score.shape
+    count, entries, units, size = score.shape
     cost = cost.to(score.dtype)
     spread = score - others_mean(score) if count > 1 else score
     own = statistics.within_units(factor * statistics.coordinates.detach().nan_to_num(0, 0, 0))
@@ -104,7 +102,7 @@ def score_gradient(
     shape = (len(values) + 1,) * 2
     if "moments" not in shared or shared["moments"].shape != shape:
         shared["moments"] = score.new_zeros(shape)
-    weights = best_weights(shared["moments"], score.new_zeros(len(values)))
+    weights = best_weights(shared["moments"])
     warm = count > 1 or "baseline" in shared
     if count > 1:
         plain = baselined(cost, shared, local)
@@ -123,7 +121,8 @@ def score_gradient(
         noise = (
             noise - torch.stack([effect.mean(0) for effect in [effects[1], *effects]])
         ).flatten(1)
-        shared["moments"] = shared["moments"].lerp(noise @ noise.mT, 1 / _STEPS)
+        rate = min(0.02 * entries**0.5, 0.3)  # many entries are evidence enough in a few steps
+        shared["moments"] = shared["moments"].lerp(noise @ noise.mT, rate)
         if aligned:
             unexplained = plain - in_cost[1] - (0 if interactions is None else in_cost[-1])
             _regress(local, unexplained, spread, statistics.precondition(spread))

@@ -103,9 +103,10 @@ class FamilyStatistics(Statistics):
         coordinates = geometry.coordinates()
         size = coordinates.shape[-1]
         self.coordinates = coordinates.reshape(len(coordinates), entries, -1, size)
-        with torch.no_grad():
-            self.score = geometry.score(q.to_base(value)).reshape(len(value), entries, -1, size)
-            self._fisher = geometry.fisher().reshape(*self.coordinates.shape, size)
+        self.score = (
+            geometry.score(q.to_base(value)).detach().reshape(len(value), entries, -1, size)
+        )
+        self._fisher = geometry.fisher().detach().reshape(*self.coordinates.shape, size)
 
     def fisher_times(self, slope: Tensor) -> Tensor:
         return (self._fisher * slope[..., None, :]).sum(-1)

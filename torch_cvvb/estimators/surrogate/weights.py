@@ -5,47 +5,47 @@ the noise in the plain gradient and the c_j are the controls. The weights minimi
 between 0 and 1.
 """
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
-from .memory import State
-
-__all__ = ["best_weights", "normalised", "remember", "variance_ratio"]
+__all__ = ["best_weights", "variance_ratio"]
 
 
-def best_weights(moments: Tensor, default: Tensor) -> Tensor:
-    """Weights of shape ``(..., m)`` from ``(..., m + 1, m + 1)``; ``default`` without evidence."""
-    eps = torch.finfo(moments.dtype).eps
-    gram, target = moments[..., 1:, 1:], moments[..., 1:, 0]
-    ridge = gram.diagonal(dim1=-2, dim2=-1).abs() * eps**0.5 + eps**2
-    gram, target = gram + ridge.diag_embed(), target.addcmul(ridge, default)
+def best_weights(moments: Tensor, default: tuple[float, ...] | None = None) -> Tensor:
+    """Weights of shape ``(..., m)`` from moments of shape ``(..., m + 1, m + 1)``.
+
+    Without any evidence they are ``default``, or zero.
+    """
+    default = default or (0.0,) * (moments.shape[-1] - 1)
+    prior, ridge = _regulariser(default, moments.dtype, moments.device)
+    rows = prior.addcmul(moments, ridge)[..., 1:, :]
+    target, gram = rows[..., 0], rows[..., 1:]
     free = torch.linalg.solve_ex(gram, target).result
     weights = free.clamp(0, 1)
     if not torch.equal(weights, free):
         # Clamping one weight moves the best value of the others: a sweep of coordinate descent.
-        for j in range(len(default)):
-            slope = target[..., j] - (gram[..., j, :] * weights).sum(-1)
-            weights[..., j].addcdiv_(slope, gram[..., j, j]).clamp_(0, 1)
-    return weights.nan_to_num(0.0)
-
-
-def normalised(moments: Tensor) -> Tensor:
-    """Moments of unit trace. Each step has one vote, so huge early gradients do not linger."""
-    trace = moments.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
-    return moments / trace.clamp(min=torch.finfo(moments.dtype).tiny)
-
-
-def remember(state: State, moments: Tensor, steps: float) -> None:
-    """Adds one step's moments to a running sum that forgets over about ``steps`` steps."""
-    moments = normalised(moments)
-    if "moments" in state:
-        moments = moments.add(state["moments"], alpha=1 - 1 / steps)
-    state["moments"] = moments
+        columns = weights, target, gram.mT, gram.diagonal(dim1=-2, dim2=-1)
+        for weight, aim, row, square in zip(*(c.unbind(-1) for c in columns), strict=True):
+            weight.addcdiv_(aim - (row * weights).sum(-1), square).clamp_(0, 1)
+        weights.nan_to_num_(0.0)
+    return weights
 
 
 def variance_ratio(moments: Tensor) -> Tensor:
     """The variance without the controls over the variance with them, at the best weights."""
-    weights = best_weights(moments, torch.zeros_like(moments[(0,) * (moments.dim() - 1)][1:]))
-    mix = torch.cat([torch.ones_like(weights[..., :1]), -weights], -1)
+    mix = torch.nn.functional.pad(-best_weights(moments), (1, 0), value=1.0)
     plain, left = moments[..., 0, 0], torch.einsum("...i,...ij,...j", mix, moments, mix)
     return torch.where(plain > 0, plain / left.maximum(plain * torch.finfo(plain.dtype).eps), 1.0)
+
+
+@cache
+def _regulariser(
+    default: tuple[float, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Faint moments whose best weights are the default, and a factor that adds a ridge."""
+    eps, eye = torch.finfo(dtype).eps, torch.eye(len(default) + 1, dtype=dtype, device=device)
+    prior = eye.clone()
+    prior[1:, 0] = prior.new_tensor(default)
+    return prior * eps**2, 1 + eye * eps**0.5

@@ -83,7 +83,7 @@ class _WithGradients(torch.autograd.Function):
 
 
 def _direct(runs: Sequence[Run], count: int) -> list[Push]:
-    parts = [run.direct for run in runs if run.direct.requires_grad]
+    parts = [run.direct for run in runs if run.direct is not None and run.direct.requires_grad]
     return [Push(part, torch.full_like(part, 1 / count)) for part in parts]
 
 

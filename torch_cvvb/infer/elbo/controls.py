@@ -33,6 +33,7 @@ class Controls:
     Arguments:
         memory: What earlier steps learned. It is only read.
         prefix: Keeps this program's states apart from those of others.
+        period: How many steps the pathwise surrogates learn from at once.
 
     Attributes:
         drafts: The states after this step, to be committed if it went well.
@@ -44,8 +45,8 @@ class Controls:
 
     wants_slopes, by_score, regresses = True, False, False
 
-    def __init__(self, memory: Memory, prefix: str) -> None:
-        self.memory, self.prefix = memory, prefix
+    def __init__(self, memory: Memory, prefix: str, period: int = 1) -> None:
+        self.memory, self.prefix, self.period = memory, prefix, period
         self.drafts: dict[str, State] = {}
         self.choices: dict[str, Choice] = {}
 
@@ -78,7 +79,9 @@ class Controls:
             name = "QuadraticCV" if quadratic else "Pathwise"
             self.choices[site.name] = Choice(name, key, position)
         factors = [site.factor for site in sites]
-        return pathwise_controls(paths, gradients, factors, state, quadratic=quadratic)
+        return pathwise_controls(
+            paths, gradients, factors, state, quadratic=quadratic, period=self.period
+        )
 
     def _score(self, site: Site, cost: Tensor, gradients: Tensor | None) -> Push:
         assert site.log_prob is not None

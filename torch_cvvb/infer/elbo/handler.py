@@ -1,6 +1,8 @@
 """The effect handler that makes a run's draws, and remembers how it made them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
@@ -13,7 +15,7 @@ from torch.distributions import Bernoulli, Distribution, Independent, OneHotCate
 from ...distributions import NoFisherError, wrap
 from ...distributions.structure import tensors_in, unwrap
 from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
-from ..dependencies import Tracker
+from ..dependencies import Tracker, Tripwire
 from ..mapping import is_mapped, requires_grad
 from .layouts import Layout
 
@@ -36,6 +38,7 @@ class Draw:
         value: What the transforms made of it.
         log_jacobian: Of those transforms.
         parents: The sites that the base depends on, if there was a tracker to tell.
+        untouched: Whether a tripwire shows that the guide had used no earlier draw with a recipe.
     """
 
     q: Any
@@ -47,6 +50,7 @@ class Draw:
     value: Tensor
     log_jacobian: Tensor | None
     parents: Names | None
+    untouched: bool
 
 
 @dataclass
@@ -75,6 +79,7 @@ class DrawHandler(Messenger):
         layout: Where the particles are.
         requests: What the step asks of the draws.
         tracker: Told of each of the guide's draws, if given.
+        tripwire: If given, watches what the guide gets back from the sites that have a recipe.
 
     Attributes:
         in_guide: Whether the sites now arriving are the guide's.
@@ -84,9 +89,16 @@ class DrawHandler(Messenger):
         escaped: What had escaped the tracker on reaching each site, by ``(in_guide, name)``.
     """
 
-    def __init__(self, layout: Layout, requests: Requests, tracker: Tracker | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        requests: Requests,
+        tracker: Tracker | None = None,
+        tripwire: Tripwire | None = None,
+    ) -> None:
         super().__init__()
         self.layout, self.requests, self.tracker = layout, requests, tracker
+        self.tripwire = tripwire
         self.in_guide, self.carried = True, False
         self.draws: dict[str, Draw] = {}
         self.parameters: dict[str, Tensor] = {}
@@ -128,6 +140,9 @@ class DrawHandler(Messenger):
             del self.draws[name]
         if name not in self.draws and self.tracker is not None and not is_point_mass(msg["fn"]):
             self.tracker.inherit(value, frozenset({name}))
+        if self.tripwire is not None and name in self.draws and self.draws[name].recipe:
+            # A continuation runs last, so the trace keeps the ordinary tensor.
+            msg["continuation"] = partial(_watch, self.tripwire, msg["continuation"])
 
     def _pyro_post_param(self, msg: dict) -> None:
         value = msg["value"]
@@ -154,8 +169,11 @@ class DrawHandler(Messenger):
         if self.tracker is not None and self.in_guide:
             parents = self.tracker.parents(x) | self.tracker.escaped
             self.tracker.inherit(x, frozenset({name}))
+        untouched = self.tripwire is not None and not self.tripwire.tripped
         value, log_jacobian = (x, None) if whole else layers.transform(x)
-        return Draw(q, masks, base, recipe, reparameterised, x, value, log_jacobian, parents)
+        return Draw(
+            q, masks, base, recipe, reparameterised, x, value, log_jacobian, parents, untouched
+        )
 
     def _subsample(self, name: str, fn: Any) -> Tensor:
         indices, shared = fn(), name in self.requests.shared_plates
@@ -197,6 +215,12 @@ def is_point_mass(fn: Any) -> bool:
     return isinstance(fn, Distribution) and isinstance(
         Layers(_without_masks(fn)[0]).base, dist.Delta
     )
+
+
+def _watch(tripwire: Tripwire, continuation: Callable | None, msg: dict) -> None:
+    msg["value"] = tripwire.watch(msg["value"])
+    if continuation is not None:
+        continuation(msg)
 
 
 def _has_fisher(q: Any) -> bool:

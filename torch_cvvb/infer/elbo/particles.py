@@ -11,7 +11,7 @@ from pyro import poutine
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoNormal
 
-from ..dependencies import Tracker
+from ..dependencies import Tracker, Tripwire
 from ..mapping import Mapper, RandomState
 from .controls import Controls
 from .handler import DrawHandler, Requests
@@ -63,18 +63,20 @@ class Particles:
             self._prepare(program, elbo.max_plate_nesting)
         requests = Requests() if controls is None else self._requests(controls)
         independent = type(poutine.unwrap(program.guide)) is AutoNormal
+        # With one particle nothing else shows, cheaply, that the guide's sites are independent.
+        watch = count == 1 and controls is not None and self.probing and not independent
         validating = pyro.distributions.is_validation_enabled()
 
         def run_once(layout: Layout) -> Run:
             tracker = Tracker() if track and self.probing else None
-            handler = DrawHandler(layout, requests, tracker)
+            handler = DrawHandler(layout, requests, tracker, Tripwire() if watch else None)
             try:
                 terms = trace_terms(program, handler, elbo.max_plate_nesting)
                 if validating and not pyro.distributions.is_validation_enabled():
                     check_observations(terms)
                 return summarise(terms, handler, independent, gradient=controls is not None)
             finally:
-                self.probed |= tracker is not None or handler.carried
+                self.probed |= watch or tracker is not None or handler.carried
                 handler.release()
 
         if count == 1:

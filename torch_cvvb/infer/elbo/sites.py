@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...estimators.surrogate import Recipe
-from ..mapping import requires_grad
+from ..mapping import requires_grad, unmapped
 from .costs import cost_of, plan_for, possible_parents
 from .handler import Draw, DrawHandler, is_point_mass
 from .layouts import Layout
@@ -75,7 +75,7 @@ class Run:
     """
 
     loss: Tensor
-    direct: Tensor
+    direct: Tensor | None = None
     sites: list[Site] = field(default_factory=list)
     plain: dict[str, str] = field(default_factory=dict)
     sums: list[tuple[Term, Tensor]] = field(default_factory=list)
@@ -94,51 +94,57 @@ def summarise(
         independent: Whether the guide is known to make all its draws independently.
         gradient: Whether more than the loss is wanted.
     """
-    layout, run = handler.layout, Run(torch.zeros(()), torch.zeros(()))
-    run.parameters = list(handler.parameters.values())
+    layout, totals = handler.layout, [term.log_prob.sum() for term in terms]
+    log_q = [total for term, total in zip(terms, totals, strict=True) if term.in_guide]
+    log_p = _sum(totals[len(log_q) :])
+    run = Run(
+        loss=layout.total((_sum(log_q) - log_p).detach()),
+        sums=[(term, unmapped(total)) for term, total in zip(terms, totals, strict=True)],
+        parameters=list(handler.parameters.values()),
+    )
+    if not gradient:
+        return run
+
     possible = possible_parents(terms)
     tracked = [term.parents for term in terms if term.parents is not None]
-    loss: Any = 0
-    direct: Any = 0
-    for term, upstream in zip(terms, possible, strict=True):
-        total = term.log_prob.sum()
-        run.sums.append((term, layout.locate(total, 0)[0]))
-        loss = loss + total.detach() if term.in_guide else loss - total.detach()
-        if not term.in_guide:
-            direct = direct - total
-            continue
-        if not gradient:
+    direct = []
+    for term, total, upstream in zip(terms, log_q, possible, strict=False):
+        draw, cost = handler.draws.get(term.name), None
+        if draw is None or not _takes_controls(term, draw):
+            direct += _as_in_pyro(term, total, terms)
+            if not term.site["is_observed"]:
+                kind = "Delta" if is_point_mass(term.site["fn"]) else "Pathwise"
+                run.plain[term.name] = kind if term.score is None else "Simple"
             continue
 
-        cost, draw = None, handler.draws.get(term.name)
-        if draw is not None and _takes_controls(term, draw):
-            if not draw.reparameterised:
-                plan = plan_for(term, terms, tracked or possible)
-                run.tracking_helps |= bool(tracked) and plan != plan_for(term, terms, possible)
-                cost = cost_of(term, terms, plan)
-            first = independent or upstream == {term.name}
-            site = _site(term, draw, layout, first, cost)
-            run.sites.append(site)
-            run.tracking_helps |= site.fixed and not first and layout.count == 1
-            if draw.log_jacobian is not None:
-                direct = direct - (draw.log_jacobian * _factor(term, draw, 0)).sum()
-            continue
-
-        # Exactly what Trace_ELBO does: flows, point masses, factors and rejection samplers.
-        if term.pathwise is not None:
-            direct = direct + (total if term.pathwise is term.log_prob else term.pathwise.sum())
-        if term.score is not None:
-            cost = cost_of(term, terms, {i: term.plates & t.plates for i, t in enumerate(terms)})
-            direct = direct + (cost * term.score).sum()
-        if not term.site["is_observed"]:
-            kind = "Delta" if is_point_mass(term.site["fn"]) else "Pathwise"
-            run.plain[term.name] = kind if term.score is None else "Simple"
-
-    if isinstance(loss, Tensor):
-        run.loss = layout.total(loss)
-    if isinstance(direct, Tensor):
-        run.direct = layout.total(direct)
+        if not draw.reparameterised:
+            plan = plan_for(term, terms, tracked or possible)
+            run.tracking_helps |= bool(tracked) and plan != plan_for(term, terms, possible)
+            cost = cost_of(term, terms, plan)
+        alone = independent or draw.untouched or upstream == {term.name}
+        if draw.parents is not None and layout.count == 1:
+            run.tracking_helps |= alone == bool(draw.parents) and draw.reparameterised
+            alone = not draw.parents
+        run.sites.append(_site(term, draw, layout, alone, cost))
+        if draw.log_jacobian is not None:
+            direct.append(-(draw.log_jacobian * _factor(term, draw, 0)).sum())
+    run.direct = layout.total(_sum(direct) - log_p)
     return run
+
+
+def _sum(scalars: Sequence[Tensor]) -> Tensor:
+    return sum(scalars[1:], scalars[0]) if scalars else torch.zeros(())
+
+
+def _as_in_pyro(term: Term, total: Tensor, terms: Sequence[Term]) -> list[Tensor]:
+    """Trace_ELBO's surrogate loss: for flows, point masses, factors and rejection samplers."""
+    parts = []
+    if term.pathwise is not None:
+        parts.append(total if term.pathwise is term.log_prob else term.pathwise.sum())
+    if term.score is not None:
+        plan = {i: term.plates & other.plates for i, other in enumerate(terms)}
+        parts.append((cost_of(term, terms, plan) * term.score).sum())
+    return parts
 
 
 def merge_sites(runs: Sequence[Run]) -> list[Site]:
@@ -190,14 +196,14 @@ def _takes_controls(term: Term, draw: Draw) -> bool:
     return has_path and requires_grad(draw.x) and not requires_grad(term.site["scale"])
 
 
-def _site(term: Term, draw: Draw, layout: Layout, first: bool, cost: Tensor | None) -> Site:
+def _site(term: Term, draw: Draw, layout: Layout, alone: bool, cost: Tensor | None) -> Site:
     batch_dims, recipe = len(draw.q.batch_shape), draw.recipe
     parameters = recipe.parameters(draw.base) if recipe else {}
     varies = [layout.varies(value, value.dim() - batch_dims) for value in parameters.values()]
     if varies and None not in varies:
         fixed = not any(varies)
     else:
-        fixed = first or draw.parents == frozenset()
+        fixed = alone
 
     event_dim = draw.x.dim() - batch_dims
     factor = _factor(term, draw, event_dim)
@@ -228,11 +234,11 @@ def _factor(term: Term, draw: Draw, event_dim: int) -> Tensor | float:
     parts = [part for part in (scale, mask) if part is not None]
     if not draw.masks and not any(isinstance(part, Tensor) for part in parts):
         return 0.0 if mask is False else float(scale)
-    factor = term.log_prob.new_ones(()).detach()
+    factor = term.log_prob.new_ones(())
     for part in parts:
         factor = factor * part
     rank = len(batch_shape) + event_dim
     factor = factor.expand(batch_shape).reshape(batch_shape + (1,) * event_dim)
     for inner in draw.masks:
         factor = factor * inner.reshape(inner.shape + (1,) * (rank - inner.dim())).to(factor)
-    return factor
+    return factor.detach()

@@ -1,5 +1,6 @@
 """One gradient step: runs the particles, estimates the gradient, and learns from it."""
 
+import math
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -22,8 +23,8 @@ __all__ = ["gradient_step", "mean_loss"]
 
 def mean_loss(runs: Sequence[Run], count: int) -> Tensor:
     """The mean of log q - log p over the particles, with Pyro's warnings if it is not finite."""
-    loss = torch.stack([run.loss for run in runs]).sum() / count
-    if not loss.isfinite():
+    loss = sum((run.loss for run in runs[1:]), runs[0].loss) / count
+    if not math.isfinite(loss):
         explain_loss(runs, loss)
     return loss
 
@@ -32,11 +33,11 @@ def gradient_step(
     elbo: ELBO, program: Program, particles: Particles, controls: Controls, into_grads: bool
 ) -> Tensor:
     """Returns the loss. The gradient goes into the parameters' ``.grad``, or else comes with it."""
-    start = RandomState() if particles.probing else None
+    start = RandomState(foreign=False)
     try:
         return _attempt(elbo, program, particles, controls, into_grads)
     except RuntimeError as error:
-        if start is None or not particles.probed:
+        if not particles.probed:
             raise
         failure = str(error).partition("\n")[0]
 
@@ -79,7 +80,7 @@ def _attempt(
 
     if not finite:
         warn_skipped(runs)
-    elif loss.isfinite():
+    elif math.isfinite(loss.item()):
         _plan_tracking(tracking, runs, track)
         controls.memory.commit(controls.drafts)
     return loss

@@ -9,7 +9,7 @@ from pyro import poutine
 from pyro.distributions.util import is_identically_zero, scale_and_mask
 from pyro.infer.util import is_validation_enabled
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import prune_subsample_sites
+from pyro.poutine.util import site_is_subsample
 from pyro.util import check_model_guide_match, check_site_shape
 from torch import Tensor
 from torch.distributions import Distribution
@@ -91,8 +91,8 @@ def trace_terms(program: Program, handler: DrawHandler, max_plate_nesting: float
 
         terms: dict[bool, list[Term]] = {False: [], True: []}
         for in_guide, trace in [(False, model_trace), (True, guide_trace)]:
-            for name, site in prune_subsample_sites(trace).nodes.items():
-                if site["type"] != "sample":
+            for name, site in trace.nodes.items():
+                if site["type"] != "sample" or site_is_subsample(site):
                     continue
                 if tracker is not None:  # what escaped later cannot have reached this site
                     tracker.escaped = handler.escaped[in_guide or interleaved, name]

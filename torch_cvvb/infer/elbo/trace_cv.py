@@ -12,7 +12,7 @@ from pyro.infer import ELBO
 from pyro.infer.enum import get_importance_trace
 from torch import Tensor
 
-from ...estimators import Estimator, QuadraticCV
+from ...estimators import DeltaCV, Estimator, QuadraticCV
 from ...estimators.surrogate import Memory
 from .chosen import ChosenControls
 from .controls import Choice, Controls
@@ -111,8 +111,10 @@ class TraceCV_ELBO(ELBO):
         if not torch.is_grad_enabled():
             return self._evaluate(program)
         prefix = _name(program.model)
-        if self.estimator is None or isinstance(self.estimator, QuadraticCV):
-            controls = Controls(self._memory, prefix)
+        if self.estimator is None or isinstance(self.estimator, QuadraticCV | DeltaCV):
+            # Where Trace_ELBO too runs the program only once, learning at every step would show.
+            period = 4 if self.num_particles == 1 or self.vectorize_particles else 1
+            controls = Controls(self._memory, prefix, period)
         else:
             controls = ChosenControls(self._memory, prefix, self.estimator)
         loss = gradient_step(self, program, self._particles_for(program), controls, into_grads)
@@ -138,7 +140,7 @@ def _check_estimator(estimator: object, num_particles: int) -> None:
             "estimator must be None or an instance from torch_cvvb.estimators, such as "
             f"QuadraticCV(), RegressionCV() or Covariance(), but got {estimator!r}."
         )
-    if type(estimator).__name__ == "DeltaCV":
+    if isinstance(estimator, DeltaCV):
         warnings.warn(
             "DeltaCV expands log p as a function of one site, which a Pyro program does not give. "
             "TraceCV_ELBO uses QuadraticCV, which learns the same expansion across all the sites.",
