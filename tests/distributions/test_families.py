@@ -68,6 +68,15 @@ def test_quadrature_reaches_heavy_tails(df, float64):
     assert_close(fisher.diagonal()[1:], torch.tensor([df + 1, 2 * df]) / (df + 3))
 
 
+def test_quadrature_over_many_distinct_members(float64):
+    scale = torch.rand(300, 2) + 0.5
+    family = wrap(td.Laplace(0.0, scale)).family()
+    assert_close(family.fisher(), torch.eye(2) / scale[..., None, None] ** 2)
+    x = family.distribution.sample((3,))
+    velocity = torch.stack([torch.ones_like(x), x / scale], -1)
+    assert_close(family.path_gradient(x, torch.ones_like(x)), velocity, rtol=1e-5, atol=1e-5)
+
+
 def test_quadrature_leaves_the_random_state_alone():
     state = torch.get_rng_state()
     wrap(td.Laplace(0.0, 1.0)).fisher()

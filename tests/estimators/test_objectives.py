@@ -112,6 +112,7 @@ def test_wrong_shape_is_never_broadcast(result):
         (lambda q: kl(td.Cauchy(0.0, 1.0), torch.sin, DeltaCV()), "finite variance"),
         (lambda q: kl(td.Uniform(0.0, 1.0), torch.sin, RegressionCV()), "moves"),
         (lambda q: RegressionCV(holdout="loo"), "'cross_fit', 'leave_one_out', 'running'"),
+        (lambda q: kl(td.Categorical(torch.ones(999)), torch.sin, IdealCV()), "998 coordinates"),
         (lambda q: RegressionCV("split"), "pathwise must be True or False"),
         (lambda q: Covariance()(Draws(q, torch.zeros(4), torch.zeros(4, 1))), "cost must have"),
         (lambda q: Pathwise()(Draws(q, torch.zeros(4), torch.zeros(4))), "cost_gradient"),
@@ -138,9 +139,18 @@ def test_second_derivatives_are_refused():
         gradient.sum().backward()
 
 
-def test_draws_lost_to_rounding_are_reported():
+@pytest.mark.parametrize(
+    "q",
+    [
+        td.Normal(1000.0, 1e-8),
+        td.Gamma(0.01, 1.0),
+        td.Beta(1.0, 0.05),
+        td.Dirichlet(torch.ones(3) / 100),
+    ],
+)
+def test_draws_lost_to_rounding_are_reported(q):
     with pytest.warns(UserWarning, match="narrower than torch.float32"):
-        kl(td.Normal(1000.0, 1e-8), torch.sin)
+        kl(q, q.log_prob)
 
 
 def test_failed_quadrature_is_reported_and_replaced():

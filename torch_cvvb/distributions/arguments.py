@@ -52,6 +52,17 @@ class Arguments:
         """The distribution for other rows of the table."""
         return self._assemble(self._recipe, dict(self._values(free, fixed)), validate)
 
+    def evaluate(self, x: Tensor, free: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
+        """log q(x) and the score for some rows of the table. The score is differentiable in x."""
+        keep_graph = x.requires_grad and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            x, free, fixed = x.clone(), free.clone(), fixed.clone()  # Inference tensors won't do.
+            shape = torch.broadcast_shapes(x.shape, free.shape[:-1])
+            copies = free.detach().expand(*shape, -1).requires_grad_()
+            log_prob = self.build(copies, fixed).log_prob(x)
+            (score,) = torch.autograd.grad(log_prob.sum(), copies, create_graph=keep_graph)
+        return log_prob.detach(), score
+
     def admits(self, free: Tensor) -> Tensor:
         """Whether each row meets the constraints that the distribution declares."""
         legal = free.isfinite().all(-1)

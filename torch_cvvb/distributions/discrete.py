@@ -74,7 +74,8 @@ class PoissonFamily(CountFamily):
     """η = log rate."""
 
     def coordinates(self) -> Tensor:
-        return self.mean_statistics().log()
+        rate = self.mean_statistics()
+        return rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
 
     def at(self, coordinates: Tensor) -> Distribution:
         return type(self.distribution)(coordinates[..., 0].exp())

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-__all__ = ["Panels", "refine"]
+__all__ = ["ORDER", "Panels", "refine"]
 
 ORDER = 12  # Nodes in a panel.
 TOLERANCE = 1e-7  # On the interpolating polynomials; the integrals are far more accurate.
@@ -59,10 +59,13 @@ class Panels:
 
 
 def refine(edges: Tensor, integrands: Callable[[Panels], Tensor]) -> Panels:
-    """Panels that resolve `integrands`, which gives `(E, P, ORDER, m)` values of unit integral."""
-    panels = Panels(edges)
+    """The last panels passed to `integrands`, which gives `(E, P, ORDER, m)` values on them.
+
+    Panels are split until those values, whose integrals should be of order one, are resolved.
+    """
     quarters = torch.arange(1, 4).to(edges) / 4
     for _ in range(MAX_ROUNDS):
+        panels = Panels(edges)
         errors = panels.errors(integrands(panels))
         if errors.amax() < TOLERANCE:
             break
@@ -70,7 +73,6 @@ def refine(edges: Tensor, integrands: Callable[[Panels], Tensor]) -> Panels:
         starts, widths = edges.gather(1, worst), edges.diff().gather(1, worst)
         cuts = starts.unsqueeze(-1) + widths.unsqueeze(-1) * quarters
         edges = torch.cat([edges, cuts.flatten(1)], 1).sort().values
-        panels = Panels(edges)
     return panels
 
 

@@ -7,7 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Transform, TransformedDistribution
+from torch.distributions import (
+    Distribution,
+    Independent,
+    Transform,
+    TransformedDistribution,
+    constraints,
+)
 
 from .family import NoFisherError
 from .registry import overrides
@@ -18,7 +24,7 @@ __all__ = ["bounds_of", "dtype_of", "peel", "tensors_in", "unwrap", "with_base"]
 def peel(distribution: Distribution) -> tuple[Distribution, list[Transform]]:
     """The distribution inside all the layers, and the fixed bijections applied to its draws."""
     transforms: list[Transform] = []
-    layer: Any = distribution
+    layer: Any = unwrap(distribution)
     while _is_layer(layer):
         if isinstance(layer, TransformedDistribution):
             _check_transforms(layer)
@@ -58,14 +64,16 @@ def tensors_in(value: object, seen: set[int] | None = None) -> Iterator[Tensor]:
             yield from tensors_in(item, seen)
 
 
-def bounds_of(distribution: Distribution) -> list[Tensor | float]:
-    """The ends of the declared support."""
+def bounds_of(distribution: Distribution) -> list[Any]:
+    """The ends of the declared support, as tensors or numbers."""
     try:
         support: Any = distribution.support
     except NotImplementedError:
         return []
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
+    if support is constraints.simplex:
+        return [0.0]
     return [
         getattr(support, end) for end in ("lower_bound", "upper_bound") if hasattr(support, end)
     ]

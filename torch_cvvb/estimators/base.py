@@ -75,15 +75,14 @@ class Estimator(torch.nn.Module, ABC):
 
     def check(self, q: Distribution, num_samples: int) -> None:
         """Raises a `ValueError` that says why, if this estimator cannot serve q with that many."""
-        name = f"{type(self).__name__}({self.extra_repr()})"
         if num_samples < self.min_draws:
             raise ValueError(
-                f"{name} needs at least {self.min_draws} draws, but got {num_samples}. Raise "
+                f"{self} needs at least {self.min_draws} draws, but got {num_samples}. Raise "
                 "num_samples, or use RegressionCV(holdout='running'), which works with one."
             )
         if self.pathwise and (not q.has_rsample or is_discrete(q)):
             raise ValueError(
-                f"{name} is pathwise, but q = {q} is discrete or has no rsample. Use a "
+                f"{self} is pathwise, but q = {q} is discrete or has no rsample. Use a "
                 "score-based estimator, such as RegressionCV() or Covariance()."
             )
 
@@ -100,6 +99,9 @@ class Estimator(torch.nn.Module, ABC):
         if not torch.is_grad_enabled():
             return torch.zeros_like(cost[0])
         return self.estimate(draws._replace(cost=cost.detach())).to(cost.dtype)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
 
 
 def attach(handle: Tensor, gradient: Tensor, batch_ndims: int) -> Tensor:

@@ -9,7 +9,7 @@ from .base import Draws, attach
 
 __all__ = ["Blocks"]
 
-MAX_MATRIX_SIZE = 1024  # The largest k for which k × k matrices are formed.
+MAX_ENTRIES = 2**24  # In the k × k matrices of one block.
 
 
 class Blocks:
@@ -41,7 +41,7 @@ class Blocks:
     @torch.no_grad()
     def factor(self) -> Tensor:
         """R, with s = R u, `(*shape, k, k)`."""
-        self._check_matrix_size()
+        self.check_memory(1)
         return self._per_block(self.family.factor())
 
     def score_deviation(self) -> Tensor:
@@ -63,13 +63,13 @@ class Blocks:
     @torch.no_grad()
     def path_jacobian(self) -> tuple[Tensor, Tensor]:
         """The pathwise estimate of Cov[u, u] from each draw, `(S, *shape, k, k)`, and its mean."""
-        self._check_matrix_size()
+        self.check_memory(len(self.base))
         jacobian = self._per_draw(self.family.path_jacobian(self.base))
         return jacobian, self._per_block(self.family.mean_path_jacobian())
 
-    def _check_matrix_size(self) -> None:
-        """Refuses to run out of memory on k × k matrices."""
-        if self.family.size > MAX_MATRIX_SIZE:
+    def check_memory(self, count: int) -> None:
+        """Refuses to run out of memory on `count` k × k matrices for each block."""
+        if count * self.family.size**2 > MAX_ENTRIES:
             raise ValueError(
                 f"q has {self.family.size} coordinates in a block, and this estimator forms "
                 "square matrices of that size. Use RegressionCV(), Pathwise() or QuadraticCV()."

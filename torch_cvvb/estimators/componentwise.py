@@ -67,6 +67,7 @@ class IdealCV(ControlVariate):
 
     def estimate(self, draws: Draws) -> Tensor:
         blocks = Blocks(draws)
+        blocks.check_memory(len(draws.x))
         deviation = blocks.score_deviation()
         factor = blocks.factor() * reciprocal_or_zero(deviation).unsqueeze(-1)
         correction: Correction

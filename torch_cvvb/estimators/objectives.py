@@ -1,6 +1,5 @@
 """Expectations under q whose backward pass is an estimator's gradient."""
 
-import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +11,9 @@ from torch.distributions import Distribution
 
 from ..distributions import NoFisherError
 from ..distributions.linalg import precise
-from ..distributions.structure import dtype_of
-from ..distributions.support import is_discrete, log_prob_by_inversion, support_moves
+from ..distributions.support import log_prob_by_inversion, support_moves
 from .base import Draws, Estimator
+from .checks import check_arguments, check_draws, checked, no_gradient
 from .default import default_estimator
 from .plain import Covariance
 
@@ -54,7 +53,7 @@ def kl(
         >>> loc.grad.round(decimals=3)  # Exact, because p is in the family of q.
         tensor(-12.)
     """
-    log_density = _checked(log_p, "log_p", q)
+    log_density = checked(log_p, "log_p", q)
     return _estimate(q, lambda x: -log_density(x), "log_p", True, estimator, num_samples)
 
 
@@ -74,7 +73,7 @@ def expectation(
         >>> rate.grad.round(decimals=3)
         tensor(3.)
     """
-    return _estimate(q, _checked(h, "h", q), "h", False, estimator, num_samples)
+    return _estimate(q, checked(h, "h", q), "h", False, estimator, num_samples)
 
 
 def _estimate(
@@ -85,7 +84,7 @@ def _estimate(
     estimator: Estimator | None,
     num_samples: int,
 ) -> Tensor:
-    _check_arguments(estimator, num_samples)
+    check_arguments(estimator, num_samples)
     if estimator is not None:
         estimator.check(q, num_samples)
     if not torch.is_grad_enabled():
@@ -97,7 +96,7 @@ def _estimate(
     estimator = default_estimator(q, num_samples) if estimator is None else estimator
     evaluate = _pathwise_draws if estimator.pathwise else _score_draws
     draws, value = evaluate(q, function, name, includes_log_q, num_samples)
-    _check_finite(draws, name)
+    check_draws(draws, name)
     try:
         return value + estimator(draws).to(value.dtype)
     except NoFisherError as error:
@@ -113,12 +112,6 @@ def _score_draws(
 ) -> tuple[Draws, Tensor]:
     """Draws with their costs, and the mean cost with its graph to parameters inside `function`."""
     x = q.sample(torch.Size([count])).detach()
-    if count >= 8 and not is_discrete(q) and (x == x[0]).all(0).any():
-        warnings.warn(
-            f"All {count} draws of some value are equal: q is narrower than {x.dtype} can resolve, "
-            "and the gradient will be wrong. Use float64, or centre the variable.",
-            stacklevel=4,
-        )
     value = function(x.clone())  # A copy, in case it is changed in place.
     cost = precise(value.detach())
     if with_log_q:
@@ -137,7 +130,7 @@ def _pathwise_draws(
     value = function(leaf.clone())
     gradient = _slope(value, leaf)
     if gradient is None:
-        raise ValueError(_no_gradient(name))
+        raise ValueError(no_gradient(name))
     if not _has_other_leaves(value, leaf):
         value = value.detach()
     if with_log_q:
@@ -168,77 +161,3 @@ def _has_other_leaves(values: Tensor, leaf: Tensor) -> bool:
             seen.add(node)
             pending.extend(child for child, _ in node.next_functions)
     return False
-
-
-def _checked(function: Any, name: str, q: Distribution) -> Callable[[Tensor], Tensor]:
-    """The user's function, returning a floating tensor of the right shape or saying why not."""
-    if not isinstance(q, Distribution):
-        raise ValueError(
-            f"q must be a torch.distributions.Distribution, but is a {type(q).__name__}. "
-            "If it is a Learnable, call it: q()."
-        )
-    if not callable(function):
-        raise ValueError(
-            f"{name} must be a function of the draws, but is a {type(function).__name__}. "
-            "For a distribution p, pass p.log_prob."
-        )
-
-    def call(x: Tensor) -> Tensor:
-        try:
-            result = function(x)
-        except RuntimeError as error:
-            if x.requires_grad and "numpy() on Tensor that requires grad" in str(error):
-                raise ValueError(_no_gradient(name)) from error
-            raise
-        if not isinstance(result, Tensor):
-            try:
-                result = torch.tensor(result, device=x.device)
-            except (TypeError, RuntimeError) as error:
-                raise ValueError(
-                    f"{name} must return a tensor, but returned a {type(result).__name__}."
-                ) from error
-        expected = x.shape[:1] + q.batch_shape
-        if result.shape != expected:
-            raise ValueError(
-                f"{name} must return one value for each draw and batch entry, of shape "
-                f"{tuple(expected)}, but returned shape {tuple(result.shape)} for draws of shape "
-                f"{tuple(x.shape)}. Sum over the event dimensions only. If {name} couples batch "
-                "entries, make them one event with Independent(q, n)."
-            )
-        return result if result.is_floating_point() else result.to(dtype_of(q))
-
-    return call
-
-
-def _check_arguments(estimator: object, num_samples: object) -> None:
-    if not (estimator is None or isinstance(estimator, Estimator)):
-        raise ValueError(
-            "estimator must be None or an instance from torch_cvvb.estimators, such as "
-            f"RegressionCV(), Covariance() or Pathwise(), but got {estimator!r}."
-        )
-    is_integer = isinstance(num_samples, numbers.Integral) and not isinstance(num_samples, bool)
-    if not is_integer or num_samples < 1:  # type: ignore[operator]
-        raise ValueError(f"num_samples must be a positive integer, but got {num_samples!r}.")
-
-
-def _check_finite(draws: Draws, name: str) -> None:
-    if not draws.cost.isfinite().all():
-        count = int((~draws.cost.isfinite()).sum())
-        culprit = name if draws.q.log_prob(draws.x).isfinite().all() else "q.log_prob"
-        raise ValueError(
-            f"{culprit} is infinite or NaN at {count} of {draws.cost.numel()} draws, so the "
-            f"expectation has no gradient. q must stay where {name} is finite: give it the same "
-            "support (with a TransformedDistribution, say), a smaller scale, or float64."
-        )
-    if draws.cost_gradient is not None and not draws.cost_gradient.isfinite().all():
-        raise ValueError(
-            f"The gradient of {name} or of q.log_prob is infinite or NaN at some draws. Look for "
-            "a torch.where with a non-finite branch, or use RegressionCV(), which needs none."
-        )
-
-
-def _no_gradient(name: str) -> str:
-    return (
-        f"{name} has no gradient with respect to the draws, and this estimator needs one. Write "
-        "it in torch operations, or use a score-based estimator such as RegressionCV()."
-    )

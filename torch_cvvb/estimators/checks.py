@@ -1,0 +1,113 @@
+"""The mistakes that `kl` and `expectation` catch, and what they say about them."""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..distributions.structure import bounds_of, dtype_of
+from ..distributions.support import is_discrete, support_moves
+from .base import Draws, Estimator
+
+__all__ = ["check_arguments", "check_draws", "checked", "no_gradient"]
+
+MIN_DRAWS = 8  # Fewer could be equal by chance.
+MAX_AT_AN_END = 0.005  # The share of values that may be rounded to an end of the support.
+
+
+def checked(function: Any, name: str, q: Distribution) -> Callable[[Tensor], Tensor]:
+    """The user's function, returning a floating tensor of the right shape or saying why not."""
+    if not isinstance(q, Distribution):
+        raise ValueError(
+            f"q must be a torch.distributions.Distribution, but is a {type(q).__name__}. "
+            "If it is a Learnable, call it: q()."
+        )
+    if not callable(function):
+        raise ValueError(
+            f"{name} must be a function of the draws, but is a {type(function).__name__}. "
+            "For a distribution p, pass p.log_prob."
+        )
+
+    def call(x: Tensor) -> Tensor:
+        try:
+            result = function(x)
+        except RuntimeError as error:
+            if x.requires_grad and "numpy() on Tensor that requires grad" in str(error):
+                raise ValueError(no_gradient(name)) from error
+            raise
+        if not isinstance(result, Tensor):
+            try:
+                result = torch.tensor(result, device=x.device)
+            except (TypeError, RuntimeError) as error:
+                raise ValueError(
+                    f"{name} must return a tensor, but returned a {type(result).__name__}."
+                ) from error
+        expected = x.shape[:1] + q.batch_shape
+        if result.shape != expected:
+            raise ValueError(
+                f"{name} must return one value for each draw and batch entry, of shape "
+                f"{tuple(expected)}, but returned shape {tuple(result.shape)} for draws of shape "
+                f"{tuple(x.shape)}. Sum over the event dimensions only. If {name} couples batch "
+                "entries, make them one event with Independent(q, n)."
+            )
+        return result if result.is_floating_point() else result.to(dtype_of(q))
+
+    return call
+
+
+def check_arguments(estimator: object, num_samples: object) -> None:
+    """Refuses an estimator or a number of draws of the wrong kind."""
+    if not (estimator is None or isinstance(estimator, Estimator)):
+        raise ValueError(
+            "estimator must be None or an instance from torch_cvvb.estimators, such as "
+            f"RegressionCV(), Covariance() or Pathwise(), but got {estimator!r}."
+        )
+    is_integer = isinstance(num_samples, numbers.Integral) and not isinstance(num_samples, bool)
+    if not is_integer or num_samples < 1:  # type: ignore[operator]
+        raise ValueError(f"num_samples must be a positive integer, but got {num_samples!r}.")
+
+
+def check_draws(draws: Draws, name: str) -> None:
+    """Refuses costs that are not finite, and warns of draws that rounding has spoilt."""
+    if _are_unresolved(draws.q, draws.x.detach()):
+        warnings.warn(
+            f"q is narrower than {draws.x.dtype} can resolve: its draws are all equal, or are "
+            "rounded to an end of its support. The gradient will be biased. Use float64, or "
+            "another parameterisation.",
+            stacklevel=4,
+        )
+    if not draws.cost.isfinite().all():
+        count = int((~draws.cost.isfinite()).sum())
+        culprit = name if draws.q.log_prob(draws.x).isfinite().all() else "q.log_prob"
+        raise ValueError(
+            f"{culprit} is infinite or NaN at {count} of {draws.cost.numel()} draws, so the "
+            f"expectation has no gradient. q must stay where {name} is finite: give it the same "
+            "support (with a TransformedDistribution, say), a smaller scale, or float64."
+        )
+    if draws.cost_gradient is not None and not draws.cost_gradient.isfinite().all():
+        raise ValueError(
+            f"The gradient of {name} or of q.log_prob is infinite or NaN at some draws. Look for "
+            "a torch.where with a non-finite branch, or use RegressionCV(), which needs none."
+        )
+
+
+def no_gradient(name: str) -> str:
+    """The message for a function that autograd cannot follow."""
+    return (
+        f"{name} has no gradient with respect to the draws, and this estimator needs one. Write "
+        "it in torch operations, or use a score-based estimator such as RegressionCV()."
+    )
+
+
+def _are_unresolved(q: Distribution, x: Tensor) -> bool:
+    if len(x) < MIN_DRAWS or not x.is_floating_point() or is_discrete(q):
+        return False
+    if (x == x[0]).all(0).any():
+        return not support_moves(q)  # A point mass is meant to be one.
+    limits = torch.finfo(x.dtype)
+    at_ends = [(x - end).abs() <= limits.tiny + limits.eps * abs(end) for end in bounds_of(q)]
+    return sum(int(mask.sum()) for mask in at_ends) > max(1, MAX_AT_AN_END * x.numel())
