@@ -6,11 +6,11 @@ from torch import Tensor
 
 __all__ = ["TailAverage"]
 
-_MOST_STRETCHES = 8
+_MOST_STRETCHES = 16
 
 
 class TailAverage:
-    """Keeps sums over at most eight equal stretches of a run, and doubles them as they fill up.
+    """Keeps sums over at most sixteen equal stretches of a run, and doubles them as they fill up.
 
     Example:
         >>> import torch
@@ -45,14 +45,14 @@ class TailAverage:
         return len(self) > 0
 
     def halves(self) -> tuple[list[Tensor], list[Tensor]]:
-        """The averages over the two halves of the last two thirds or so."""
+        """The averages over the two halves of the last half or so."""
         half = self._half()
         count = half * self._length
         early, late = self._sums[-2 * half : -half], self._sums[-half:]
         return [x / count for x in _sum(early)], [x / count for x in _sum(late)]
 
     def _half(self) -> int:
-        return (len(self._sums) + 1) // 3
+        return (len(self._sums) + 2) // 4
 
 
 def _sum(lists: Sequence[Sequence[Tensor]]) -> list[Tensor]:

@@ -200,12 +200,25 @@ class BlockGaussian(NamedTuple):
         tails = [(c.square().sum(-1) + b.square().sum(-1)).flatten() for c, b in pairs]
         return _join([self.scale.square().sum(-1), *tails]).sqrt()
 
-    def scaled(self, factor: Tensor | float) -> "BlockGaussian":
-        """The same mean and correlations, with the standard deviations multiplied by ``factor``."""
-        head, tails = self.split(factor * torch.ones_like(self.loc))
-        rows = [head, *tails, *tails]
-        roots = [row[..., None] * root for row, root in zip(rows, self.tensors()[1:], strict=True)]
-        return self.from_tensors([self.loc, *roots])
+    def scaled(self, factor: float) -> "BlockGaussian":
+        """The same mean, with every standard deviation multiplied by ``factor``."""
+        return self.from_tensors([self.loc, *(factor * root for root in self.tensors()[1:])])
+
+    def extrapolate(self, last: "BlockGaussian", momentum: float) -> "BlockGaussian":
+        """Goes on by this fraction of the way from ``last``, in the means and the spreads.
+
+        The slow directions of a hierarchical model move those together. The correlations are left
+        alone: they are many, and would bring more noise than progress.
+        """
+
+        def stretch(root: Tensor, old: Tensor) -> Tensor:
+            return root * (root.norm(dim=-1) / old.norm(dim=-1)).pow(momentum)[..., None]
+
+        return self._replace(
+            loc=last.loc.lerp(self.loc, 1 + momentum),
+            scale=self.scale if self.blocks else stretch(self.scale, last.scale),
+            blocks=list(map(stretch, self.blocks, last.blocks)),
+        )
 
     def displacement(self, other: "BlockGaussian") -> list[Tensor]:
         """Where ``other`` lies from here. Half the squared length is the KL, to second order.

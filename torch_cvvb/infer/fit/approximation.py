@@ -21,12 +21,14 @@ class Approximation(ABC):
 
     Attributes:
         size: The number of latent coordinates, by which tolerances in nats are scaled.
+        watched: How many entries of a displacement, at its start, belong to global sites that many
+            local ones would drown out.
         parameter_gain: What the last step could have gained from the model's own parameters.
     """
 
     def __init__(self, target: Target, size: int) -> None:
         self.target, self.size = target, size
-        self.parameter_gain = 0.0
+        self.watched, self.parameter_gain = 0, 0.0
 
     @property
     def state(self) -> State:

@@ -67,11 +67,12 @@ class Diagnostics:
 def diagnose(q: Approximation) -> Diagnostics:
     """Starts with few draws, and takes more only while they leave the verdict open."""
     affordable = q.target.affordable
-    log_p, log_q, culprit = _weigh(q, max(64, min(affordable(2), 512)))
+    least = 64 if affordable(4) else 32
+    log_p, log_q, culprit = _weigh(q, max(least, min(affordable(2), 512)))
     result = _summarise(log_p, log_q, culprit)
     if culprit or not _CLOSE / 2 < result.variance < 50:
         return result
-    more_p, more_q, culprit = _weigh(q, max(192, min(affordable(8), 4096)))
+    more_p, more_q, culprit = _weigh(q, max(3 * least, min(affordable(8), 4096)))
     return _summarise(torch.cat([log_p, more_p]), torch.cat([log_q, more_q]), culprit)
 
 

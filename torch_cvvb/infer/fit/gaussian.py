@@ -29,7 +29,8 @@ class GaussianFactor:
         loc = layout.pack([site.start[None] for site in sites])[0]
         scale = layout.pack([site.spread[None] for site in sites])[0]
         self.q = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
-        self._last: BlockGaussian | None = None
+        self._last: BlockGaussian | None = None  # after the last step, before its momentum
+        self._heading: Tensor | None = None
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
         """Draws, and ``log q`` at each."""
@@ -38,26 +39,39 @@ class GaussianFactor:
 
     def search(self, rest: Rest) -> Tensor:
         """A full regression step, with a line search on the mean. Returns the ELBO before it."""
-        count = max(self.q.least_draws() + 4, 8, min(self.target.affordable(0.25), 64))
+        spare = 4 if self.target.affordable() else 0
+        count = max(self.q.least_draws() + spare, 8, min(self.target.affordable(0.25), 64))
         elbo, fit = self._regress(rest, count)
         before, self.q, self._last = self.q, self.q.step(fit, 1.0), None
         if 0.5 * fit.slope.square().sum() > 1 or self.q.entropy() > before.entropy() + 0.5:
             cautious = before.step(fit, 1.0, widening=1.5)
-            differ = cautious.entropy() < self.q.entropy() - 0.1
+            differ = spare and cautious.entropy() < self.q.entropy() - 0.1
             self._line_search(before, [self.q, cautious] if differ else [self.q], rest)
         return elbo
 
     def refine(self, rest: Rest, rate: float) -> Tensor:
-        """A damped regression step, with momentum on the mean. Returns the ELBO before it."""
+        """A damped regression step, with Nesterov's momentum. Returns the ELBO before it."""
         elbo, fit = self._regress(rest, self._refining_draws())
-        before, self.q = self.q, self.q.step(fit, rate, rate * (2 - rate))
-        if self._last is not None and rate < 1:
-            # The slow directions of a hierarchical model move means and scales together.
-            momentum = _MOMENTUM * (1 - rate)
-            self.q = self.q._replace(loc=self.q.loc + momentum * (before.loc - self._last.loc))
-            self.q = self.q.scaled((before.stddev() / self._last.stddev()) ** momentum)
-        self._last = before
+        moved = self.q.step(fit, rate, rate * (2 - rate))
+        last = self._last or self.q
+        momentum = _MOMENTUM * (1 if self._drifting(last, moved) else 1 - rate)
+        self.q, self._last = moved.extrapolate(last, momentum), moved
         return elbo
+
+    def load(self, tensors: Sequence[Tensor]) -> None:
+        """Goes to other parameters, and forgets the momentum."""
+        self.q, self._last = BlockGaussian.from_tensors(tensors), None
+
+    def _drifting(self, last: BlockGaussian, moved: BlockGaussian) -> bool:
+        """Whether the dense means of a model in blocks keep going the same way."""
+        if not (self.q.blocks and self.layout.dense):
+            return False
+        change = (moved.loc - last.loc)[: self.layout.dense, None]
+        old, new = self._heading, torch.linalg.solve_triangular(last.scale, change, upper=False)
+        self._heading = new
+        return old is not None and bool(
+            new.norm() > 0.3 and torch.cosine_similarity(old, new, 0) > 0.7
+        )
 
     def top_rate(self) -> float:
         """A step may be only as long as the share of directions that its draws cover."""
@@ -67,12 +81,7 @@ class GaussianFactor:
     def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
         """See :meth:`BlockGaussian.displacement`."""
         old, new = BlockGaussian.from_tensors(before), BlockGaussian.from_tensors(after)
-        head, *tails = old.displacement(new)
-        if not tails:
-            return head
-        # However many blocks there are, the dense part keeps a hundredth of the say.
-        weight = math.sqrt(1 + self.layout.size / (100 * max(self.layout.dense, 1)))
-        return torch.cat([weight * head, *(tail.flatten() for tail in tails)])
+        return torch.cat([part.flatten() for part in old.displacement(new)])
 
     def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
         """Draws for :func:`polish`: flat ones for this factor, and those of the other sites."""
@@ -105,7 +114,7 @@ class GaussianFactor:
         return next((n for n, x in ratios.items() if x.min() < 8 * torch.finfo(x.dtype).eps), None)
 
     def _refining_draws(self) -> int:
-        count = max(24, min(self.target.affordable(2), 4096))
+        count = max(16, min(self.target.affordable(2), 4096))
         if self.q.blocks or self.layout.dense <= 32:
             count = max(count, self.q.least_draws() + 4)
         return count
@@ -136,11 +145,14 @@ class GaussianFactor:
         rows = len(ends) * len(lengths)
         pairs = max(1, min(self.target.affordable(0.5) // (2 * rows), 16))
         noise = before.noise(pairs)
-        noise = torch.cat([noise, -noise])
+        if self.target.affordable():  # on a large model, one draw tells the lengths apart
+            noise = torch.cat([noise, -noise])
         means = torch.stack([torch.lerp(before.loc, end.loc, lengths[:, None]) for end in ends])
         spreads = torch.stack([end.colour(noise) for end in ends])
         draws = self.layout.unpack((means[:, :, None] + spreads[:, None]).flatten(0, 2))
-        draws |= {name: torch.cat([x] * (2 * rows)) for name, x in rest(pairs).items()}
+        draws |= {
+            name: torch.cat([x] * (rows * len(noise) // pairs)) for name, x in rest(pairs).items()
+        }
         values = self.target.log_density(draws).view(len(ends), len(lengths), -1).mean(-1)
         values = values + torch.stack([end.entropy() for end in ends])[:, None]
         values = values.nan_to_num(-1e300, -1e300, -1e300)

@@ -20,6 +20,7 @@ class Layout:
     Attributes:
         size: The number of coordinates.
         dense: How many of them are in the dense block.
+        groups: How many groups the others are in.
         batches: The number and width of the blocks in each batch.
     """
 
@@ -28,6 +29,7 @@ class Layout:
         self.starts = [sites[name].start for name in self.names]
         self.sizes = [start.numel() for start in self.starts]
         self.size, self.dense = sum(self.sizes), sum(self.sizes[: len(dense)])
+        self.groups = len(groups)
         self.batches: list[tuple[int, int]] = []
         self._order = self._inverse = None
         if not groups:

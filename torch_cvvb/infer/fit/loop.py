@@ -1,5 +1,6 @@
 """Chooses the step sizes, and decides when to stop."""
 
+import itertools
 import math
 import statistics
 from dataclasses import dataclass, field
@@ -15,12 +16,13 @@ from .target import NonFiniteError
 __all__ = ["Loop", "Outcome", "climb"]
 
 # In nats per latent coordinate.
-_TOLERANCES = (2e-5, 1e-2)  # the KL from the optimum at which to stop, for cheap and dear models
+_TOLERANCES = (2e-5, 3e-2)  # the KL from the optimum at which to stop, for cheap and dear models
 _NOISE = 0.003  # how far noise may move q in one refining step
 _TRUST = 0.03  # how far anything may, unless the ELBO keeps rising
 _NEAR = 0.1  # a search step that gains or moves less than this ends the search
 _FAR = 30.0  # a refining step that points this far away resumes it
 
+_WATCHED = 0.2  # in nats: a move of the global sites that is too small to wait for
 _LEAST_RATE = 0.01
 _MOST_FAILURES = 20
 
@@ -56,7 +58,10 @@ class Loop:
         self.problem = ""
         self._best = -math.inf
         least, most = _TOLERANCES
-        self.tolerance = min(max(2e-8 * (q.target.draw_cost() * q.size) ** 0.95, least), most)
+        self.loosest = min(most, 0.3 / math.sqrt(q.size))
+        self.tolerance = min(
+            max(2e-8 * (q.target.draw_cost() * q.size) ** 0.95, least), self.loosest
+        )
         self.noise = min(20 * self.tolerance, _NOISE)
         self._start_refining(0.5)
 
@@ -125,7 +130,7 @@ class Loop:
         if self.history:
             self.searching = False
         self.rate = min(rate, self.q.top_rate())
-        self.tail, self.rates, self.distances = TailAverage(), list[float](), list[float]()
+        self.tail, self.rates, self.distances = TailAverage(), list[float](), list[tuple]()
         self._move: Tensor | None = None
         self._trust, self._clipped = _TRUST, False
 
@@ -133,7 +138,8 @@ class Loop:
         self.good = before
         remaining = distance / self.rate**2
         negligible = min(self.tolerance, 1e-4 + 0.02 / self.q.size)
-        if max(remaining, self.q.parameter_gain / self.q.size) < negligible:
+        calm = self._watched(move) < _WATCHED * self.rate**2
+        if calm and max(remaining, self.q.parameter_gain / self.q.size) < negligible:
             if self.rate >= self.q.top_rate():
                 return True  # after a full step, which is exact if the family allows
             self.rate = min(1.5 * self.rate, self.q.top_rate())
@@ -143,13 +149,16 @@ class Loop:
         if self._clipped:
             self.q.load(blend(before, self.q.state, math.sqrt(self._trust / distance)))
         self.rates.append(self.rate)
-        self.distances.append(min(distance, self._trust))
+        self.distances.append((min(distance, self._trust), self._watched(move)))
         self.setbacks = self.setbacks + 1 if remaining > _FAR else 0
         if self.setbacks >= 3:
             self.searching, self._best, self.setbacks = True, -math.inf, 0
             return False
         self._adapt(move, distance)
         return self.tail.add(self.q.state) and self._settled()
+
+    def _watched(self, move: Tensor) -> float:
+        return 0.5 * float(move[: self.q.watched].square().sum())
 
     def _adapt(self, move: Tensor, distance: float) -> None:
         """Shortens steps that noise dominates, and lengthens ones that keep their direction."""
@@ -169,14 +178,15 @@ class Loop:
         move = self.q.displacement(early, late)
         gap = 0.5 * float(move @ move) / self.q.size
         # A posterior that is this slow to fit is too far from the family to deserve fine digits.
-        tolerance = min(self.tolerance * (1 + (len(self.history) / 60) ** 3), _TOLERANCES[1])
+        tolerance = min(self.tolerance * (1 + (len(self.history) / 60) ** 3), self.loosest)
         # The mean of two independent averages is half their distance from the truth. Steps that
         # add up to more than a random walk would are still on their way.
-        if gap > 4 * tolerance or gap > max(sum(self.distances[-span:]), 0.05 / self.q.size):
+        walk, watched_walk = map(sum, zip(*self.distances[-span:], strict=True))
+        if gap > 4 * tolerance or gap > max(walk, 0.05 / self.q.size):
             return False
-        first, second = self.history[-span : -span // 2], self.history[-span // 2 :]
-        error = math.sqrt((statistics.variance(first) + statistics.variance(second)) / len(first))
-        if statistics.fmean(second) - statistics.fmean(first) > 2 * error + tolerance * self.q.size:
+        if self._watched(move) > min(max(watched_walk, _WATCHED), 20 * _WATCHED):
+            return False
+        if _rise(self.history[-span:]) > 0.1 * tolerance * self.q.size:
             return False
         self.q.load(blend(early, late, 0.5))
         return True
@@ -197,6 +207,14 @@ class Loop:
             "is overflow, use tighter priors or float64."
         )
         return True
+
+
+def _rise(elbos: list[float]) -> float:
+    """How much the second half exceeds the first by, beyond twice the standard error of that."""
+    half = len(elbos) // 2
+    noise = statistics.variance(b - a for a, b in itertools.pairwise(elbos)) / 2
+    gain = statistics.fmean(elbos[half:]) - statistics.fmean(elbos[:half])
+    return gain - 2 * math.sqrt(2 * noise / half)
 
 
 def climb(q: Approximation, max_steps: int) -> float:

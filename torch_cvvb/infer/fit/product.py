@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...optim.gaussian import BlockGaussian
 from .approximation import Approximation, State
 from .factors import Factors
 from .gaussian import GaussianFactor
@@ -31,13 +30,17 @@ class Product(Approximation):
         super().__init__(target, (layout.size if layout else 0) + self.factors.size)
         self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
         self._stiff, self._refinements = False, 0
+        if layout and layout.dense < self.size:
+            self.watched = layout.dense * (layout.dense + 1)
+        # A single plate of blocks seldom needs the first check, and on a large model it is dear.
+        self._refinements += bool(layout and layout.groups == 1 and not target.affordable())
 
     def tensors(self) -> State:
         return (self.gaussian.q.tensors() if self.gaussian else []) + self.factors.tensors()
 
     def set_tensors(self, tensors: Sequence[Tensor]) -> None:
         if self.gaussian:
-            self.gaussian.q = BlockGaussian.from_tensors(tensors[: self._own])
+            self.gaussian.load(tensors[: self._own])
         self.factors.set_tensors(tensors[self._own :])
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
@@ -104,7 +107,7 @@ class Product(Approximation):
         pairs = zip(self.factors.factors.values(), before[own:], after[own:], strict=False)
         parts = [factor.displacement(old, new) for factor, old, new in pairs]
         if self.gaussian:
-            parts.append(self.gaussian.displacement(before[:own], after[:own]))
+            parts.insert(0, self.gaussian.displacement(before[:own], after[:own]))
         return torch.cat(parts)
 
     def unresolved_site(self) -> str | None:

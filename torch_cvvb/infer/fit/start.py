@@ -27,11 +27,11 @@ def prepare(target: Target) -> None:
 def _probe(target: Target) -> bool:
     """Compares the gradient with finite differences. Returns whether the density was finite."""
     names = [name for name, site in target.sites.items() if not site.discrete]
-    ends = target.scatter(1 + _DIRECTIONS, 0.2)
+    ends = target.scatter(1 + _DIRECTIONS, 0.05)
     draws = {}
     for name, x in ends.items():
         if name in names:
-            steps = torch.cat([5 * step * (x[1:] - x[:1]) for step in _STEPS])
+            steps = torch.cat([20 * step * (x[1:] - x[:1]) for step in _STEPS])
             draws[name] = torch.cat([x[:1] + steps, x[:1] - steps])
         else:
             draws[name] = x[:1].expand(2 * _DIRECTIONS * len(_STEPS), *x.shape[1:])

@@ -13,7 +13,9 @@ from .supports import base_support, bijection, bounds, element_mask, feasible, l
 
 __all__ = ["Survey"]
 
-_START_SPREAD = 0.1
+# A narrow start is safe from overflow. But many entries that start narrow drag their common scale
+# down with them, and it climbs back very slowly.
+_NARROW, _WIDE, _MANY = 0.1, 1.0, 30
 
 
 class Survey(Replay):
@@ -142,7 +144,7 @@ class Survey(Replay):
             torch.Size(batch_shape),
             fn.event_shape,
             start,
-            _START_SPREAD * reach.clamp(max=1),
+            (_WIDE if start.numel() >= _MANY else _NARROW) * reach.clamp(max=1),
             reach,
             moving=bool(bounds(support)) and not support.is_discrete,
             dependent=self._may_move(support),
