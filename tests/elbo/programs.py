@@ -484,11 +484,11 @@ def changing_structure():
     return Case(model, guide, exact, maps=False, broadcasts=False)
 
 
-def autoencoder(family, states, shape):
+def autoencoder(family, states, shape, activation):
     """A tiny amortised model with several discrete units for each datum."""
     data, size = torch.randn(12, 2), states[0].numel()
     encoder = torch.nn.Linear(2, torch.Size(shape).numel())
-    decoder = torch.nn.Sequential(torch.nn.Linear(size, 4), torch.nn.Tanh(), torch.nn.Linear(4, 2))
+    decoder = torch.nn.Sequential(torch.nn.Linear(size, 4), activation(), torch.nn.Linear(4, 2))
 
     def posterior():
         return family(logits=pyro.module("encoder", encoder)(data).view(12, *shape)).to_event(1)
@@ -514,20 +514,20 @@ def autoencoder(family, states, shape):
 
 
 @program
-def binary_autoencoder():
-    return autoencoder(dist.Bernoulli, binary_states(3), (3,))
+def binary_autoencoder(activation=torch.nn.Tanh):
+    return autoencoder(dist.Bernoulli, binary_states(3), (3,), activation)
 
 
 @program
-def one_hot_autoencoder():
+def one_hot_autoencoder(activation=torch.nn.Tanh):
     states = torch.eye(3)[torch.cartesian_prod(torch.arange(3), torch.arange(3))]
-    return autoencoder(dist.OneHotCategorical, states, (2, 3))
+    return autoencoder(dist.OneHotCategorical, states, (2, 3), activation)
 
 
 @program
-def categorical_autoencoder():
+def categorical_autoencoder(activation=torch.nn.Tanh):
     states = torch.cartesian_prod(torch.arange(3), torch.arange(3))
-    return autoencoder(dist.Categorical, states, (2, 3))
+    return autoencoder(dist.Categorical, states, (2, 3), activation)
 
 
 @program

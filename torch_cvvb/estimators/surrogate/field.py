@@ -11,6 +11,7 @@ __all__ = ["AffineField", "dense_sites"]
 
 _DENSE = 512  # up to this many coordinates, every pair is linked
 _BORDER = 32  # past it, this many are linked to all the others
+_STALE = 100  # the ratio of squares at which a prediction is given up
 
 
 def dense_sites(sizes: list[int], couples: list[bool]) -> list[bool]:
@@ -69,50 +70,62 @@ class AffineField:
         self.level = state["trust"] * self._level
 
     def observe(self, target: Tensor) -> list[Tensor]:
-        """The positions of the draws, and the errors in predicting the gradients met there."""
-        return [self._deviation + self._shift, target - self._level - self.slope]
+        """The positions of the draws, the gradients met there, and those that were predicted."""
+        return [self._deviation + self._shift, target, self._level + self.slope]
 
     @torch.inference_mode()
     def learn(
         self,
-        positions: Tensor,
-        errors: Tensor,
+        observed: Tensor,
         variance: Tensor,
         whiten: Callable[[Tensor], Tensor] | None,
     ) -> None:
-        """Moves b and H to lessen the errors.
+        """Moves b and H towards the gradients that were met.
 
         Arguments:
-            positions: From :meth:`observe`, for at least two draws made since the last update.
-            errors: Likewise.
+            observed: What :meth:`observe` gave for the draws since the last update, at least two,
+                of shape ``(draws, problems, 3, n)``.
             variance: The variance of each deviation, of shape ``(problems, n)``.
             whiten: Solves the covariance of the deviations against its argument. Without it they
                 are taken to be uncorrelated.
         """
-        state, border, count = self.state, self.border, len(errors)
+        state, border, count = self.state, self.border, len(observed)
+        means = observed.mean(0)
+        centred = observed - means  # differences between the draws know nothing of an error in b
+        regressor, targets, predictions = centred.unbind(-2)
+        _, mean_target, mean_prediction = means.unbind(-2)
+        _, spread, predicted_spread = centred.square().mean(0).unbind(-2)
+        level, fast, links = self._level, state["fast"], self.links
+
+        # A coordinate whose predictions dwarf its gradients is better learned afresh.
+        sound = (predicted_spread <= _STALE * spread) & (
+            mean_prediction.square() <= _STALE * spread.addcmul(mean_target, mean_target)
+        )
+        if not sound.all():
+            level, fast, links = level * sound, fast * sound, links * sound[..., None]
+            predictions, mean_prediction = predictions * sound, mean_prediction * sound
+        miss = mean_target - mean_prediction
+
         seen = state["draws"].item()
         # Rates for each draw: a running mean at first, and then a floor.
         fast_rate = max(0.3 / (8 + count), 0.5 / (2 + count + seen))
         link_rate = max(0.25 / (border + 2 * count), 1 / (border + 2 * count + seen))
 
-        # Differences between the draws know nothing of an error in b.
-        miss, regressor = errors.mean(0), positions - positions.mean(0)
         scaled = regressor / variance
         jointly = (whiten(regressor) if whiten else scaled)[..., :border]
         leverage = (regressor[..., :border] * jointly).sum(-1, keepdim=True).mul_(link_rate)
         leverage = leverage.addcmul(regressor, scaled, value=fast_rate)
         if count > len(self._deviation):  # draws from several steps may line up along q's drift
             leverage *= leverage.mean(0).mul_(count).clamp_(1, count)
-        errors = (errors - miss).div_(leverage.add_(1))  # so that the update cannot overshoot
+        errors = (targets - predictions).div_(leverage.add_(1))  # so that it cannot overshoot
 
-        state["fast"] = state["fast"].add((errors * scaled).sum(0), alpha=fast_rate)
-        state["links"] = self.links.baddbmm(
+        state["fast"] = fast.add((errors * scaled).sum(0), alpha=fast_rate)
+        state["links"] = links.baddbmm(
             errors.permute(1, 2, 0), jointly.transpose(0, 1), alpha=link_rate
         )
         state["diagonal"] = state["fast"].clone()
         state["diagonal"][:, :border].add_(state["links"].diagonal(dim1=1, dim2=2))
 
-        level = self._level
         state["agreement"] = state["agreement"].lerp(level * (level + miss), 0.1)
         state["square"] = state["square"].lerp(level.square(), 0.1)
         state["trust"] = (state["agreement"] / state["square"]).nan_to_num_(0.0).clamp_(0, 1)

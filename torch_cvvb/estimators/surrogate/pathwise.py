@@ -103,7 +103,7 @@ def pathwise_controls(
 
         correlated = any(path.correlated for path in paths)
         variance = layout.join(variances)[0]
-        field.learn(batch[..., 3, :], batch[..., 4, :], variance, whiten if correlated else None)
+        field.learn(batch[..., 3:, :], variance, whiten if correlated else None)
     return pushes
 
 
@@ -150,7 +150,7 @@ def _reweigh(rows: Tensor, layout: "_Layout", state: State, leave_one_out: bool)
     # Each batch counts in units of its plain variance, so that huge early gradients do not linger
     # and a surrogate that has gone stale is caught at once. Where few numbers estimate that
     # variance it may be small by chance, and the controls' own are mixed in.
-    shares = [((count - 2) * part.shape[-1]) ** -2 for part in parts]
+    shares = [min(2 / ((count - 2) * part.shape[-1]), 1.0) ** 6 for part in parts]
     mixture = total.new_tensor([[1.0, share, share] for share in shares])
     unit = (total.diagonal(dim1=-2, dim2=-1) * mixture).sum(-1).abs_().add_(tiny)
     moments = total.div_(unit[..., None, None])

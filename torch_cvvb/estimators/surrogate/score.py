@@ -76,7 +76,7 @@ def score_gradient(
         aligned: Whether an entry may be the same one from call to call.
     """
     score, mean = statistics.score, statistics.mean
-    count, entries, units, size = score.shape
+    count, _, units, size = score.shape
     cost = cost.to(score.dtype)
     spread = score - others_mean(score) if count > 1 else score
     own = statistics.within_units(factor * statistics.coordinates.detach().nan_to_num(0, 0, 0))
@@ -121,7 +121,7 @@ def score_gradient(
         noise = (
             noise - torch.stack([effect.mean(0) for effect in [effects[1], *effects]])
         ).flatten(1)
-        rate = min(0.02 * entries**0.5, 0.3)  # many entries are evidence enough in a few steps
+        rate = min(0.02 * cost.numel() ** 0.5, 0.3)  # many costs are evidence enough in a few steps
         shared["moments"] = shared["moments"].lerp(noise @ noise.mT, rate)
         if aligned:
             unexplained = plain - in_cost[1] - (0 if interactions is None else in_cost[-1])

@@ -59,7 +59,7 @@ def attach(
     gradients = _by_site(sites, _gradients(direct, taps), count)
     pushes = direct + _averaged(pushes_for(sites, gradients), count)
 
-    finite = all_finite([loss, *(push.gradient for push in pushes)])
+    finite = all_finite([loss, *gradients.values(), *(push.gradient for push in pushes)])
     if not finite:  # an infinite loss can have a finite gradient, which Trace_ELBO would follow
         leaves = _leaves([push.tensor for push in pushes])
         finite = all_finite([g for g in _gradients(pushes, leaves) if g is not None])

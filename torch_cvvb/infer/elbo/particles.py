@@ -58,7 +58,9 @@ class Particles:
         """
         count, self.probed = elbo.num_particles, False
         if elbo.vectorize_particles and elbo.max_plate_nesting == math.inf:
-            _rehearse(elbo._guess_max_plate_nesting, *vars(program).values())
+            model = DrawHandler(Layout(), Requests())(program.model)  # to fill in missing values
+            guess = elbo._guess_max_plate_nesting
+            _rehearse(guess, model, program.guide, program.args, program.kwargs)
         if count > 1 and not elbo.vectorize_particles:
             self._prepare(program, elbo.max_plate_nesting)
         requests = Requests() if controls is None else self._requests(controls)

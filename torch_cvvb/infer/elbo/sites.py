@@ -200,10 +200,7 @@ def _site(term: Term, draw: Draw, layout: Layout, alone: bool, cost: Tensor | No
     batch_dims, recipe = len(draw.q.batch_shape), draw.recipe
     parameters = recipe.parameters(draw.base) if recipe else {}
     varies = [layout.varies(value, value.dim() - batch_dims) for value in parameters.values()]
-    if varies and None not in varies:
-        fixed = not any(varies)
-    else:
-        fixed = alone
+    fixed = alone if not varies or None in varies else not any(varies)
 
     event_dim = draw.x.dim() - batch_dims
     factor = _factor(term, draw, event_dim)
