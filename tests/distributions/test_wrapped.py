@@ -67,6 +67,14 @@ def test_wrapper_follows_updates_in_place():
     assert q.fisher()[0, 0] == 4
 
 
+@pytest.mark.parametrize("cls", [td.Normal, td.Laplace])
+def test_wrap_can_be_mapped(cls):
+    def log_prob(loc):
+        return wrap(cls(loc, 1.0, validate_args=False)).log_prob(torch.tensor(0.0))
+
+    assert_close(torch.vmap(log_prob)(torch.arange(3.0)), log_prob(torch.arange(3.0)))
+
+
 def test_independent_keeps_blocks():
     base = td.Normal(torch.zeros(3, 1000), 1.0)
     for q in [wrap(td.Independent(base, 1)), wrap(td.Independent(wrap(base), 1))]:
@@ -85,6 +93,7 @@ def test_only_exponential_families_have_natural_parameters():
     ("build", "reason"),
     [
         (lambda: td.Uniform(0.0, 1.0), "support of Uniform moves"),
+        (lambda: pd.Uniform(0.0, 1.0), "support of Uniform moves"),
         (lambda: td.Pareto(1.0, 2.0), "support of Pareto moves"),
         (lambda: td.GeneralizedPareto(0.0, 1.0, 0.5), "moves"),
         (lambda: pd.Delta(torch.tensor(0.0)), "point mass"),
@@ -121,6 +130,7 @@ def test_subclass_with_its_own_density_gets_its_own_fisher(float64):
         lambda: pd.FoldedDistribution(pd.Normal(1.0, 1.0)),
         lambda: pd.ZeroInflatedPoisson(torch.tensor(2.0), gate=torch.tensor(0.3)),
         lambda: pd.OrderedLogistic(torch.tensor(0.0), torch.tensor([0.0, 1.0])),
+        lambda: pd.ZeroInflatedNegativeBinomial(3.0, probs=0.3, gate=torch.tensor(0.2)),
         lambda: pd.ContinuousBernoulli(0.3),
         lambda: pd.FisherSnedecor(5.0, 8.0),
         lambda: pd.SkewLogistic(0.0, 1.0, 2.0),
@@ -129,7 +139,7 @@ def test_subclass_with_its_own_density_gets_its_own_fisher(float64):
 def test_quadrature_serves_pyros_own_densities(build, float64):
     q = wrap(build())
     score = q.score(q.sample((20_000,)))
-    assert not q.is_exponential
+    assert not q.is_exponential and isinstance(q.block_shape, torch.Size)
     assert_close(score.T @ score / len(score), q.fisher(), rtol=0.1, atol=0.01)
 
 

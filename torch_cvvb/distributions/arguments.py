@@ -38,7 +38,7 @@ class Arguments:
 
     def __init__(self, distribution: Distribution) -> None:
         self._slots: list[Slot] = []
-        self._batch_shape = distribution.batch_shape
+        self._batch_shape = torch.Size(distribution.batch_shape)
         self._recipe = self._take_apart(distribution)
         if not any(slot.is_free for slot in self._slots):
             raise NoFisherError(f"{type(distribution).__name__} has no continuous parameter.")
@@ -50,7 +50,10 @@ class Arguments:
 
     def build(self, free: Tensor, fixed: Tensor, validate: bool | None = False) -> Distribution:
         """The distribution for other rows of the table."""
-        return self._assemble(self._recipe, dict(self._values(free, fixed)), validate)
+        try:
+            return self._assemble(self._recipe, dict(self._values(free, fixed)), validate)
+        except TypeError as error:
+            raise NoFisherError(f"The distribution cannot be built again: {error}") from error
 
     def evaluate(self, x: Tensor, free: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
         """log q(x) and the score for some rows of the table. The score is differentiable in x."""
@@ -78,7 +81,7 @@ class Arguments:
             declared = distribution.arg_constraints
         except NotImplementedError:
             declared = {}
-        nested = distribution.batch_shape[len(self._batch_shape) :]
+        nested = torch.Size(distribution.batch_shape[len(self._batch_shape) :])
         keywords: dict[str, Any] = {}
         for name in _argument_names(cls):
             attribute = name if hasattr(distribution, name) else f"_{name}"

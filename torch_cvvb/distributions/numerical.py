@@ -36,8 +36,36 @@ class NumericalFamily(Family):
                 f"{self.name} is multivariate and has no registered family, and quadrature serves "
                 "univariate distributions only. Use register_family."
             )
-        self.arguments = Arguments(distribution)
-        self._check_rebuilt()
+        self._unchecked = Arguments(distribution)
+        self._check_support()
+
+    @cached_property
+    def arguments(self) -> Arguments:
+        """The arguments, once they are seen to determine the density.
+
+        That looks at values, so it is left out of `wrap`, which must work under `torch.vmap`.
+        """
+        dtype = dtype_of(self.distribution)
+        with torch.enable_grad():
+            free = self._unchecked.free.detach().to(dtype)
+            member = self._unchecked.build(free, self._unchecked.fixed)
+            support, x = self.support(member), free.new_zeros(free.shape[:-1])
+            if support.is_discrete:
+                x = x + getattr(support, "lower_bound", 0)
+            else:
+                x = biject_to(support)(x + 0.25)
+            rebuilt = member.log_prob(x)
+        original = self.distribution.log_prob(x).to(rebuilt)
+        if rebuilt.requires_grad or not rebuilt.allclose(original, 1e-3, 1e-3, equal_nan=True):
+            raise NoFisherError(
+                f"The density of {self.name} depends on more than the attributes named after its "
+                "constructor's arguments. Use register_family."
+            )
+        return self._unchecked
+
+    @property
+    def size(self) -> int:
+        return self._unchecked.free.shape[-1]
 
     def coordinates(self) -> Tensor:
         return self.arguments.free
@@ -75,7 +103,11 @@ class NumericalFamily(Family):
             support = member.support
         except NotImplementedError:
             raise NoFisherError(f"{self.name} does not declare its support.") from None
-        return getattr(support, "base_constraint", support)
+        if not hasattr(support, "base_constraint"):
+            return support
+        if any(isinstance(end, Tensor) for end in bounds_of(member)):
+            raise NoFisherError(f"The components of {self.name} may have different supports.")
+        return support.base_constraint
 
     @cached_property
     def _members(self) -> tuple[Tensor, Tensor]:
@@ -91,32 +123,18 @@ class NumericalFamily(Family):
         for chunk in self._members[0].split(CHUNK)[1:]:
             yield Rule(self.arguments, chunk, self.support)
 
-    def _check_rebuilt(self) -> None:
-        """Refuses a support that moves, and a density that the arguments do not determine."""
-        free, fixed = self.arguments.free.detach(), self.arguments.fixed
-        with torch.enable_grad():
-            try:
-                member = self.arguments.build(free.clone().requires_grad_(), fixed)
-            except (TypeError, ValueError) as error:
-                raise NoFisherError(f"{self.name} cannot be rebuilt: {error}") from error
-            if any(isinstance(end, Tensor) and end.requires_grad for end in bounds_of(member)):
-                raise NoFisherError(
-                    f"The support of {self.name} moves with its parameters, so its score does not "
-                    "have mean zero and it has no Fisher matrix. Use the Pathwise estimator."
-                )
-            support = self.support(member)
-            x = free.new_zeros(free.shape[:-1])
-            if support.is_discrete:
-                x = x + getattr(support, "lower_bound", 0)
-            else:
-                x = biject_to(support)(x + 0.25)
-            dtype = dtype_of(self.distribution)
-            rebuilt = self.arguments.build(free.to(dtype), fixed).log_prob(x.to(dtype))
-        original = self.distribution.log_prob(x.to(dtype)).to(rebuilt)
-        if rebuilt.requires_grad or not rebuilt.allclose(original, 1e-3, 1e-3, equal_nan=True):
+    def _check_support(self) -> None:
+        """Refuses a support whose ends are computed from the coordinates."""
+        member = self._unchecked.build(self._unchecked.free, self._unchecked.fixed)
+        if not any(isinstance(end, Tensor) for end in bounds_of(member)):
+            return
+        with torch.inference_mode(False), torch.enable_grad():
+            free = self._unchecked.free.detach().clone().requires_grad_()
+            ends = bounds_of(self._unchecked.build(free, self._unchecked.fixed))
+        if any(isinstance(end, Tensor) and end.requires_grad for end in ends):
             raise NoFisherError(
-                f"The density of {self.name} depends on more than the attributes named after its "
-                "constructor's arguments. Use register_family."
+                f"The support of {self.name} moves with its parameters, so its score does not "
+                "have mean zero and it has no Fisher matrix. Use the Pathwise estimator."
             )
 
 

@@ -45,6 +45,8 @@ class Rule:
         self.free, self.fixed = table.unsqueeze(1).tensor_split([arguments.free.shape[-1]], -1)
         member = arguments.build(self.free, self.fixed)
         self.name, self.support = type(member).__name__, support_of(member)
+        if member.batch_shape != self.free.shape[:-1]:
+            raise NoFisherError(f"{self.name} does not take a batch of parameters.")
         self.pilot = _pilot_draws(member, table.device).squeeze(-1).T.sort().values
         self.median = self.pilot[:, PILOT_DRAWS // 2, None]
         if self.support.is_discrete:
@@ -147,4 +149,7 @@ def _pilot_draws(member: Distribution, device: torch.device) -> Tensor:
     devices = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(devices, device_type=device.type if devices else None):
         torch.default_generator.manual_seed(0)
-        return precise(member.sample((PILOT_DRAWS,)))
+        try:
+            return precise(member.sample(torch.Size([PILOT_DRAWS])))
+        except NotImplementedError:
+            raise NoFisherError(f"{type(member).__name__} has no sampler.") from None

@@ -63,13 +63,14 @@ class Wrapped(Distribution):
             )
         self.unwrapped = distribution
         self._base, self._transforms = peel(distribution)
-        self.block_shape = self._base.batch_shape
-        if self.block_shape[: len(distribution.batch_shape)] != distribution.batch_shape:
+        batch_shape = torch.Size(distribution.batch_shape)  # Some of Pyro's are plain tuples.
+        self.block_shape = torch.Size(self._base.batch_shape)
+        if self.block_shape[: len(batch_shape)] != batch_shape:
             raise NoFisherError("The transforms of this distribution rearrange its batch entries.")
         self.is_exponential = isinstance(self.family(), ExponentialFamily)
         self.has_rsample = distribution.has_rsample
         self.has_enumerate_support = distribution.has_enumerate_support
-        super().__init__(distribution.batch_shape, distribution.event_shape, validate_args=False)
+        super().__init__(batch_shape, torch.Size(distribution.event_shape), validate_args=False)
 
     @property
     def coordinates(self) -> Tensor:

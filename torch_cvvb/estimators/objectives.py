@@ -94,8 +94,10 @@ def _estimate(
 
     is_default = estimator is None
     estimator = default_estimator(q, num_samples) if estimator is None else estimator
-    evaluate = _pathwise_draws if estimator.pathwise else _score_draws
-    draws, value = evaluate(q, function, name, includes_log_q, num_samples)
+    if estimator.pathwise:
+        draws, value = _pathwise_draws(q, function, name, includes_log_q, num_samples)
+    else:
+        draws, value = _score_draws(q, function, includes_log_q, num_samples)
     check_draws(draws, name)
     try:
         return value + estimator(draws).to(value.dtype)
@@ -108,7 +110,7 @@ def _estimate(
 
 
 def _score_draws(
-    q: Distribution, function: Callable[[Tensor], Tensor], name: str, with_log_q: bool, count: int
+    q: Distribution, function: Callable[[Tensor], Tensor], with_log_q: bool, count: int
 ) -> tuple[Draws, Tensor]:
     """Draws with their costs, and the mean cost with its graph to parameters inside `function`."""
     x = q.sample(torch.Size([count])).detach()

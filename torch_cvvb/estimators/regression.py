@@ -59,7 +59,7 @@ class RegressionCV(ControlVariate):
 class Regression(Estimator):
     """The paper's g_reg = F Cov̂[s, s]⁻¹ Cov̂[s, f], with both covariances from the same draws.
 
-    It has the least error of any estimator here, and it is biased: the bias falls as 1 / S, and
+    It has less error than `RegressionCV`, and it is biased: the bias falls as 1 / S, and
     plain stochastic gradient descent does not average it away. `optim.StochasticRegression` does.
 
     Arguments:
