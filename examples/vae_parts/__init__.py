@@ -1,0 +1,1 @@
+"""The data, model, measurements, checkpoints and figures of ``examples/vae.py``."""
