@@ -217,6 +217,16 @@ def test_a_mixture_finds_both_modes_and_their_weights(seed):
     assert_guide_agrees(posterior, model, vectorize_particles=False)
 
 
+def test_rounding_error_at_a_huge_concentration_is_not_taken_for_a_mode(float64):
+    def model():
+        p = pyro.sample("p", dist.Normal(-5.0, 3.0)).sigmoid()
+        k = pyro.sample("k", dist.Normal(8.0, 30.0)).exp()
+        with pyro.plate("towns", 3):
+            pyro.sample("y", dist.BetaBinomial(k * p, k * (1 - p), 3000), obs=T([0.0, 5.0, 30.0]))
+
+    assert fit_quietly(model, family="mixture", max_steps=5).elbo < 0
+
+
 def test_a_mixture_bends_with_a_banana():
     posterior = fit_quietly(banana, family="mixture")
     assert posterior.converged

@@ -108,7 +108,7 @@ class BlockGaussian(NamedTuple):
         """``-E log q``."""
         roots = (self.scale, *self.blocks)
         constant = 0.5 * len(self.loc) * math.log(2 * math.pi * math.e)
-        return sum(root.diagonal(0, -2, -1).log().sum() for root in roots) + constant
+        return _join([root.diagonal(0, -2, -1).flatten() for root in roots]).log().sum() + constant
 
     def log_prob(self, noise: Tensor) -> Tensor:
         """``log q`` at the draws that the noise stands for."""
@@ -134,8 +134,8 @@ class BlockGaussian(NamedTuple):
             head = _matched_noise(draws // 2, 1, dense, self.loc)[:, 0]
             parts.append(torch.cat([head, -head]))
         for block in self.blocks:
-            tail = _matched_noise(draws // (2 * repeats), *block.shape[:2], self.loc).flatten(1)
-            parts.append(torch.cat([tail, -tail] * repeats))
+            tail = _matched_noise(draws // (2 * repeats), len(block), block.size(1), self.loc)
+            parts.append(torch.cat([tail, -tail] * repeats).flatten(1))
         return _join(parts)
 
     def regress(self, noise: Tensor, gradient: Tensor) -> Quadratic:

@@ -50,6 +50,11 @@ class Diagnostics:
         """Whether q is too close to the posterior for anything to be said against it."""
         return self.variance < _CLOSE
 
+    @property
+    def explains(self) -> bool:
+        """Whether R² has no objection."""
+        return self.r_squared >= _LEAST_R_SQUARED
+
     def objections(self) -> list[str]:
         """The reasons not to trust the fit."""
         if self.culprit:
@@ -57,7 +62,7 @@ class Diagnostics:
         if self.close or not self.num_samples:
             return []
         found = []
-        if not self.r_squared >= _LEAST_R_SQUARED:
+        if not self.explains:
             found.append(f"R² is {self.r_squared:.2f}, under {_LEAST_R_SQUARED}")
         if not self.pareto_k <= _MOST_PARETO_K:
             found.append(f"Pareto k is {self.pareto_k:.2f}, over {_MOST_PARETO_K}")

@@ -8,23 +8,10 @@ import torch
 
 from ..mapping import validation
 from .approximation import Approximation
+from .seeding import seeded
 from .shards import Shards
 
-__all__ = ["isolated", "seeded", "undone_on_error"]
-
-
-@contextmanager
-def seeded(seed: int | None) -> Iterator[None]:
-    """Runs on a random stream of its own, or with None on the global one."""
-    if seed is None:
-        yield
-        return
-    devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices):
-        torch.default_generator.manual_seed(int(seed))
-        if devices:
-            torch.cuda.manual_seed_all(int(seed))
-        yield
+__all__ = ["isolated", "undone_on_error"]
 
 
 @contextmanager
@@ -35,8 +22,7 @@ def isolated(seed: int | None, shards: Shards | None = None) -> Iterator[None]:
     with ExitStack() as stack:
         if shards is not None:
             stack.enter_context(shards.together())
-            # All ranks must make the same draws.
-            seed = shards.gather(int(torch.randint(2**62, ())) if seed is None else seed)[0]
+            seed = shards.share_seed(seed)
         for context in (seeded(seed), validation(False), torch.inference_mode(False)):
             stack.enter_context(context)
         try:

@@ -172,7 +172,8 @@ class Loop:
 
     def _settled(self) -> bool:
         span = len(self.tail)
-        if span < 8 or sum(self.rates[-span:]) < 3:
+        # Where steps are cheap, a longer average guards against halves that agree by chance.
+        if span < (12 if self.q.target.affordable() > 256 else 8) or sum(self.rates[-span:]) < 3:
             return False
         early, late = self.tail.halves()
         move = self.q.displacement(early, late)
@@ -217,10 +218,10 @@ def _rise(elbos: list[float]) -> float:
     return gain - 2 * math.sqrt(2 * noise / half)
 
 
-def climb(q: Approximation, max_steps: int) -> float:
+def climb(q: Approximation, max_steps: int, refinements: int) -> float:
     """A short run, to compare starting points. Returns the ELBO reached, or -inf if it failed."""
     loop = Loop(q)
     for _ in range(max_steps):
-        if loop.step():
+        if loop.step() or len(loop.rates) >= refinements:
             break
     return -math.inf if loop.problem or not loop.history else statistics.fmean(loop.history[-2:])

@@ -21,7 +21,7 @@ MOST_COMPONENTS = 12
 _STARTS, _START_STEPS = 24, 20
 _NEGLIGIBLE = 12.0  # nats below the heaviest mode or component
 # Components gain slowly by sliding over each other, so a mixture is held to a finer tolerance.
-_FINENESS = 5.0
+_FINENESS = 2.5
 
 
 class Mixture(Approximation):
@@ -82,8 +82,8 @@ class Mixture(Approximation):
         offsets = torch.stack([1.5 * reach * noise[0], 3 * noise[1], 6 * centre.colour(noise[2])])
         parameters = self.state[3:]
         for loc in torch.cat([origins + offsets, origins - offsets]).flatten(0, 1):
-            if mode := self._climb(start._replace(loc=loc)):
-                found.append(mode)
+            if result := self._climb(start._replace(loc=loc)):
+                found.append(result)
             self.load(self.tensors() + parameters)
         found.sort(key=lambda mode: -mode[0])
         modes: list[tuple[float, BlockGaussian]] = []
@@ -95,7 +95,7 @@ class Mixture(Approximation):
     def _climb(self, start: BlockGaussian) -> tuple[float, BlockGaussian] | None:
         single = Product(self.target, self.layout)
         single.set_tensors(start.tensors())
-        elbo = climb(single, _START_STEPS)
+        elbo = climb(single, _START_STEPS, refinements=4)
         return (elbo, BlockGaussian.from_tensors(single.tensors())) if elbo > -math.inf else None
 
     def search(self) -> float:
@@ -103,7 +103,7 @@ class Mixture(Approximation):
 
     def refine(self, rate: float) -> float:
         components = len(self.logits)
-        count = max(self.q.least_draws() + 4, 32, min(self.target.affordable(2) // components, 256))
+        count = max(self.q.least_draws() + 4, 32, min(self.target.affordable(2) // components, 128))
         noise = self.q.design(-(-count // 4) * 4)
         x = self.q.transform(noise).view(-1, self.size)
         draws = self.layout.unpack(x)

@@ -16,10 +16,11 @@ from . import report, storage
 from .approximation import Approximation
 from .diagnostics import Diagnostics
 from .guide import Guide
-from .isolation import isolated, seeded, undone_on_error
+from .isolation import isolated, undone_on_error
 from .options import check_count, check_model, check_seed
 from .plan import Plan
 from .replay import Tensors
+from .seeding import seeded
 from .target import Target
 from .verdict import Verdict, converge
 

@@ -69,7 +69,7 @@ class Product(Approximation):
         if gaussian is None or count < _MANY_LABELS:
             return
         start = gaussian.q.loc
-        results = [(climb(self, _RESTART_STEPS), self.state)]
+        results = [(climb(self, _RESTART_STEPS, _RESTART_STEPS), self.state)]
         sites = [self.target.sites[name] for name in gaussian.layout.names]
         reach = gaussian.layout.pack([site.reach[None] for site in sites])[0]
         is_real = [torch.full_like(site.start, site.transform is None)[None] for site in sites]
@@ -81,7 +81,7 @@ class Product(Approximation):
             if restart % 3:  # scales that have grown to cover all clusters would merge them again
                 loc = start.lerp(loc, gaussian.layout.pack(is_real)[0])
             gaussian.q = gaussian.q._replace(loc=loc)
-            results.append((climb(self, _RESTART_STEPS), self.state))
+            results.append((climb(self, _RESTART_STEPS, _RESTART_STEPS), self.state))
         self.load(max(results, key=lambda result: result[0])[1])
 
     def _polish(self, rate: float, check: bool) -> None:

@@ -13,11 +13,19 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from .supports import base_support, bijection, element_mask, feasible, layers
+from .supports import base_support, bijection, element_mask, feasible, layers, without_last
 
 __all__ = ["Plate", "Replay", "Site", "Structure", "Tensors"]
 
 Tensors = dict[str, Tensor]
+
+# Probabilities, so at most one, that are computed as differences of log gamma functions.
+_CANCELLING = (
+    dist.BetaBinomial,
+    dist.DirichletMultinomial,
+    dist.GammaPoisson,
+    dist.NegativeBinomial,
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +99,7 @@ class Site:
             value = transform(draw)
             change = transform.log_abs_det_jacobian(draw, value)
         if self.idle and msg is not None and isinstance(mask := element_mask(msg), Tensor):
-            mask = mask[(..., *[0] * self.support.event_dim)]
+            mask = without_last(mask, self.support.event_dim)
             change = torch.where(mask, 0.0 if change is None else change, self._filler(draw))
         if change is not None:
             change = sum_rightmost(change, len(self.event_shape) - self.support.event_dim)
@@ -208,6 +216,9 @@ class Replay(Messenger):
         term = fn.log_prob(value)
         if name in self.structure.guarded:
             term = term.masked_fill(~fn.support.check(value), -math.inf)
+        if any(isinstance(layer, _CANCELLING) for layer in layers(fn)):
+            # At huge concentrations these are rounding error, which can look like a high mode.
+            term = term.masked_fill(term > 0.5, math.nan)
         self.terms[name] = self._weigh(msg, term)
 
     def _weigh(self, msg: dict, term: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from .seeding import reseed
 from .survey import Survey
 
 __all__ = ["Shards"]
@@ -31,9 +32,19 @@ class Shards:
                 f"such as torch.distributed.group.WORLD, not {group!r}."
             )
         self.group = group
-        self.size, self.rank = group.size(), group.rank()
+        self.size, self.rank, self._seed = group.size(), group.rank(), 0
         on_gpu = distributed.get_backend(group) == "nccl"
         self.device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else "cpu"
+
+    def share_seed(self, seed: int | None) -> int:
+        """The first rank's seed, or a random one of its: all ranks must make the same draws."""
+        self._seed = int(self.gather(int(torch.randint(2**62, ())) if seed is None else seed)[0])
+        return self._seed
+
+    def _resynchronise(self) -> None:
+        """A model may use random numbers, and more of them on a larger shard."""
+        self._seed = (6364136223846793005 * self._seed + 1442695040888963407) % 2**63
+        reseed(self._seed)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -52,6 +63,7 @@ class Shards:
         self._signal(failed=False)
         flat = torch.cat([t.detach().flatten().to(self.device, torch.float64) for t in tensors])
         self._reduce(flat)
+        self._resynchronise()
         parts = flat.split([t.numel() for t in tensors])
         return [part.view(t.shape).to(t) for part, t in zip(parts, tensors, strict=True)]
 
@@ -87,14 +99,14 @@ class Shards:
         """The terms that every rank holds a copy of, judged by their totals at common draws."""
         sites, term_plates = survey.structure.sites, survey.structure.term_plates
         latent_plates = {plate.name for site in sites.values() for plate in site.plates}
-        mine = {name: total.nan_to_num().tolist() for name, total in totals.items()}
+        mine = {name: total.nan_to_num().cpu() for name, total in totals.items()}
         everyone = self.gather(mine)
         copies = {
             name
             for name in totals
             if name not in sites
             and all(plate.name in latent_plates for plate in term_plates[name])
-            and all(other[name] == mine[name] for other in everyone)
+            and all(other[name].allclose(everyone[0][name], rtol=1e-6) for other in everyone)
         }
         for name in sorted(copies - survey.factors) if self.size > 1 else ():
             warnings.warn(

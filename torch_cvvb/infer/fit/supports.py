@@ -10,7 +10,15 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transforms
 from torch.distributions.constraints import Constraint
 
-__all__ = ["base_support", "bijection", "bounds", "element_mask", "feasible", "layers"]
+__all__ = [
+    "base_support",
+    "bijection",
+    "bounds",
+    "element_mask",
+    "feasible",
+    "layers",
+    "without_last",
+]
 
 
 class _Triangular(Transform):
@@ -31,7 +39,7 @@ class _Triangular(Transform):
         return x[..., :size, None].exp() * unit
 
     def _inverse(self, y: Tensor) -> Tensor:
-        rows, columns = torch.tril_indices(*y.shape[-2:], -1, device=y.device)
+        rows, columns = torch.tril_indices(y.size(-1), y.size(-1), -1, device=y.device)
         diagonal = y.diagonal(0, -2, -1)
         return torch.cat([diagonal.log(), (y / diagonal[..., None])[..., rows, columns]], -1)
 
@@ -113,6 +121,11 @@ def feasible(support: Any, like: Tensor) -> Tensor:
     if transform is None:
         return zeros
     return transform(like.new_zeros(transform.inverse_shape(like.shape))).detach()
+
+
+def without_last(mask: Tensor, dims: int) -> Tensor:
+    """A mask without its last dimensions, along which it is constant."""
+    return mask.flatten(-dims)[..., 0] if dims else mask
 
 
 def layers(fn: Any) -> Iterator[Any]:

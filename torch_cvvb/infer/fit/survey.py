@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from .replay import Plate, Replay, Site, Structure, Tensors
-from .supports import base_support, bijection, bounds, element_mask, feasible, layers
+from .supports import base_support, bijection, bounds, element_mask, feasible, layers, without_last
 
 __all__ = ["Survey"]
 
@@ -219,7 +219,7 @@ class Survey(Replay):
                     torch.stack(rest).sum(), point, retain_graph=True, materialize_grads=True
                 )
                 extra = len(self.values[name].shape) - point.dim()
-                used = gradient.nan_to_num().ne(0) & ~mask[(..., *[0] * extra)]
+                used = gradient.nan_to_num().ne(0) & ~without_last(mask, extra)
                 self.structure.sites[name].idle = not used.any()
 
 
@@ -231,7 +231,7 @@ def _start(fn: Any, prior: Any, support: Any, transform: Transform | None) -> tu
         start = feasible(support, like.new_zeros(shape))
         if isinstance(prior, torch.distributions.Categorical):
             start = start.long()
-        return start, start
+        return start, torch.ones_like(start)
     zeros = like.new_zeros(transform.inverse_shape(shape) if transform else shape)
     start, spread = zeros, zeros + 1
     try:

@@ -113,7 +113,7 @@ class Target:
         shards.check_sites(survey)
         self.differentiable = all(shards.gather(self.differentiable))
         self.random = any(shards.gather(self.random))
-        shared = [t for site in self.sites.values() for t in (site.start, site.spread)]
+        shared = [t for site in self.sites.values() for t in (site.start, site.spread, site.reach)]
         shared += self.leaves.values()
         with torch.no_grad():
             for mine, first in zip(shared, shards.first(shared), strict=True):
@@ -162,10 +162,9 @@ class Target:
             with torch.enable_grad():
                 value = self._log_density(chunk)
                 total = value.sum()
+            grads: Sequence[Tensor | None] = [None] * len(inputs)
             if total.requires_grad:
                 grads = torch.autograd.grad(total, inputs, allow_unused=True)
-            else:
-                grads = (None,) * len(inputs)
             filled = [
                 torch.zeros_like(x) if g is None else g for x, g in zip(inputs, grads, strict=True)
             ]

@@ -94,17 +94,16 @@ def _remedy(q: Approximation, plan: Plan, diagnostics: Diagnostics) -> str:
         return "If that is a hard limit, declare it as the support of the prior."
     if any(site.discrete for site in q.target.sites.values()):
         return "Summing the discrete sites out of the model would keep their dependence."
-    if plan.family == "mixture":
-        return "Reparameterise the model (poutine.reparam), or use MCMC."
-    if plan.family == "full_rank":
-        return (
-            "The posterior is far from Gaussian. Try family='mixture', a reparameterised model "
-            "(poutine.reparam), or MCMC."
+    if diagnostics.explains:
+        reason = (
+            "It explains the bulk of the posterior but not the tails, as is usual with many latent "
+            "sites: means are often sound, spreads and the log evidence may be too small."
         )
-    return (
-        "Means are often still useful, but spreads may be too small. If the model is small enough, "
-        "try family='full_rank' or family='mixture'."
-    )
+    else:
+        reason = "The posterior is far from this family."
+    families = {"mixture": "", "full_rank": "family='mixture', "}
+    other = families.get(plan.family, "family='full_rank' or 'mixture' if the model is small, ")
+    return f"{reason} Try {other}a reparameterised model (poutine.reparam) or MCMC."
 
 
 def _is_single(q: Approximation) -> bool:

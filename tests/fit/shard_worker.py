@@ -1,0 +1,87 @@
+"""One rank of test_shards.py. It writes what it saw as JSON, and then rank 1 dies mid-fit."""
+
+import json
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import torch
+import torch.distributed as distributed
+
+import torch_cvvb as cvvb
+
+
+def data(rows):
+    return 4 + torch.randn(rows, generator=torch.Generator().manual_seed(0))
+
+
+def model(y, batch=None):
+    """Both priors are strong, so that counting either twice would show."""
+    mean = pyro.sample("mean", dist.Normal(0.0, 0.3))
+    pyro.factor("second_prior", -4 * mean**2)
+    flag = pyro.sample("flag", dist.Bernoulli(0.2))
+    shift = pyro.param("shift", torch.randn(()))
+    pyro.factor("anchor", -50 * shift**2)
+    with pyro.plate("rows", len(y), subsample_size=batch) as rows:
+        pyro.sample("y", dist.Normal(mean + shift + 0.02 * flag, 1.0), obs=y[rows])
+
+
+def describe(posterior):
+    torch.manual_seed(0)
+    draws = posterior.sample(20_000)
+    moments = [draws["mean"].mean(), draws["mean"].std(), draws["flag"].mean(), pyro.param("shift")]
+    return [posterior.elbo, *(moment.item() for moment in moments)]
+
+
+def local(y):
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(pyro.sample("own", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+
+def main():
+    warnings.simplefilter("ignore")
+    rank, folder = int(os.environ["RANK"]), Path(sys.argv[1])
+    distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    torch.manual_seed(rank)
+    seen, sizes, all_reduce = {}, [], distributed.all_reduce
+
+    def counting(tensor, **options):
+        sizes.append(tensor.numel())
+        return all_reduce(tensor, **options)
+
+    def fit(model, y, *args):
+        pyro.clear_param_store()
+        shard = y.tensor_split([len(y) // 3])[rank]
+        return cvvb.fit(model, shard, *args, progress=False, process_group=distributed.group.WORLD)
+
+    def error(*args):
+        try:
+            fit(*args)
+        except (ValueError, RuntimeError) as caught:
+            return f"{type(caught).__name__}: {caught}"
+
+    def dying(y):
+        if rank == 1 and len(sizes) > 30:
+            os._exit(0)
+        model(y)
+
+    distributed.all_reduce = counting
+    seen["fit"] = describe(fit(model, data(30)))
+    seen["small"] = max(sizes)
+    seen["subsampled"] = describe(fit(model, data(30), 8))
+    sizes.clear()
+    fit(model, data(9000))
+    seen["large"] = max(sizes)
+    seen["bad_row"] = error(model, torch.cat([data(29), torch.tensor([torch.nan])]))
+    seen["local"] = error(local, data(30))
+    (folder / f"{rank}.json").write_text(json.dumps(seen))
+    sizes.clear()
+    seen["death"] = error(dying, data(30))
+    (folder / f"{rank}.json").write_text(json.dumps(seen))
+
+
+if __name__ == "__main__":
+    main()
