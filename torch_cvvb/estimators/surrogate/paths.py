@@ -149,8 +149,9 @@ class GaussianPath(MomentPath):
     correlated = True
 
     def whiten(self, deviation: Tensor, variance: Tensor) -> Tensor:
-        centre = self.centre.detach()
-        return self._minus_score(centre + deviation.unflatten(0, (-1, len(centre)))).flatten(0, 1)
+        centre = self.centre.detach()  # of each draw, while the deviations may span several calls
+        deviation = deviation.to(centre).unflatten(0, (-1, len(centre)))
+        return self._minus_score(centre + deviation).flatten(0, 1)
 
     def effect(self, weight: Tensor, diagonal: Tensor, block: Tensor | None) -> list[Push]:
         low_rank = "cov_factor" in self.parameters

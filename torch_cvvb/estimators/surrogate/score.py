@@ -118,9 +118,8 @@ def score_gradient(
     if warm:
         # The regression's estimate of the gradient is taken off the plain one, to leave its noise.
         noise = torch.einsum("jde,deuk->jeuk", torch.cat([plain[None], in_cost]), score) / count
-        noise = (
-            noise - torch.stack([effect.mean(0) for effect in [effects[1], *effects]])
-        ).flatten(1)
+        means = torch.stack([effect.mean(0) for effect in [effects[1], *effects]])
+        noise = (noise - means).flatten(1)
         rate = min(0.02 * cost.numel() ** 0.5, 0.3)  # many costs are evidence enough in a few steps
         shared["moments"] = shared["moments"].lerp(noise @ noise.mT, rate)
         if aligned:

@@ -18,6 +18,8 @@ def best_weights(moments: Tensor, default: tuple[float, ...] | None = None) -> T
 
     Without any evidence they are ``default``, or zero.
     """
+    if moments.element_size() < 4:  # too coarse to solve in
+        return best_weights(moments.float(), default).to(moments.dtype)
     default = default or (0.0,) * (moments.shape[-1] - 1)
     prior, ridge = _regulariser(default, moments.dtype, moments.device)
     rows = prior.addcmul(moments, ridge)[..., 1:, :]

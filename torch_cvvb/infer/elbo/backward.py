@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...estimators.base import FirstOrderOnly
 from ...estimators.surrogate import Push, all_finite
-from .sites import Run, Site, merge_sites
+from .runs import Run
+from .sites import Site, merge_sites
 
 __all__ = ["accumulate", "attach"]
 
@@ -23,7 +25,7 @@ def accumulate(
     estimator, gives it for nothing; the second sends the controls back through the guide alone.
     """
     parameters = list({id(p): p for run in runs for p in run.parameters}.values())
-    direct, sites = _direct(runs, count), merge_sites(runs)
+    direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
     taps = [tap.tensor for site in sites for tap in site.taps]
     earlier = [parameter.grad for parameter in parameters]
     for parameter in parameters:
@@ -31,13 +33,15 @@ def accumulate(
 
     finite = False
     try:
-        if taps and direct:
+        # A hook on a parameter, which may clip, must see the whole gradient and not its parts.
+        if taps and direct and not any(parameter._backward_hooks for parameter in parameters):
             for tap in taps:
                 tap.retain_grad()
             _backward(direct, retain_graph=True)
-            direct = []
-        gradients = _by_site(sites, [tap.grad if tap.retains_grad else None for tap in taps], count)
-        pushes = direct + _averaged(pushes_for(sites, gradients), count)
+            direct, at_taps = [], [tap.grad for tap in taps]
+        else:
+            at_taps = _gradients(direct, taps)
+        pushes = direct + _averaged(pushes_for(sites, _by_site(sites, at_taps, count)), count)
         _backward(pushes, retain_graph)
         finite = all_finite([p.grad for p in parameters if p.grad is not None])
     finally:
@@ -54,32 +58,38 @@ def attach(
     runs: Sequence[Run], count: int, pushes_for: PushesFor, loss: Tensor
 ) -> tuple[Tensor, bool]:
     """Returns ``loss`` with the gradient as its own, or with zeros if that is not finite."""
-    direct, sites = _direct(runs, count), merge_sites(runs)
+    direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
     taps = [tap.tensor for site in sites for tap in site.taps]
     gradients = _by_site(sites, _gradients(direct, taps), count)
     pushes = direct + _averaged(pushes_for(sites, gradients), count)
 
-    finite = all_finite([loss, *gradients.values(), *(push.gradient for push in pushes)])
+    pathwise = [gradient for i, gradient in gradients.items() if sites[i].cost is None]
+    finite = all_finite([loss, *pathwise, *(push.gradient for push in pushes)])
     if not finite:  # an infinite loss can have a finite gradient, which Trace_ELBO would follow
         leaves = _leaves([push.tensor for push in pushes])
         finite = all_finite([g for g in _gradients(pushes, leaves) if g is not None])
         if not finite:
             pushes = [Push(leaf, torch.zeros_like(leaf)) for leaf in leaves]
     tensors, pushed = zip(*pushes, strict=True) if pushes else ((), ())
-    return _WithGradients.apply(loss, pushed, *tensors), finite
+    return _WithGradients.apply(loss, pushed, bool(sites), *tensors), finite
 
 
 class _WithGradients(torch.autograd.Function):
-    """A value whose gradients with respect to some tensors are given."""
+    """A value whose gradients with respect to some tensors are given, or estimated."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, gradients: Sequence[Tensor], *tensors: Tensor) -> Tensor:
-        ctx.gradients = gradients
+    def forward(
+        ctx: Any, value: Tensor, gradients: Sequence[Tensor], estimated: bool, *tensors: Tensor
+    ) -> Tensor:
+        ctx.gradients, ctx.estimated, ctx.tensors = gradients, estimated, tensors
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(upstream.to(gradient) * gradient for gradient in ctx.gradients)
+        gradients = [upstream.to(gradient) * gradient for gradient in ctx.gradients]
+        if ctx.estimated and torch.is_grad_enabled():
+            gradients = list(map(FirstOrderOnly.apply, gradients, ctx.tensors))
+        return None, None, None, *gradients
 
 
 def _direct(runs: Sequence[Run], count: int) -> list[Push]:
@@ -97,11 +107,11 @@ def _backward(pushes: Sequence[Push], retain_graph: bool | None) -> None:
         torch.autograd.backward(tensors, gradients, retain_graph)
 
 
-def _gradients(pushes: Sequence[Push], inputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
+def _gradients(pushes: Sequence[Push], inputs: Sequence[Tensor]) -> list[Tensor | None]:
     if not (pushes and inputs):
         return [None] * len(inputs)
     tensors, gradients = zip(*pushes, strict=True)
-    return torch.autograd.grad(tensors, inputs, gradients, retain_graph=True, allow_unused=True)
+    return [*torch.autograd.grad(tensors, inputs, gradients, retain_graph=True, allow_unused=True)]
 
 
 def _by_site(

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .handler import is_point_mass
+from .masks import is_point_mass
 from .terms import Term
 
-__all__ = ["Plan", "cost_of", "plan_for", "possible_parents"]
+__all__ = ["Costs", "Plan", "plan_for", "possible_parents"]
 
 Names = frozenset[str]
-Plan = dict[int, frozenset[tuple[str, int]]]  # by position of a term, the plates that it keeps
+Plates = frozenset[tuple[str, int]]
+Plan = dict[int, Plates]  # by position of a term, the plates that it keeps
 
 
 def possible_parents(terms: Sequence[Term]) -> list[Names]:
@@ -38,28 +39,38 @@ def plan_for(owner: Term, terms: Sequence[Term], parents: Sequence[Names]) -> Pl
     that is outside the plate and so has seen every entry.
     """
     plates, name = owner.plates, owner.name
-    mixers = {
-        term.name: term.plates
-        for term, names in zip(terms, parents, strict=True)
-        if term.in_guide and name in names and not plates <= term.plates
-    }
+    dependents = [i for i, names in enumerate(parents) if name in names or terms[i] is owner]
+    dependents = [i for i in dependents if not terms[i].site["infer"].get("_deterministic")]
+    if not plates:
+        return dict.fromkeys(dependents, plates)
+    later = [terms[i] for i in dependents if terms[i].in_guide]
+    mixers = {term.name: term.plates for term in later if not plates <= term.plates}
     return {
-        position: plates.intersection(term.plates, *(mixers[n] for n in names & mixers.keys()))
-        for position, (term, names) in enumerate(zip(terms, parents, strict=True))
-        if term is owner or (name in names and not term.site["infer"].get("_deterministic"))
+        i: plates.intersection(terms[i].plates, *(mixers[n] for n in parents[i] & mixers.keys()))
+        for i in dependents
     }
 
 
-def cost_of(owner: Term, terms: Sequence[Term], plan: Plan) -> Tensor:
-    """log q - log p over the terms of a plan, as a constant shaped like the site's log density."""
-    cost, shape = torch.zeros_like(owner.log_prob), owner.log_prob.shape
-    for position, plates in plan.items():
-        value = terms[position].log_prob.detach()
+class Costs:
+    """Adds up log q - log p over plans. Each term is reduced once, however many sites see it."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = terms
+        self._reduced: dict[tuple, Tensor] = {}
+
+    def of(self, owner: Term, plan: Plan) -> Tensor:
+        """The cost of a plan, as a constant shaped like the log density of the site it is for."""
+        shape = owner.log_prob.shape
+        keys = [(position, plates, shape) for position, plates in plan.items()]
+        self._reduced.update((key, self._reduce(*key)) for key in keys if key not in self._reduced)
+        return torch.stack([self._reduced[key] for key in keys]).sum(0)
+
+    def _reduce(self, position: int, plates: Plates, shape: torch.Size) -> Tensor:
+        term = self.terms[position]
+        value = term.log_prob.detach()
         kept = {dim for _, dim in plates if -dim <= min(value.dim(), len(shape))}
         kept = {dim for dim in kept if value.shape[dim] == shape[dim]}
-        summed = [dim for dim in range(-value.dim(), 0) if dim not in kept]
-        if summed:
+        if summed := [dim for dim in range(-value.dim(), 0) if dim not in kept]:
             value = value.sum(summed, keepdim=True)
         value = value.reshape(value.shape[max(value.dim() - len(shape), 0) :])
-        cost = cost + value if terms[position].in_guide else cost - value
-    return cost
+        return (value if term.in_guide else -value).expand(shape)

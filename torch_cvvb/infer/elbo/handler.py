@@ -1,25 +1,27 @@
 """The effect handler that makes a run's draws, and remembers how it made them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution, Independent, OneHotCategorical
+from torch.distributions import Bernoulli, Distribution, OneHotCategorical
 
 from ...distributions import NoFisherError, wrap
-from ...distributions.structure import tensors_in, unwrap
+from ...distributions.structure import tensors_in
+from ...distributions.support import support_moves
 from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
 from ..dependencies import Tracker, Tripwire
 from ..mapping import is_mapped, requires_grad
 from .layouts import Layout
+from .masks import is_point_mass, without_masks, without_missing
 
-__all__ = ["Draw", "DrawHandler", "Requests", "is_point_mass"]
+__all__ = ["Draw", "DrawHandler", "Requests"]
 
 Names = frozenset[str]
 
@@ -119,18 +121,20 @@ class DrawHandler(Messenger):
         if self.tracker is not None:
             self.escaped[self.in_guide, name] = self.tracker.escaped
         if msg["is_observed"]:
-            self._fill_missing(msg)
+            # A value that is computed from draws is not data, and to look at it would be an escape.
+            if self.tracker is None or not self.tracker.parents(msg["value"]):
+                msg["value"] = without_missing(msg, self.layout)
         elif msg["done"] or msg["value"] is not None:
             pass
         elif site_is_subsample(msg):
             msg["value"] = self._subsample(name, fn)
-        elif isinstance(fn, Distribution) and not (msg["args"] or msg["kwargs"]):
-            q, masks = _without_masks(fn)
-            if not isinstance(Layers(q).base, dist.Delta):
-                draw = self._draw(name, q, masks, fn.has_rsample)
-                msg["value"] = draw.value
-                if self.in_guide:
-                    self.draws[name] = draw
+        elif isinstance(fn, Distribution) and not (
+            msg["args"] or msg["kwargs"] or is_point_mass(fn)
+        ):
+            draw = self._draw(name, *without_masks(fn), fn.has_rsample)
+            msg["value"] = draw.value
+            if self.in_guide:
+                self.draws[name] = draw
 
     def _pyro_post_sample(self, msg: dict) -> None:
         name, value = msg["name"], msg["value"]
@@ -158,6 +162,12 @@ class DrawHandler(Messenger):
         base, recipe = (q, None) if whole else (layers.base, recipe)
         by_score = self.requests.by_score and self.in_guide and _has_fisher(base)
         reparameterised = has_rsample and not by_score
+        if self.in_guide and not has_rsample and recipe is None and support_moves(base):
+            warnings.warn(
+                f"The support of site '{name}' moves with its parameters, so its score-function "
+                "gradient is biased. Leave has_rsample on, or use a guide with a fixed support.",
+                stacklevel=1,
+            )
         x = self.layout.draw(base, reparameterised)
 
         carrier = self.requests.carrier if self.in_guide else None
@@ -185,37 +195,6 @@ class DrawHandler(Messenger):
             return self.requests.subsamples.setdefault((name, fn.size, fn.subsample_size), indices)
         return indices
 
-    def _fill_missing(self, msg: dict) -> None:
-        """Replaces NaN under a mask, which would fail validation and poison the gradient."""
-        value, fn = msg["value"], msg["fn"]
-        if msg["infer"].get("_deterministic") or not isinstance(fn, Distribution):
-            return
-        q, masks = _without_masks(fn)
-        if isinstance(msg["mask"], Tensor):
-            masks.append(
-                msg["mask"].expand(torch.broadcast_shapes(msg["mask"].shape, fn.batch_shape))
-            )
-        if not masks or not isinstance(value, Tensor) or is_mapped(value):
-            return
-        if self.tracker is not None and self.tracker.parents(value):
-            return  # computed from draws, so not data
-        if value.isfinite().all():
-            return
-        filler = self.layout.draw(Layers(q).base if not Layers(q).transforms else q, False)
-        rank = len(fn.batch_shape) + len(fn.event_shape)
-        for mask in masks:
-            value = torch.where(
-                mask.reshape(mask.shape + (1,) * (rank - mask.dim())), value, filler
-            )
-        msg["value"] = value
-
-
-def is_point_mass(fn: Any) -> bool:
-    """Whether a site's value is a function of earlier draws, as those of an autoguide's are."""
-    return isinstance(fn, Distribution) and isinstance(
-        Layers(_without_masks(fn)[0]).base, dist.Delta
-    )
-
 
 def _watch(tripwire: Tripwire, continuation: Callable | None, msg: dict) -> None:
     msg["value"] = tripwire.watch(msg["value"])
@@ -233,19 +212,3 @@ def _has_fisher(q: Any) -> bool:
         except NoFisherError:
             return False
     return True
-
-
-def _without_masks(fn: Any) -> tuple[Any, list[Tensor]]:
-    """The distribution that is really drawn from, and the masks that were put on its density."""
-    fn = unwrap(fn)
-    if type(fn) is dist.MaskedDistribution:
-        inner, masks = _without_masks(fn.base_dist)
-        return inner, masks if fn._mask is True else [
-            *masks,
-            torch.as_tensor(fn._mask).expand(fn.batch_shape),
-        ]
-    if isinstance(fn, Independent):
-        inner, masks = _without_masks(fn.base_dist)
-        if masks:
-            return Independent(inner, fn.reinterpreted_batch_ndims, validate_args=False), masks
-    return fn, []

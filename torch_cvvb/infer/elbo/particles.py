@@ -10,16 +10,19 @@ import torch
 from pyro import poutine
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoNormal
+from torch import Tensor
 
 from ..dependencies import Tracker, Tripwire
 from ..mapping import Mapper, RandomState
 from .controls import Controls
 from .handler import DrawHandler, Requests
 from .layouts import Layout, MappedLayout, PlateLayout
-from .sites import Run, summarise
-from .terms import Program, check_observations, trace_terms
+from .runs import Run, summarise
+from .terms import Program, Term, check_observations, trace_terms
 
 __all__ = ["Particles"]
+
+_CHUNK = 2**22  # how many numbers the sites of one mapped pass may hold when evaluating
 
 
 class Particles:
@@ -39,6 +42,7 @@ class Particles:
         self.mapper = Mapper(validate=True)
         self.probing, self.probed = True, False
         self._ready: list[tuple[Callable, Callable]] = []
+        self._size = 1
         self._latent_plates: frozenset[str] = frozenset()
         self._score_plates: frozenset[str] = frozenset()
 
@@ -78,7 +82,7 @@ class Particles:
                     check_observations(terms)
                 return summarise(terms, handler, independent, gradient=controls is not None)
             finally:
-                self.probed |= watch or tracker is not None or handler.carried
+                self.probed |= tracker is not None or handler.carried
                 handler.release()
 
         if count == 1:
@@ -88,16 +92,23 @@ class Particles:
             program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
             return [run_once(PlateLayout(count, -elbo.max_plate_nesting))]
 
-        runs = self.mapper.collect(
-            lambda index: run_once(Layout() if index is None else MappedLayout(index)), count
-        )
-        if validating and not self.mapper.validates_map and not runs[0].loss.isfinite():
+        def run_at(index: Tensor | None) -> Run:
+            return run_once(Layout() if index is None else MappedLayout(index))
+
+        # The loss alone may be asked of more particles than fit in memory at once.
+        chunk = count if controls is not None else max(_CHUNK // self._size, 1)
+        sizes = [min(chunk, count - done) for done in range(0, count, chunk)]
+        runs = [run for size in sizes for run in self.mapper.collect(run_at, size)]
+        unchecked = validating and not self.mapper.validates_map
+        if unchecked and not all(run.loss.isfinite() for run in runs):
             _rehearse(run_once, Layout())  # raises the error that the map could not check for
         return runs
 
     def _requests(self, controls: Controls) -> Requests:
-        slopes = controls.wants_slopes and self.probing
-        carrier = torch.zeros((), requires_grad=True) if slopes else None
+        carrier = None
+        if controls.wants_slopes and self.probing:
+            carrier = torch.zeros((), requires_grad=True)
+            carrier.register_hook(torch.zeros_like)  # a NaN that gets this far spoils nothing
         # The other particles are of use to a baseline or a regression only if they saw its data.
         plates = self._latent_plates if controls.regresses else self._score_plates
         return Requests(controls.by_score, carrier, plates)
@@ -117,7 +128,12 @@ class Particles:
         }
         self._latent_plates = frozenset(name for name, _ in plates)
         self._score_plates = frozenset(name for name, by_score in plates if by_score)
+        self._size = 1 + sum(t.log_prob.numel() * _event_size(t) for t in terms)
         self._ready = [*self._ready[-3:], (program.model, program.guide)]
+
+
+def _event_size(term: Term) -> int:
+    return math.prod(getattr(term.site["fn"], "event_shape", ())) or 1
 
 
 def _rehearse(fn: Callable, *args: Any) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...estimators.surrogate import Memory, variance_ratio
 from ..mapping import is_mapped
 from .controls import Choice
-from .sites import Run
+from .runs import Run
 
 __all__ = ["SiteReport", "explain_loss", "site_reports", "warn_skipped"]
 

@@ -15,7 +15,7 @@ from .backward import accumulate, attach
 from .controls import Choice, Controls
 from .particles import Particles
 from .report import explain_loss, warn_skipped
-from .sites import Run
+from .runs import Run
 from .terms import Program
 
 __all__ = ["gradient_step", "mean_loss"]

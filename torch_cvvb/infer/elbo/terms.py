@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pyro import poutine
@@ -56,7 +57,7 @@ class Term:
         """The site's name."""
         return self.site["name"]
 
-    @property
+    @cached_property
     def plates(self) -> frozenset[tuple[str, int]]:
         """The name and dimension of each vectorised plate around the site."""
         return frozenset((f.name, f.dim) for f in self.site["cond_indep_stack"] if f.vectorized)

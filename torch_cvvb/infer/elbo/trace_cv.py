@@ -122,7 +122,7 @@ class TraceCV_ELBO(ELBO):
         return loss
 
     def _particles_for(self, program: Program) -> Particles:
-        key = f"{_name(program.model)} {_name(program.guide)}"
+        key = _name(program.model, exact=True) + _name(program.guide, exact=True)
         if key not in self._particles:
             self._particles[key] = Particles()
         return self._particles[key]
@@ -159,9 +159,11 @@ def _check_estimator(estimator: object, num_particles: int) -> None:
         )
 
 
-def _name(fn: Callable) -> str:
-    """A name for a model or guide that another process would give it too."""
+def _name(fn: Callable, exact: bool = False) -> str:
+    """A name for a model or guide that outlives the process, or else tells more apart."""
     fn = poutine.unwrap(fn)
     while isinstance(fn, partial):
         fn = fn.func
-    return getattr(fn, "__name__", type(fn).__name__)
+    name = getattr(fn, "__name__", type(fn).__name__)
+    code = getattr(fn, "__code__", None)
+    return f"{name} {code.co_filename}:{code.co_firstlineno} " if exact and code else name
