@@ -43,8 +43,9 @@ def test_a_raw_scale_regression_is_exact(dtype):
 
 
 @DTYPES
+@pytest.mark.parametrize("family", ["auto", "factorized"])
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
-def test_the_answer_does_not_depend_on_the_units(unit, dtype):
+def test_the_answer_does_not_depend_on_the_units(unit, family, dtype):
     torch.set_default_dtype(dtype)
     y = 3 + torch.randn(100)
 
@@ -54,7 +55,7 @@ def test_the_answer_does_not_depend_on_the_units(unit, dtype):
         with pyro.plate("rows", 100):
             pyro.sample("y", dist.Normal(loc, scale), obs=unit * y)
 
-    draws = fit(model).sample(4000)
+    draws = fit(model, family=family).sample(4000)
     assert_moments(draws["loc"] / unit, y.mean(), y.std() / 9.9, 0.1)
     assert_moments(draws["scale"] / unit, 1.013 * y.std(), y.std() / 13.7, 0.1)
 
@@ -161,6 +162,20 @@ def test_parameters_reach_the_maximum_of_the_evidence(kind, dtype):
         (y - X.double() @ best).std().item(), rel=0.02
     )
     assert layer.weight.grad is None
+
+
+def test_a_parameter_that_is_tied_to_the_scales_of_many_sites():
+    y = 1.5 * torch.randn(200)
+
+    def model():
+        loading = pyro.param("loading", torch.tensor(5.0))
+        with pyro.plate("rows", 200):
+            level = pyro.sample("level", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(loading * level, 0.2), obs=y)
+
+    fit(model)
+    best = (y.square().mean() - 0.04).sqrt().item()
+    assert pyro.param("loading").abs().item() == pytest.approx(best, rel=0.01)
 
 
 def test_modules_reparameterisers_and_sequential_plates():

@@ -60,6 +60,11 @@ def test_an_improper_posterior_never_converges(name, dtype):
     assert not posterior.converged
 
 
+def test_a_density_lost_in_rounding_is_not_called_reliable():
+    with pytest.warns(UserWarning, match="too large for its dtype.*float64"):
+        assert not cvvb.fit(density(lambda x: 1e12 - x**2), seed=0, progress=False).reliable
+
+
 def test_a_heavy_tail_is_not_taken_for_an_improper_one():
     assert fit_quietly(density(dist.Cauchy(0.0, 1.0).log_prob)).converged
 

@@ -204,6 +204,16 @@ class BlockGaussian(NamedTuple):
         """The same mean, with every standard deviation multiplied by ``factor``."""
         return self.from_tensors([self.loc, *(factor * root for root in self.tensors()[1:])])
 
+    def shifted(self, shift: Tensor, stretch: Tensor) -> "BlockGaussian":
+        """The distribution of the draws when the noise is ``shift + stretch ε``."""
+        head, tails = self.split(stretch)
+        return BlockGaussian(
+            self.transform(shift[None])[0],
+            self.scale * head,
+            [coupling * head for coupling in self.couplings],
+            [block * tail[:, None] for block, tail in zip(self.blocks, tails, strict=True)],
+        )
+
     def extrapolate(self, last: "BlockGaussian", momentum: float) -> "BlockGaussian":
         """Goes on by this fraction of the way from ``last``, in the means and the spreads.
 

@@ -96,6 +96,7 @@ def _gradient_misled(q: Approximation, verdict: Verdict) -> bool:
     """Whether a poor fit is the gradient's fault, as when the density jumps at a change point."""
     if not (isinstance(q, Product) and q.gaussian and q.target.differentiable):
         return False
-    if not verdict.diagnostics.objections() or verdict.diagnostics.culprit or q.size > 400:
+    found = verdict.diagnostics
+    if not found.objections() or found.culprit or found.blurred or q.size > 400:
         return False
     return q.gaussian.gradient_misleads(q.factors.draw)

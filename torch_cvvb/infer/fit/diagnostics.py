@@ -1,7 +1,7 @@
 """Judges a fit by its importance weights."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from pyro.ops.stats import fit_generalized_pareto
@@ -29,6 +29,7 @@ class Diagnostics:
         pareto_k: The shape of a generalised Pareto distribution fitted to the largest weights.
         log_evidence: The log of the mean weight.
         num_samples: The number of draws.
+        blurred: Whether ``log p`` is so large that rounding hides how it varies.
         culprit: What made a weight non-finite, if anything did.
     """
 
@@ -39,6 +40,7 @@ class Diagnostics:
     log_evidence: float
     num_samples: int
     culprit: str = ""
+    blurred: bool = False
 
     @classmethod
     def unknown(cls) -> "Diagnostics":
@@ -59,6 +61,8 @@ class Diagnostics:
         """The reasons not to trust the fit."""
         if self.culprit:
             return [f"at some of its draws {self.culprit}"]
+        if self.blurred:
+            return ["the log density is too large for its dtype to show how well q fits"]
         if self.close or not self.num_samples:
             return []
         found = []
@@ -75,6 +79,8 @@ def diagnose(q: Approximation) -> Diagnostics:
     least = 64 if affordable(4) else 32
     log_p, log_q, culprit = _weigh(q, max(least, min(affordable(2), 512)))
     result = _summarise(log_p, log_q, culprit)
+    if not culprit and q.target.precision * abs(result.elbo) > 2:
+        return replace(result, blurred=True)
     if culprit or not _CLOSE / 2 < result.variance < 50:
         return result
     more_p, more_q, culprit = _weigh(q, max(3 * least, min(affordable(8), 4096)))

@@ -91,10 +91,10 @@ class Factor:
         return unwhiten(family, step)
 
     def step(self, change: Tensor) -> None:
-        """Takes a step, staying well clear of the family's edge."""
+        """Takes a step, staying clear of the family's edge."""
         if isinstance(self.q.unwrapped, torch.distributions.Poisson):
             change = change.clamp(-3, 3)  # a log rate has no edge, but it does overflow
-        self.move_to(self.theta + shorten(self.q, self.theta, change, margin=1.1))
+        self.move_to(self.theta + shorten(self.q, self.theta, change, margin=1.001))
 
     def displacement(self, before: Tensor, after: Tensor) -> Tensor:
         """A vector whose half squared length is about the KL divergence between two members."""

@@ -11,8 +11,6 @@ from .replay import Site
 
 __all__ = ["arguments", "first_member"]
 
-_SHAPE = 25.0  # of a first Gamma: narrow enough to stay clear of overflow
-
 
 def first_member(site: Site) -> Any:
     """A distribution over the site's draws in float64, with all independent entries as batch."""
@@ -25,11 +23,13 @@ def first_member(site: Site) -> Any:
     if site.support is constraints.simplex:
         # Unequal, so that the components of a mixture or the topics of a text can part ways.
         return dist.Dirichlet((1 + 4 * mean.size(-1) * mean) * (0.5 * torch.randn_like(mean)).exp())
+    shape = site.spread.double().clamp(1e-4, 0.5) ** -2  # the variance of a log is about 1 / shape
     if site.support is constraints.unit_interval:
-        return dist.Beta(1 + 10 * mean, 1 + 10 * (1 - mean))
+        odds = start.clamp(-30, 30).exp()
+        return dist.Beta(shape * (1 + odds), shape * (1 + 1 / odds))
     if isinstance(site.prior, dist.InverseGamma | torch.distributions.InverseGamma):
-        return dist.InverseGamma(torch.full_like(mean, _SHAPE), _SHAPE * mean)
-    return dist.Gamma(torch.full_like(mean, _SHAPE), _SHAPE / mean)
+        return dist.InverseGamma(shape, shape * mean)
+    return dist.Gamma(shape, shape / mean)
 
 
 def arguments(member: Any) -> dict[str, tuple[Tensor, constraints.Constraint]]:

@@ -84,10 +84,11 @@ class GaussianFactor:
         return torch.cat([part.flatten() for part in old.displacement(new)])
 
     def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
-        """Draws for :func:`polish`: flat ones for this factor, and those of the other sites."""
-        count = max(8, min(self.target.affordable(), 256), self.q.least_draws())
+        """Draws for :func:`polish`: noise for this factor, and those of the other sites."""
+        least = 16 if self.target.leaves else 8
+        count = max(least, min(self.target.affordable(), 256), self.q.least_draws())
         noise = self.q.design(-(-count // 4) * 4)
-        return self.q.transform(noise), rest(len(noise))
+        return noise, rest(len(noise))
 
     def gradient_misleads(self, rest: Rest) -> bool:
         """Tests Stein's identities ``E[ε f] = E[∇f]`` and ``E[(ε² - 1) f] = E[ε ∇f]``.

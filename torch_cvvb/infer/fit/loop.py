@@ -3,6 +3,7 @@
 import itertools
 import math
 import statistics
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -65,11 +66,11 @@ class Loop:
         self.noise = min(20 * self.tolerance, _NOISE)
         self._start_refining(0.5)
 
-    def run(self, max_steps: int, bar: tqdm | None, explore: bool) -> Outcome:
+    def run(self, max_steps: int, bar: tqdm | None, explore: Callable[[], None] | None) -> Outcome:
         """Steps until q has converged or cannot. Ctrl-C ends the run with q as it then stands."""
         try:
             if explore:
-                self.q.explore()
+                explore()
                 self.latest = self.q.state
             for _ in range(max_steps):
                 if self.step():

@@ -1,5 +1,6 @@
 """Chooses a variational family, and which sites share which blocks."""
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Mapping
@@ -7,9 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
+from torch.distributions import constraints
 
 from .approximation import Approximation
 from .layout import Group, Layout
+from .loop import climb
 from .mixture import MOST_COMPONENTS, Mixture
 from .product import Product
 from .replay import Site
@@ -23,6 +26,7 @@ _DENSE = 400  # the most coordinates that "auto" gives a full-rank Gaussian
 _DENSE_BY_VALUES = 20  # the same without a gradient, when the regression costs d⁴
 _GLOBAL = 64  # the most coordinates in the dense block beside local ones
 _BLOCK = 32  # the widest local block
+_SCOUT_STEPS = 60
 _MATRICES = 40  # d × d matrices alive at once in a dense fit
 
 
@@ -56,6 +60,32 @@ class Plan:
             return Mixture(target, layout)
         return Product(target, layout, self.factors)
 
+    def explore(self, q: Approximation) -> None:
+        """Chooses where q starts. A factorized q starts where a joint Gaussian's search ends.
+
+        Only the Gaussian has a line search, and it is not held back by correlations.
+        """
+        target = q.target
+        sites = {name: site for name, site in target.sites.items() if not site.discrete}
+        size = _size(sites)
+        feasible = _simplices(sites) <= _GLOBAL and (
+            self.differentiable or size <= _DENSE_BY_VALUES
+        )
+        if self.family != "factorized" or not (sites and feasible):
+            q.explore()
+            return
+        try:
+            scout = choose(target, "full_rank" if size <= _GLOBAL else "hierarchical").build(target)
+            scout.explore()
+            if climb(scout, _SCOUT_STEPS, refinements=4) > -math.inf:
+                assert isinstance(scout, Product) and scout.gaussian
+                layout, fitted = scout.gaussian.layout, scout.gaussian.q
+                spreads = layout.unpack(fitted.stddev())
+                for name, start in layout.unpack(fitted.loc).items():
+                    sites[name].start, sites[name].spread = start, spreads[name]
+        finally:
+            q.load(self.build(target).state)
+
 
 def choose(target: Target, family: str) -> Plan:
     """Settles what ``family`` means for this model, or says why it cannot be had."""
@@ -64,7 +94,11 @@ def choose(target: Target, family: str) -> Plan:
     continuous = {name: site for name, site in target.sites.items() if not site.discrete}
     size = _size(continuous)
     if family == "auto":
-        if not continuous or (not smooth and size > _DENSE_BY_VALUES):
+        # Labels and long probability vectors are what exponential families describe better.
+        conjugate = (discrete or _simplices(continuous) > _GLOBAL) and all(
+            site.has_own_family for site in continuous.values()
+        )
+        if conjugate or (not smooth and size > _DENSE_BY_VALUES):
             family = "factorized"
         else:
             family = "full_rank" if size <= _DENSE else "hierarchical"
@@ -90,6 +124,10 @@ def choose(target: Target, family: str) -> Plan:
 
 def _size(sites: Mapping[str, Site]) -> int:
     return sum(site.start.numel() for site in sites.values())
+
+
+def _simplices(sites: Mapping[str, Site]) -> int:
+    return _size({n: site for n, site in sites.items() if site.support is constraints.simplex})
 
 
 def _count(site: Site) -> int:

@@ -94,8 +94,8 @@ class Product(Approximation):
             count = max(32, min(self.target.affordable(), 512))
             gain = polish(self.target, self.sample(count)[0], rate)
         else:
-            flat, draws = gaussian.fixed_draws(self.factors.draw)
-            gain = polish(self.target, draws, rate, gaussian, flat)
+            noise, draws = gaussian.fixed_draws(self.factors.draw)
+            gain = polish(self.target, draws, rate, gaussian, noise)
             self._stiff |= check and gain.total > 4 * gain.promised + 0.001 * self.size
         self.parameter_gain = gain.total
 

@@ -53,6 +53,7 @@ class Target:
         self.uncounted: set[str] = set()
         with validation(False), torch.enable_grad():
             survey = self._survey()
+        self.precision = _precision(survey.terms)
         self.sites, self.leaves = self.structure.sites, survey.leaves
         if shards is not None:
             self._share(shards, survey)
@@ -112,6 +113,7 @@ class Target:
     def _share(self, shards: Shards, survey: Survey) -> None:
         shards.check_sites(survey)
         self.differentiable = all(shards.gather(self.differentiable))
+        self.precision = max(shards.gather(self.precision))
         self.random = any(shards.gather(self.random))
         shared = [t for site in self.sites.values() for t in (site.start, site.spread, site.reach)]
         shared += self.leaves.values()
@@ -305,6 +307,12 @@ def sum_to_dims(term: Tensor, dims: Sequence[int]) -> Tensor:
     summed = [dim for dim in range(1 - term.dim(), 0) if dim not in dims]
     term = term.sum(summed, keepdim=True) if summed else term
     return term.reshape(len(term), *term.shape[term.dim() + min(dims, default=0) :])
+
+
+def _precision(terms: Tensors) -> float:
+    """The relative rounding error of the sum of these terms, which the largest of them sets."""
+    largest = max(terms.values(), key=lambda term: term.detach().sum().abs().nan_to_num().item())
+    return torch.finfo(largest.dtype if largest.is_floating_point() else torch.float32).eps
 
 
 def _total(term: Tensor) -> Tensor:

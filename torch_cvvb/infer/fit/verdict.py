@@ -1,9 +1,10 @@
 """Runs a fit to its end, and says whether to trust it."""
 
 import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 
-import torch
 from tqdm.auto import tqdm
 
 from .approximation import Approximation
@@ -37,13 +38,14 @@ def converge(
     q: Approximation, plan: Plan, max_steps: int | None, progress: bool, explore: bool
 ) -> Verdict:
     """Fits q in place."""
-    shards = q.target.shards
-    if progress and (shards is None or shards.rank == 0):
-        layout = "{desc}: step {n} [{elapsed}{postfix}]" if max_steps is None else None
-        with tqdm(desc=f"fit ({plan.family})", total=max_steps, bar_format=layout) as bar:
-            outcome = Loop(q).run(max_steps or _MAX_STEPS, bar, explore)
-    else:
-        outcome = Loop(q).run(max_steps or _MAX_STEPS, None, explore)
+    shards, start = q.target.shards, partial(plan.explore, q) if explore else None
+    with ExitStack() as stack:
+        bar = None
+        if progress and (shards is None or shards.rank == 0):
+            layout = "{desc}: step {n} [{elapsed}{postfix}]" if max_steps is None else None
+            bar = tqdm(desc=f"fit ({plan.family})", total=max_steps, bar_format=layout)
+            stack.enter_context(bar)
+        outcome = Loop(q).run(max_steps or _MAX_STEPS, bar, start)
     problem = outcome.problem
     try:
         diagnostics = diagnose(q)
@@ -79,19 +81,15 @@ def _advice(q: Approximation, plan: Plan, diagnostics: Diagnostics, problem: str
     if not problem and not objections:
         return ""
     if problem:
-        advice = f"The fit has not converged. {problem}"
-    else:
-        advice = (
-            f"The fit is not reliable: {' and '.join(objections)}. {_remedy(q, plan, diagnostics)}"
-        )
-    if _is_single(q) and 1e7 < abs(diagnostics.elbo) < torch.inf:
-        advice += " A log density this large is mostly rounding in float32: use float64."
-    return advice
+        return f"The fit has not converged. {problem}"
+    return f"The fit is not reliable: {' and '.join(objections)}. {_remedy(q, plan, diagnostics)}"
 
 
 def _remedy(q: Approximation, plan: Plan, diagnostics: Diagnostics) -> str:
     if diagnostics.culprit:
         return "If that is a hard limit, declare it as the support of the prior."
+    if diagnostics.blurred:
+        return "Use float64, or take constants out of the density."
     if any(site.discrete for site in q.target.sites.values()):
         return "Summing the discrete sites out of the model would keep their dependence."
     if diagnostics.explains:
@@ -104,7 +102,3 @@ def _remedy(q: Approximation, plan: Plan, diagnostics: Diagnostics) -> str:
     families = {"mixture": "", "full_rank": "family='mixture', "}
     other = families.get(plan.family, "family='full_rank' or 'mixture' if the model is small, ")
     return f"{reason} Try {other}a reparameterised model (poutine.reparam) or MCMC."
-
-
-def _is_single(q: Approximation) -> bool:
-    return any(site.start.dtype == torch.float32 for site in q.target.sites.values())
