@@ -208,6 +208,63 @@ def test_extreme_scales_in_float32(scale):
     torch.testing.assert_close(samples[-1] * scale, torch.ones(1), atol=0.01, rtol=0)
 
 
+@every_layout
+def test_empty_sites_plates_of_one_and_mixed_dtypes(options):
+    def guide():
+        pyro.sample("empty", dist.Normal(real("nothing", []), 1.0).to_event(1))
+        pyro.sample("wide", dist.Normal(real("wide_loc", 1.0).double(), 1.0))
+        with pyro.plate("one", 1):
+            pyro.sample("pair", dist.MultivariateNormal(real("locs", [1.0, 2.0]), torch.eye(2)))
+            pyro.sample("z", dist.Categorical(logits=real("logits", [0.0, 0.0, -math.inf])))
+
+    def model():
+        pyro.sample("empty", dist.Normal(torch.zeros(0), 1.0).to_event(1))
+        pyro.sample("wide", dist.Normal(0.0, 1.0))
+        with pyro.plate("one", 1):
+            pyro.sample("pair", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+            pyro.sample("z", dist.Categorical(torch.ones(3)))
+
+    samples = gradients(TraceCV_ELBO(**options), Case(model, guide, None), 30)
+    assert_unbiased(samples, [1.0, 2.0, 0.0, 0.0, 0.0, 1.0], atol=1e-4)
+
+
+def test_a_hook_on_a_parameter_sees_the_whole_gradient():
+    elbo, y, seen = TraceCV_ELBO(3), torch.zeros(2), []
+    elbo.loss(measurements, normal_guide, y)
+    loc = pyro.param("x_loc").unconstrained()
+    loc.register_hook(seen.append)
+    elbo.loss_and_grads(measurements, normal_guide, y)
+    assert seen == [loc.grad]
+
+
+def test_second_derivatives_are_refused():
+    loss = TraceCV_ELBO().differentiable_loss(measurements, normal_guide, torch.zeros(2))
+    loc = pyro.param("x_loc").unconstrained()
+    (gradient,) = torch.autograd.grad(loss, loc, create_graph=True)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        gradient.backward()
+
+
+def test_a_score_site_whose_support_moves_gets_a_warning():
+    def guide(y):
+        pyro.sample("x", dist.Uniform(real("low", 0.0), 1.0).has_rsample_(False))
+
+    with pytest.warns(UserWarning, match="site 'x' moves"):
+        TraceCV_ELBO(2).loss_and_grads(measurements, guide, torch.zeros(2))
+
+
+def test_a_cost_with_no_finite_slope_at_discrete_draws():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5).expand([2]).to_event(1))
+        pyro.factor("reward", z.sqrt().sum(-1))
+
+    def guide():
+        pyro.sample("z", dist.Bernoulli(logits=real("logits", [0.0, 0.0])).to_event(1))
+
+    samples = gradients(TraceCV_ELBO(8), Case(model, guide, None), 30, differentiable=True)
+    assert_unbiased(samples, [-0.25, -0.25])
+
+
 def test_a_likelihood_in_numpy_turns_the_probes_off():
     def model():
         z = pyro.sample("z", dist.Bernoulli(0.5).expand([2]).to_event(1))

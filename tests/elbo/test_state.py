@@ -3,8 +3,10 @@
 import copy
 import gc
 import math
+import os
 import pickle
-import socket
+import sys
+from datetime import timedelta
 
 import pyro
 import pyro.distributions as dist
@@ -156,11 +158,10 @@ def test_one_elbo_serves_several_models():
     assert elbo.report()["mean"].estimator == "Delta"
 
 
-def train_on_rank(rank, port, folder):
+def train_on_rank(rank, folder):
     torch.distributed.init_process_group(
-        "gloo", init_method=f"tcp://127.0.0.1:{port}", rank=rank, world_size=2
+        "gloo", f"file://{folder}/rendezvous", timedelta(seconds=60), world_size=2, rank=rank
     )
-    pyro.clear_param_store()
     pyro.set_rng_seed(rank)
     pyro.settings.set(module_local_params=True)
     module = torch.nn.parallel.DistributedDataParallel(TraceCV_ELBO(4)(Model(), Guide()))
@@ -171,15 +172,13 @@ def train_on_rank(rank, port, folder):
         module(y).backward()
         optimizer.step()
     torch.save(module.module.guide.state_dict(), folder / f"{rank}.pt")
-    torch.distributed.destroy_process_group()
+    torch.distributed.barrier()
+    os._exit(0)  # gloo's teardown can wait for ever on a peer that has gone
 
 
 def test_distributed_data_parallel(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    torch.multiprocessing.start_processes(train_on_rank, (port, tmp_path), 2, start_method="fork")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    torch.multiprocessing.spawn(train_on_rank, (tmp_path,), nprocs=2)
     first, second = (torch.load(tmp_path / f"{rank}.pt")["loc_unconstrained"] for rank in range(2))
     assert first == second
     assert first.item() == pytest.approx((2 * 1.0 + 3 * 2.0) / 5, abs=0.1)

@@ -162,7 +162,7 @@ class GaussianPath(MomentPath):
             events = block.unflatten(1, (-1, size)).unflatten(3, (-1, size))
             events = events.diagonal(dim1=1, dim2=3).movedim(-1, 1).reshape(*diagonal.shape, size)
             off_diagonal = events - events.diagonal(dim1=-2, dim2=-1).diag_embed()
-            product = product + off_diagonal @ root.detach()
+            product = product + off_diagonal @ root.detach().to(block)
         pushes = [Push(root, weight[..., None] * product)]
         if low_rank:
             pushes.append(Push(self.parameters["cov_diag"], weight * diagonal / 2))

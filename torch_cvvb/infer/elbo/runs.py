@@ -64,7 +64,11 @@ def summarise(
         return run
 
     possible, costs = possible_parents(terms), Costs(terms)
-    tracked = [term.parents for term in terms if term.parents is not None]
+    tracked = [
+        term.parents | (term.escaped & upstream)
+        for term, upstream in zip(terms, possible, strict=True)
+        if term.parents is not None
+    ]
     direct = []
     for term, total, upstream in zip(terms, log_q, possible, strict=False):
         draw, cost = handler.draws.get(term.name), None
@@ -110,6 +114,8 @@ def _as_in_pyro(term: Term, total: Tensor, costs: Costs) -> list[Tensor]:
 def _takes_controls(term: Term, draw: Draw) -> bool:
     """Whether the site is an ordinary score-function site, or a pathwise one of a known family."""
     if term.log_prob.shape != draw.q.batch_shape:  # a mask or a scale has added dimensions
+        return False
+    if not draw.x.numel():
         return False
     if term.pathwise is not None and term.score is not None:  # a sampler with rules of its own
         return False

@@ -42,7 +42,8 @@ class Term:
         log_prob: Its value.
         pathwise: What Pyro would differentiate directly, if anything.
         score: What Pyro would differentiate and multiply by the cost, if anything.
-        parents: The guide's draws that it depends on, if there was a tracker to tell.
+        parents: The guide's draws that flowed into it, if there was a tracker to tell.
+        escaped: Those that the tracker had lost by then.
     """
 
     site: dict[str, Any]
@@ -51,6 +52,7 @@ class Term:
     pathwise: Tensor | None
     score: Tensor | None
     parents: frozenset[str] | None = None
+    escaped: frozenset[str] = frozenset()
 
     @property
     def name(self) -> str:
@@ -99,7 +101,7 @@ def trace_terms(program: Program, handler: DrawHandler, max_plate_nesting: float
                     tracker.escaped = handler.escaped[in_guide or interleaved, name]
                 term = _term(site, in_guide, trace)
                 if tracker is not None:
-                    term.parents = tracker.parents(term.log_prob) | tracker.escaped
+                    term.parents, term.escaped = tracker.parents(term.log_prob), tracker.escaped
                 terms[in_guide].append(term)
 
     if is_validation_enabled():
