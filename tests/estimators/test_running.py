@@ -50,6 +50,21 @@ def test_weight_switches_off_a_stale_fit(pathwise, plain):
         assert ours.var(0).sum() < 1.2 * gradients(NORMAL, log_p, plain, 64, 300).var(0).sum()
 
 
+def test_a_moving_q_costs_little():
+    estimator, case = RegressionCV(True, "running"), NORMAL._replace(values=(-4.0, 1.0))
+
+    def log_p(x):
+        return 5 * torch.nn.functional.logsigmoid(x) - x**2 / 2
+
+    for step in range(80):
+        torch.manual_seed(step)
+        ours = gradients(case, log_p, estimator, 4, 300)
+        torch.manual_seed(step)
+        plain = gradients(case, log_p, Pathwise(), 4, 300)
+        assert ours.var(0).sum() < 1.2 * plain.var(0).sum()
+        case = case._replace(values=(case.parameters() - 0.05 * plain.mean(0)).tolist())
+
+
 def restored(estimator):
     file = io.BytesIO()
     torch.save(estimator.state_dict(), file)

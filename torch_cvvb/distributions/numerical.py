@@ -100,7 +100,7 @@ class NumericalFamily(Family):
     def support(self, member: Distribution) -> Any:
         """The set over which a member's density integrates to one."""
         try:
-            support = member.support
+            support: Any = member.support
         except NotImplementedError:
             raise NoFisherError(f"{self.name} does not declare its support.") from None
         if not hasattr(support, "base_constraint"):

@@ -15,9 +15,9 @@ __all__ = ["ControlVariate", "Correction", "Holdout", "check_flag"]
 Holdout = Literal["split", "cross_fit", "leave_one_out", "running"]
 
 MIN_DRAWS = {"split": 4, "cross_fit": 4, "leave_one_out": 2, "running": 1}
-WINDOW = 64  # Draws that the running holdout fits to.
-RECENT = 8  # Draws that its baseline comes from when the control variate is switched off.
-FORGETTING = 0.9  # Of the evidence for the running weight, at each call.
+WINDOW = 64  # The most draws that the running holdout keeps, unless one call makes more.
+RECENT = 4  # Draws that its baseline comes from when the control variate is switched off.
+FORGETTING = (0.9, 0.4)  # Of the long and the short memory for the running weight, at each call.
 
 
 class Correction(ABC):
@@ -50,7 +50,7 @@ class ControlVariate(Estimator):
         holdout: Which draws the coefficients come from. `"split"` fits on the first half and
             estimates on the second, as the paper does. `"cross_fit"` does that both ways round.
             `"leave_one_out"` corrects each draw with a fit to all the others. `"running"` fits to
-            the last 64 draws of earlier calls, and scales the correction by a learned weight.
+            the latest draws of earlier calls, and scales the correction by a learned weight.
     """
 
     def __init__(self, holdout: Holdout) -> None:
@@ -93,11 +93,12 @@ class Running(torch.nn.Module):
 
     With y a term without the control variate and y - c the term with it, the estimate is y - w c.
     The weight w is Cov[y, c] / Var[c] over earlier calls, clamped to [0, 1], for each batch entry.
-    It is near one while q and the cost hold still, and falls to zero when they do not.
+    It is the lower of those from a long memory and a short one, so trust is gained slowly and lost
+    at once: w is near one while q and the cost hold still, and falls to zero when they do not.
     """
 
     window: Tensor
-    evidence: Tensor  # Decayed sums for Cov[y, c] and Var[c], `(2, *batch_shape)`.
+    evidence: Tensor  # Decayed sums for Cov[y, c] and Var[c], `(*batch_shape, 2, memories)`.
     previous: Tensor  # The last estimate, which stands in for the mean of y.
 
     def __init__(self) -> None:
@@ -113,11 +114,16 @@ class Running(torch.nn.Module):
 
     def forward(self, correction: Correction, data: Tensor, batch_ndims: int) -> Tensor:
         batch_shape = data.shape[1 : 1 + batch_ndims]
-        is_warm = self.window.shape[1:] == data.shape[1:] and self.evidence.shape[1:] == batch_shape
+        is_warm = (
+            self.window.shape[1:] == data.shape[1:] and self.evidence.shape[:-2] == batch_shape
+        )
         window = self.window.to(data) if is_warm else data[:0]
         plain = correction.terms(data, correction.switched_off(window[-RECENT:]))
         estimate = plain.mean(0)
-        evidence, previous = data.new_zeros(2, *batch_shape), torch.zeros_like(estimate)
+        evidence, previous = (
+            data.new_zeros(*batch_shape, 2, len(FORGETTING)),
+            torch.zeros_like(estimate),
+        )
         if is_warm:
             evidence = self.evidence.to(data)
             control = plain - correction.terms(data, correction.fit(window))
@@ -125,10 +131,13 @@ class Running(torch.nn.Module):
             previous = (plain - control).mean(0)
             centre = previous if len(data) > 1 else self.previous.to(data)
             products = torch.stack([(plain - centre) * control, control.square()]).mean(1)
-            evidence = FORGETTING * evidence + products.flatten(1 + batch_ndims).sum(-1)
+            products = products.flatten(1 + batch_ndims).sum(-1).movedim(0, -1).unsqueeze(-1)
+            evidence = evidence * evidence.new_tensor(FORGETTING) + products
             estimate = estimate - weight * control.mean(0)
         if (data.sum() + estimate.sum() + evidence.sum()).isfinite():
-            self.window = torch.cat([window, data])[-max(WINDOW, len(data)) :].clone()
+            # Old draws are stale, so keep ten calls' worth, or ten for each column if that is more.
+            length = min(WINDOW, 10 * max(len(data), data.shape[-1]))
+            self.window = torch.cat([window, data])[-max(length, len(data)) :].clone()
             self.evidence, self.previous = evidence, previous
         return estimate
 
@@ -141,7 +150,7 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def _weight(evidence: Tensor) -> Tensor:
-    return (evidence[0] / evidence[1]).nan_to_num(0.0).clamp(0, 1)
+    return (evidence[..., 0, :] / evidence[..., 1, :]).nan_to_num(0.0).amin(-1).clamp(0, 1)
 
 
 def _take_saved_shapes(module: Running, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
