@@ -84,7 +84,7 @@ class GaussianFactor:
         return torch.cat([part.flatten() for part in old.displacement(new)])
 
     def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
-        """Draws for :func:`polish`: noise for this factor, and those of the other sites."""
+        """Draws for a `Polisher`: noise for this factor, and those of the other sites."""
         least = 16 if self.target.leaves else 8
         count = max(least, min(self.target.affordable(), 256), self.q.least_draws())
         noise = self.q.design(-(-count // 4) * 4)

@@ -10,7 +10,7 @@ from ...optim.gaussian import BlockGaussian
 from .approximation import Approximation, State
 from .layout import Layout
 from .loop import climb
-from .polish import polish
+from .polish import Polisher
 from .product import Product
 from .replay import Tensors
 from .target import Target, require_finite
@@ -36,6 +36,7 @@ class Mixture(Approximation):
         self.layout = layout
         start = Product(target, layout).tensors()
         self._assemble(start[0][None], start[1][None], start[0].new_zeros(1))
+        self._polisher = Polisher(target, None)
         self._reference: Tensor | None = None
 
     def _assemble(self, locs: Tensor, scales: Tensor, logits: Tensor) -> None:
@@ -131,7 +132,7 @@ class Mixture(Approximation):
         logits = (self.logits + rate * (residuals - elbo).clamp(-2, 2)).log_softmax(0)
         self.logits = logits.clamp(min=-_NEGLIGIBLE).log_softmax(0)
         if self.target.leaves:
-            self.parameter_gain = polish(self.target, self.sample(len(x))[0], rate).total
+            self.parameter_gain = self._polisher(self.sample(len(x))[0], None, rate).total
         return float(elbo)
 
     def top_rate(self) -> float:

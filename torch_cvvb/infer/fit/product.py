@@ -11,7 +11,7 @@ from .factors import Factors
 from .gaussian import GaussianFactor
 from .layout import Layout
 from .loop import climb
-from .polish import polish
+from .polish import Polisher
 from .replay import Tensors
 from .target import Target
 
@@ -29,6 +29,7 @@ class Product(Approximation):
         self.factors = Factors(target, factors)
         super().__init__(target, (layout.size if layout else 0) + self.factors.size)
         self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
+        self._polisher = Polisher(target, self.gaussian if target.differentiable else None)
         self._stiff, self._refinements = False, 0
         if layout and layout.dense < self.size:
             self.watched = layout.dense * (layout.dense + 1)
@@ -86,16 +87,16 @@ class Product(Approximation):
 
     def _polish(self, rate: float, check: bool) -> None:
         """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
-        gaussian = self.gaussian if self.target.differentiable else None
+        gaussian = self._polisher.gaussian
         check = check and gaussian is not None and bool(gaussian.q.blocks)
         if not (self.target.leaves or self._stiff or check):
             return
         if gaussian is None:
             count = max(32, min(self.target.affordable(), 512))
-            gain = polish(self.target, self.sample(count)[0], rate)
+            gain = self._polisher(self.sample(count)[0], None, rate)
         else:
             noise, draws = gaussian.fixed_draws(self.factors.draw)
-            gain = polish(self.target, draws, rate, gaussian, noise)
+            gain = self._polisher(draws, noise, rate)
             self._stiff |= check and gain.total > 4 * gain.promised + 0.001 * self.size
         self.parameter_gain = gain.total
 
