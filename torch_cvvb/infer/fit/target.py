@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..dependencies import term_dependencies
 from ..mapping import Mapper, validation
+from .examination import examine
 from .indexing import MappedIndexing
-from .replay import Plate, Replay, Structure, Tensors
+from .replay import Plate, Replay, Tensors
 from .shards import Shards
-from .subsampling import Locate, Sweep
+from .subsampling import Locate
 from .survey import Survey
 
 __all__ = ["NonFiniteError", "Target", "require_finite", "sum_to_dims"]
@@ -38,6 +39,11 @@ class Target:
 
     Draws are dictionaries of tensors with the draws on dimension 0. Results are in float64, cover
     all batches of subsampled plates, and are summed over the shards, if there are any.
+
+    Attributes:
+        leaves: The unconstrained tensor behind each of the model's parameters.
+        differentiable: Whether the gradient to the latent sites can be used.
+        uncounted: The terms that another rank counts.
     """
 
     def __init__(
@@ -49,66 +55,23 @@ class Target:
     ) -> None:
         self.model, self.args, self.kwargs, self.shards = model, args, dict(kwargs), shards
         self.mapper = Mapper()
-        self.differentiable = True
         self.uncounted: set[str] = set()
         with validation(False), torch.enable_grad():
-            survey = self._survey()
-        self.precision = _precision(survey.terms)
-        self.sites, self.leaves = self.structure.sites, survey.leaves
+            found = examine(self._run_model)
+        survey = found.survey
+        self.structure, self.sites, self.leaves = (
+            survey.structure,
+            survey.structure.sites,
+            survey.leaves,
+        )
+        self.differentiable, self.random = survey.track, found.random
+        self.sweep, self.device = found.sweep, found.device
+        self.work, self.precision = found.work, found.precision
         if shards is not None:
             self._share(shards, survey)
 
     def _run_model(self) -> Any:
         return self.model(*self.args, **self.kwargs)
-
-    def _survey(self) -> Survey:
-        state = torch.get_rng_state()
-        try:
-            survey, work = self._first_run()
-        except RuntimeError as error:
-            if "requires grad" not in str(error):
-                raise
-            self.differentiable = False  # the model hands its latent values to NumPy
-            survey, work = self._first_run()
-        if not self.structure.sites:
-            raise ValueError(
-                "The model has no latent site, so there is nothing to fit. "
-                "It needs a pyro.sample statement without obs."
-            )
-        self.random = not torch.equal(state, torch.get_rng_state())
-        if survey.given and self.random:
-            survey = self._sweep_random_plates(survey)
-        self.device = next(iter(self.structure.sites.values())).start.device
-        self.sweep = Sweep(self.structure.subsampled, self.device)
-        for batches in self.sweep if self.structure.subsampled else ():
-            Survey(self.structure, batches, self.differentiable).run(self._run_model)
-        self.work: int = work * len(self.sweep) + 4 * sum(
-            site.start.numel() for site in self.structure.sites.values()
-        )
-        return survey
-
-    def _first_run(self) -> tuple[Survey, int]:
-        self.structure = Structure()
-        survey = Survey(self.structure, {}, self.differentiable)
-        return survey, survey.run(self._run_model)
-
-    def _sweep_random_plates(self, survey: Survey) -> Survey:
-        """Takes over plates whose ``subsample`` the model draws at random."""
-        again, _ = self._first_run()
-        batches = {
-            name: torch.arange(len(indices), device=indices.device)
-            for name, indices in again.indices.items()
-            if name in again.given and not torch.equal(indices, survey.indices[name])
-        }
-        runs = [Survey(self.structure, batches, self.differentiable) for _ in range(2)]
-        for run in runs:
-            run.run(self._run_model)
-        if batches and not all(t.equal(runs[1].terms[n]) for n, t in runs[0].terms.items()):
-            raise ValueError(
-                f"Plate '{next(iter(batches))}' has a random subsample that fit cannot replace. "
-                "Pass subsample_size, and select the data with the indices that the plate returns."
-            )
-        return runs[0]
 
     def _share(self, shards: Shards, survey: Survey) -> None:
         shards.check_sites(survey)
@@ -307,12 +270,6 @@ def sum_to_dims(term: Tensor, dims: Sequence[int]) -> Tensor:
     summed = [dim for dim in range(1 - term.dim(), 0) if dim not in dims]
     term = term.sum(summed, keepdim=True) if summed else term
     return term.reshape(len(term), *term.shape[term.dim() + min(dims, default=0) :])
-
-
-def _precision(terms: Tensors) -> float:
-    """The relative rounding error of the sum of these terms, which the largest of them sets."""
-    largest = max(terms.values(), key=lambda term: term.detach().sum().abs().nan_to_num().item())
-    return torch.finfo(largest.dtype if largest.is_floating_point() else torch.float32).eps
 
 
 def _total(term: Tensor) -> Tensor:
