@@ -23,8 +23,7 @@ LEVELS = [0.05, 0.5, 0.95]
 
 
 def likelihood(logit_m: Tensor, log_k: Tensor, people: Tensor) -> dist.BetaBinomial:
-    # Past the clamp the distribution is binomial, and its log-gamma terms cancel to rounding noise.
-    m, k = logit_m.sigmoid(), log_k.clamp(max=22).exp()
+    m, k = logit_m.sigmoid(), log_k.exp()
     return dist.BetaBinomial(k * m, k * (1 - m), people)
 
 
