@@ -55,17 +55,20 @@ class Memory(torch.nn.Module):
 
     def draft(self, key: str, like: Tensor | None, drafts: dict[str, State]) -> State:
         """Adds to ``drafts`` a copy of a state, with the dtype and device of ``like`` if given."""
-        state = self.states.get(key, {})
-        drafts[key] = {name: v if like is None else v.to(like) for name, v in state.items()}
+        drafts[key] = {
+            name: value if like is None or _alike(value, like) else value.to(like)
+            for name, value in self.states.get(key, {}).items()
+        }
         return drafts[key]
 
     def commit(self, drafts: Mapping[str, State]) -> None:
         """Stores the drafts. One that has overflowed starts afresh."""
         grows = not drafts.keys() <= self.states.keys()
-        finite = all_finite([value for state in drafts.values() for value in state.values()])
         for key, state in drafts.items():
-            self.states.pop(key, None)
-            if finite or all_finite(list(state.values())):
+            before = self.states.pop(key, {})
+            if all_finite(
+                [value for name, value in state.items() if value is not before.get(name)]
+            ):
                 self.states[key] = state
         if grows:
             allowed = _SPARE + 4 * sum(map(_size, drafts.values()))
@@ -93,6 +96,10 @@ def all_finite(tensors: list[Tensor]) -> bool:
     """Whether no entry is NaN or infinite, at the cost of one sum for each tensor."""
     sums = [tensor.sum() for tensor in tensors]
     return math.isfinite(sum(value.item() for value in sums))
+
+
+def _alike(a: Tensor, b: Tensor) -> bool:
+    return a.dtype == b.dtype and a.device == b.device
 
 
 def _size(state: State) -> int:

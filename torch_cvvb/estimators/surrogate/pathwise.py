@@ -63,7 +63,8 @@ def pathwise_controls(
         deviations, variances = zip(*(path.deviation() for path in paths), strict=True)
         centre = layout.join([path.centre.detach()[:1] for path in paths])[0]
         field = AffineField(state, centre, layout.join(deviations), layout.border)
-        rows = [target - field.level, field.slope, own, *field.observe(target)]
+        levels = field.level.clone()  # an ordinary tensor, since it may become a .grad
+        rows = [target - levels, field.slope, own, *field.observe(target)]
     else:
         rows = [target, torch.zeros_like(target), own]
 
@@ -84,14 +85,14 @@ def pathwise_controls(
         if path.own_mean is not None:
             prediction, intercept = prediction + factor * path.own_mean, -entropy * path.own_mean
         if field is not None:
-            level, span = layout.part(field.level, i), layout.spans[i]
+            level, span = layout.part(levels, i), layout.spans[i]
             prediction = (prediction + level).addcmul_(learned, layout.part(field.slope, i))
-            intercept = level.expand(path.x.shape) + (0 if intercept is None else intercept)
+            intercept = level if intercept is None else level + intercept
             dense = path.correlated and span.stop <= layout.border
             block = field.links[:, span, span] if dense else None
             pushes += path.effect(learned, layout.part(field.diagonal, i), block)
         if intercept is not None:
-            pushes.append(Push(path.centre, intercept))
+            pushes.append(Push(path.centre, intercept.expand(path.x.shape)))
         pushes += [Push(path.value, -path.from_field(prediction)), path.entropy(entropy)]
 
     if field is not None and batch is not None:
@@ -104,7 +105,16 @@ def pathwise_controls(
         correlated = any(path.correlated for path in paths)
         variance = layout.join(variances)[0]
         field.learn(batch[..., 3:, :], variance, whiten if correlated else None)
-    return pushes
+    return _merged(pushes)
+
+
+def _merged(pushes: list[Push]) -> list[Push]:
+    """One push for each tensor, where the gradients have the same shape."""
+    sums: dict[tuple, Push] = {}
+    for tensor, gradient in pushes:
+        key = id(tensor), gradient.shape
+        sums[key] = Push(tensor, sums[key].gradient + gradient if key in sums else gradient)
+    return list(sums.values())
 
 
 def _fields(path: Path, gradient: Tensor, factor: Tensor | float) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """The effect handler that makes a run's draws, and remembers how it made them."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,10 +8,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from pyro.distributions import Delta
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution, OneHotCategorical
+from torch.distributions import Bernoulli, Distribution, Normal, OneHotCategorical
 
 from ...distributions import NoFisherError, wrap
 from ...distributions.structure import tensors_in
@@ -24,6 +26,8 @@ from .masks import is_point_mass, without_masks, without_missing
 __all__ = ["Draw", "DrawHandler", "Requests"]
 
 Names = frozenset[str]
+
+_HALF_LOG_TAU = math.log(math.tau) / 2
 
 
 @dataclass
@@ -87,6 +91,7 @@ class DrawHandler(Messenger):
         in_guide: Whether the sites now arriving are the guide's.
         carried: Whether the carrier was added to a draw.
         draws: The guide's draws, in order. Point masses are left out.
+        log_probs: The log densities of the guide's sites that came with their draws.
         parameters: The unconstrained parameters asked for, by name.
         escaped: What had escaped the tracker on reaching each site, by ``(in_guide, name)``.
     """
@@ -103,6 +108,7 @@ class DrawHandler(Messenger):
         self.tripwire = tripwire
         self.in_guide, self.carried = True, False
         self.draws: dict[str, Draw] = {}
+        self.log_probs: dict[str, Tensor] = {}
         self.parameters: dict[str, Tensor] = {}
         self.escaped: dict[tuple[bool, str], Names] = {}
         self._mapped_indices: list[Tensor] = []
@@ -126,6 +132,10 @@ class DrawHandler(Messenger):
                 msg["value"] = without_missing(msg, self.layout)
         elif msg["done"] or msg["value"] is not None:
             pass
+        elif type(fn) is Delta and not (msg["args"] or msg["kwargs"]):
+            msg["value"] = fn.v
+            if self.in_guide and self.tracker is None and fn.log_density.shape == fn.batch_shape:
+                self.log_probs[name] = fn.log_density
         elif site_is_subsample(msg):
             msg["value"] = self._subsample(name, fn)
         elif isinstance(fn, Distribution) and not (
@@ -140,8 +150,10 @@ class DrawHandler(Messenger):
         name, value = msg["name"], msg["value"]
         if not self.in_guide or msg["is_observed"] or site_is_subsample(msg):
             return
-        if name in self.draws and self.draws[name].value is not value:  # an outer handler set it
-            del self.draws[name]
+        drawn = self.draws[name].value if name in self.draws else getattr(msg["fn"], "v", None)
+        if value is not drawn:  # another handler set it
+            self.draws.pop(name, None)
+            self.log_probs.pop(name, None)
         if name not in self.draws and self.tracker is not None and not is_point_mass(msg["fn"]):
             self.tracker.inherit(value, frozenset({name}))
         if self.tripwire is not None and name in self.draws and self.draws[name].recipe:
@@ -168,7 +180,12 @@ class DrawHandler(Messenger):
                 "gradient is biased. Leave has_rsample on, or use a guide with a fixed support.",
                 stacklevel=1,
             )
-        x = self.layout.draw(base, reparameterised)
+        if reparameterised and recipe and recipe.family is Normal:
+            x, log_prob = _normal_draw(base, len(q.batch_shape))
+            if self.in_guide and self.tracker is None and not (masks or layers.transforms):
+                self.log_probs[name] = log_prob
+        else:
+            x = self.layout.draw(base, reparameterised)
 
         carrier = self.requests.carrier if self.in_guide else None
         if carrier is not None and recipe and recipe.family in (Bernoulli, OneHotCategorical):
@@ -194,6 +211,15 @@ class DrawHandler(Messenger):
         elif shared and self.layout.count == 1:
             return self.requests.subsamples.setdefault((name, fn.size, fn.subsample_size), indices)
         return indices
+
+
+def _normal_draw(q: Any, batch_dims: int) -> tuple[Tensor, Tensor]:
+    """A draw that vmap allows, and its log density at a fraction of the usual cost."""
+    noise = torch.randn(q.batch_shape, dtype=q.loc.dtype, device=q.loc.device)
+    log_prob = -(q.scale.log() + _HALF_LOG_TAU).addcmul(noise, noise, value=0.5)
+    if log_prob.dim() > batch_dims:
+        log_prob = log_prob.sum(tuple(range(batch_dims, log_prob.dim())))
+    return q.loc.addcmul(noise, q.scale), log_prob
 
 
 def _watch(tripwire: Tripwire, continuation: Callable | None, msg: dict) -> None:

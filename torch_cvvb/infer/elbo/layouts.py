@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Dirichlet, Normal
+from torch.distributions import Beta, Dirichlet
 from torch.overrides import TorchFunctionMode
 
 from ...distributions.structure import tensors_in
@@ -81,9 +81,6 @@ class MappedLayout(Layout):
         recipe = recipe_for(q)
         family = recipe and recipe.family
         with torch.set_grad_enabled(reparameterised and torch.is_grad_enabled()):
-            if family is Normal:
-                noise = torch.randn(q.batch_shape, dtype=q.loc.dtype, device=q.loc.device)
-                return q.loc + noise * q.scale
             if family is Dirichlet:
                 return _dirichlet(q.concentration)
             if family is Beta:

@@ -40,9 +40,11 @@ def padded(mask: Tensor, rank: int) -> Tensor:
 
 def is_point_mass(fn: Any) -> bool:
     """Whether a site's value is a function of earlier draws, as those of an autoguide's are."""
-    if not isinstance(fn, Distribution):
-        return False
-    return isinstance(Layers(without_masks(fn)[0]).base, dist.Delta)
+    if not hasattr(fn, "base_dist"):
+        return isinstance(fn, dist.Delta)
+    return isinstance(fn, Distribution) and isinstance(
+        Layers(without_masks(fn)[0]).base, dist.Delta
+    )
 
 
 def without_missing(site: dict[str, Any], layout: Layout) -> Any:

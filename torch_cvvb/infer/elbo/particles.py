@@ -36,11 +36,12 @@ class Particles:
         probing: Whether the program may be run under a tracker, and with discrete draws that
             require grad.
         probed: Whether the last attempt did either.
+        proven: Whether a step has gone through at its first attempt.
     """
 
     def __init__(self) -> None:
         self.mapper = Mapper(validate=True)
-        self.probing, self.probed = True, False
+        self.probing, self.probed, self.proven = True, False, False
         self._ready: list[tuple[Callable, Callable]] = []
         self._size = 1
         self._latent_plates: frozenset[str] = frozenset()

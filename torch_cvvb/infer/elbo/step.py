@@ -33,9 +33,11 @@ def gradient_step(
     elbo: ELBO, program: Program, particles: Particles, controls: Controls, into_grads: bool
 ) -> Tensor:
     """Returns the loss. The gradient goes into the parameters' ``.grad``, or else comes with it."""
-    start = RandomState(foreign=False)
+    start = None if particles.proven or not particles.probing else RandomState()
     try:
-        return _attempt(elbo, program, particles, controls, into_grads)
+        loss = _attempt(elbo, program, particles, controls, into_grads)
+        particles.proven = True
+        return loss
     except RuntimeError as error:
         if not particles.probed:
             raise
@@ -43,7 +45,8 @@ def gradient_step(
 
     # The probes may be to blame: an operation with no derivative may have met a discrete draw. If
     # they are not, the exception is the program's own and comes again.
-    start.restore()
+    if start is not None:  # a resumed run must draw what one that knew already would
+        start.restore()
     particles.probing = False
     try:
         loss = _attempt(elbo, program, particles, controls, into_grads)

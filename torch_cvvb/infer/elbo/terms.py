@@ -99,7 +99,12 @@ def trace_terms(program: Program, handler: DrawHandler, max_plate_nesting: float
                     continue
                 if tracker is not None:  # what escaped later cannot have reached this site
                     tracker.escaped = handler.escaped[in_guide or interleaved, name]
-                term = _term(site, in_guide, trace)
+                if in_guide and name in handler.log_probs and not site["is_observed"]:
+                    log_prob = scale_and_mask(handler.log_probs[name], site["scale"], site["mask"])
+                    term = Term(site, in_guide, log_prob, pathwise=log_prob, score=None)
+                else:
+                    term = _term(site, in_guide, trace)
+                site["log_prob"] = term.log_prob
                 if tracker is not None:
                     term.parents, term.escaped = tracker.parents(term.log_prob), tracker.escaped
                 terms[in_guide].append(term)
@@ -130,9 +135,9 @@ def check_observations(terms: list[Term]) -> None:
 
 
 def _term(site: dict[str, Any], in_guide: bool, trace: Any) -> Term:
-    method = "score_parts" if in_guide else "log_prob"
+    fn, method = site["fn"], "score_parts" if in_guide else "log_prob"
     try:
-        result = getattr(site["fn"], method)(site["value"], *site["args"], **site["kwargs"])
+        result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
     except ValueError as error:
         shapes = trace.format_shapes(last_site=site["name"])
         message = f"Error while computing {method} at site '{site['name']}':\n{error}\n{shapes}"
@@ -146,7 +151,6 @@ def _term(site: dict[str, Any], in_guide: bool, trace: Any) -> Term:
     else:
         log_prob = pathwise = scale_and_mask(result, site["scale"], site["mask"])
         score = None
-    site["log_prob"] = log_prob
     return Term(site, in_guide, log_prob, pathwise, score)
 
 

@@ -113,7 +113,7 @@ class TraceCV_ELBO(ELBO):
         prefix = _name(program.model)
         if self.estimator is None or isinstance(self.estimator, QuadraticCV | DeltaCV):
             # Where Trace_ELBO too runs the program only once, learning at every step would show.
-            period = 4 if self.num_particles == 1 or self.vectorize_particles else 1
+            period = 6 if self.num_particles == 1 or self.vectorize_particles else 1
             controls = Controls(self._memory, prefix, period)
         else:
             controls = ChosenControls(self._memory, prefix, self.estimator)

@@ -1,0 +1,251 @@
+"""TraceCV_ELBO beside Pyro's ELBOs: gradient variance, time for a step, and time to an ELBO.
+
+Prints Markdown tables, and exits with status 1 if a target is missed. Times are CPU seconds on one
+thread. docs/benchmarks.md describes the method.
+"""
+
+import logging
+import math
+import statistics
+import sys
+import time
+from functools import partial
+
+import pyro
+import torch
+from elbo_problems import Problem, Program, problems
+from harness import Posteriors, parser
+from pyro.infer import SVI, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
+
+from torch_cvvb import TraceCV_ELBO
+from torch_cvvb.estimators import Covariance, Pathwise
+
+OURS = "TraceCV_ELBO"
+STAGES = {False: (3, 10, 30, 100, 300, 1000, 2000), True: (3, 10, 30, 100, 300, 600)}
+RACE_SECONDS = {False: 2.0, True: 6.0}
+RATES = {False: (0.1, 0.03), True: (3e-3, 1e-2)}
+VAE_RACE_STEP = 300  # the VAEs race to the ELBO that the reference fit has at this step
+
+
+class Table:
+    """Rows of Markdown, and whether all the targets in them hold."""
+
+    def __init__(self, title, *header):
+        self.lines = [f"### {title}", ""]
+        self.holds = True
+        self.add(*header)
+        self.add(*["---"] * len(header))
+
+    def add(self, *cells):
+        self.lines.append("| " + " | ".join(map(str, cells)) + " |")
+
+    def judged(self, value, target, at_least=False):
+        """A figure with its verdict, if it has a target."""
+        if target is None:
+            return figure(value)
+        met = value >= target if at_least else value <= target
+        self.holds &= met
+        return (
+            f"{figure(value)} ({'≥' if at_least else '≤'} {target}: {'met' if met else 'MISSED'})"
+        )
+
+
+def figure(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def start(problem: Problem, **options) -> Program:
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+    return problem.build(**options)
+
+
+def methods(problem: Problem) -> dict:
+    """Each method's ELBO as a function of the number of particles."""
+    if problem.discrete:  # which TraceMeanField_ELBO refuses
+        other = {"Covariance()": partial(TraceCV_ELBO, estimator=Covariance())}
+    else:
+        other = {"TraceMeanField_ELBO": TraceMeanField_ELBO}
+    # TraceGraph_ELBO comes last, because training its baseline replaces the parameter store.
+    return {
+        OURS: TraceCV_ELBO,
+        **other,
+        "Trace_ELBO": Trace_ELBO,
+        "TraceGraph_ELBO": TraceGraph_ELBO,
+    }
+
+
+def options_for(problem: Problem, method: str) -> dict:
+    return {"baseline": True} if problem.discrete and method == "TraceGraph_ELBO" else {}
+
+
+def variance(elbo, program: Program, args, repeats, state=None):
+    """Summed over the guide's parameters, for one minibatch. Each repeat starts from `state`."""
+    store, gradients = pyro.get_param_store(), []
+    with torch.random.fork_rng():
+        for _ in range(repeats):
+            if state is not None:
+                elbo.load_state_dict(state)
+            elbo.loss_and_grads(program.model, program.guide, *args)
+            parts = []
+            for name, parameter in store.named_parameters():
+                if not name.startswith(("decoder", "critic")):
+                    parts.append(parameter.grad.flatten())
+                parameter.grad = None
+            gradients.append(torch.cat(parts))
+    return torch.stack(gradients).var(0).sum().item()
+
+
+def score(problem: Problem, program: Program, elbo) -> float:
+    """The ELBO, for each image if there are any, from the same random numbers every time."""
+    with torch.random.fork_rng(), torch.no_grad():
+        torch.manual_seed(1)
+        loss = elbo.loss(program.model, program.guide, *program.held)
+    return -loss / (len(program.held[0]) if problem.discrete else 1)
+
+
+def scorer(problem: Problem):
+    return TraceCV_ELBO(1 if problem.discrete else 64)
+
+
+def reference_fit(problem: Problem):
+    """Fits with the defaults. Gives each stage's ratio, late variances, and an ELBO to reach."""
+    program, elbo, count = start(problem), TraceCV_ELBO(problem.particles), problem.particles
+    stages, ratios = STAGES[problem.discrete], []
+    rate, decay = (2e-3, 1.0) if problem.discrete else (0.05, 0.1 ** (1 / stages[-1]))
+    optimizer = pyro.optim.ClippedAdam({"lr": rate, "lrd": decay, "clip_norm": math.inf})
+    svi = SVI(program.model, program.guide, optimizer, elbo)
+    plain = TraceCV_ELBO(count, estimator=Covariance() if problem.discrete else Pathwise())
+    for step in range(1, stages[-1] + 1):
+        svi.step(*program.batch())
+        if step == (VAE_RACE_STEP if problem.discrete else stages[-1]):
+            goal = score(problem, program, scorer(problem)) - (0 if problem.discrete else 0.5)
+        if step in stages:
+            args, repeats = program.batch(), 20 if problem.discrete else 50
+            ours = variance(TraceCV_ELBO(count), program, args, repeats, elbo.state_dict())
+            ratios.append(ours / variance(plain, program, args, repeats))
+
+    repeats, late = 30 if problem.discrete else 250, {}
+    for method, build in methods(problem).items():
+        if method in (OURS, "Covariance()"):
+            state = elbo.state_dict() if method == OURS else None
+            late[method] = variance(build(count), program, args, repeats, state)
+            continue
+        peer = with_trained_baseline(problem) if options_for(problem, method) else program
+        # Pyro's particles are independent, so the variance of their mean follows from one's.
+        late[method] = variance(build(1), peer, args, 2 * repeats) / count
+    return ratios, late, goal
+
+
+def with_trained_baseline(problem: Problem) -> Program:
+    """The fitted VAE, with a neural baseline that has been trained while the rest stood still."""
+    fitted = dict(pyro.get_param_store().named_parameters())
+    program = start(problem, baseline=True)
+    optimizer = pyro.optim.Adam(lambda name: {"lr": 1e-3 if name.startswith("critic") else 0.0})
+    svi = SVI(program.model, program.guide, optimizer, TraceGraph_ELBO())
+    svi.step(*program.batch())
+    for name, parameter in pyro.get_param_store().named_parameters():
+        parameter.data.copy_(fitted.get(name, parameter))
+    for _ in range(200):
+        svi.step(*program.batch())
+    return program
+
+
+def step_seconds(problem: Problem, elbos: dict, rounds=7, **options) -> dict:
+    """The median time of an SVI step for each ELBO. They take turns, to share any disturbance."""
+    program = start(problem, **options)
+    svis = {k: SVI(*program[:2], pyro.optim.Adam({"lr": 1e-3}), e) for k, e in elbos.items()}
+    times = {name: [] for name in elbos}
+    for _ in range(5 if problem.discrete else rounds):
+        for name, svi in svis.items():
+            begun = time.process_time()
+            for _ in range(6):  # a whole cycle of steps that learn and steps that do not
+                svi.step(*program.batch())
+            times[name].append((time.process_time() - begun) / 6)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def race(problem: Problem, method: str, goal: float) -> str:
+    """The least time in which a method reaches the goal, over learning rates and particles."""
+    limit, winner, closest = RACE_SECONDS[problem.discrete], None, -math.inf
+    counts = [problem.particles] if problem.discrete else [1, problem.particles]
+    for count in counts:
+        for rate in RATES[problem.discrete]:
+            program, judge = start(problem, **options_for(problem, method)), scorer(problem)
+            elbo = methods(problem)[method](count)
+            svi = SVI(program.model, program.guide, pyro.optim.Adam({"lr": rate}), elbo)
+            spent, checked = 0.0, 0.0
+            while spent < limit:
+                begun = time.process_time()
+                svi.step(*program.batch())
+                spent += time.process_time() - begun
+                if spent > 1.15 * checked + 0.03:
+                    checked, reached = spent, score(problem, program, judge)
+                    closest = max(closest, reached)
+                    if reached >= goal and spent < limit:
+                        limit, winner = spent, f"{spent:.2f} (rate {rate}, {count} particles)"
+    return winner or f"over {limit} (best ELBO {closest:.1f})"
+
+
+def main() -> int:
+    posteriors = Posteriors(parser(__doc__).parse_args().posteriors)
+    torch.set_num_threads(1)
+    logging.getLogger("pyro").setLevel(logging.WARNING)
+
+    headline = Table(
+        "Against Trace_ELBO",
+        *("model", "particles", "variance lower by", "time, against its loop"),
+        *("time, both vectorised", "time, one particle"),
+    )
+    stages = Table(
+        "Variance over that without a surrogate",
+        *("model", "steps", "ratio at each", "worst", "geometric mean"),
+    )
+    peers = Table(
+        "Beside Pyro's ELBOs",
+        *("model", "ELBO to reach", "method", "variance", "ms a step", "variance × time"),
+        "seconds to reach it",
+    )
+    for problem in problems(posteriors):
+        print(f"Measuring {problem.name}", file=sys.stderr)
+        count, judged = problem.particles, problem.time_target is not None
+        ratios, late, goal = reference_fit(problem)
+        seconds = step_seconds(problem, {k: f(count) for k, f in methods(problem).items()})
+        if problem.discrete:
+            graph = {"TraceGraph_ELBO": TraceGraph_ELBO(count)}
+            seconds |= step_seconds(problem, graph, baseline=True)
+
+        cells = [
+            headline.judged(late["Trace_ELBO"] / late[OURS], problem.variance_target, True),
+            headline.judged(seconds[OURS] / seconds["Trace_ELBO"], problem.time_target),
+        ]
+        for particles in (count, 1):
+            classes = TraceCV_ELBO, Trace_ELBO
+            pair = {cls: cls(particles, vectorize_particles=particles > 1) for cls in classes}
+            ours, theirs = step_seconds(problem, pair, 31, broadcast=particles > 1).values()
+            cells.append(headline.judged(ours / theirs, 1.5 if judged else None))
+        headline.add(problem.name, count, *cells)
+
+        mean_target = round(1 / 1.3, 3) if problem.discrete else None
+        stages.add(
+            problem.name,
+            ", ".join(map(str, STAGES[problem.discrete])),
+            ", ".join(f"{ratio:.2g}" for ratio in ratios),
+            stages.judged(max(ratios), 1.2),
+            stages.judged(statistics.geometric_mean(ratios), mean_target),
+        )
+        for method in methods(problem):
+            product = late[method] * seconds[method] / (late[OURS] * seconds[OURS])
+            raced = race(problem, method, goal) if judged else ""
+            figures = map(figure, [late[method], 1000 * seconds[method], product])
+            peers.add(problem.name, f"{goal:.1f}" if judged else "", method, *figures, raced)
+
+    tables = headline, stages, peers
+    print("\n\n".join("\n".join(table.lines) for table in tables))
+    holds = all(table.holds for table in tables)
+    print("\nAll targets hold." if holds else "\nA target is missed.")
+    return 0 if holds else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
