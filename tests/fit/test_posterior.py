@@ -1,5 +1,7 @@
 """Using, showing, saving and loading a posterior."""
 
+import copy
+import pickle
 import re
 import sys
 from pathlib import Path
@@ -12,7 +14,15 @@ import torch
 
 import torch_cvvb as cvvb
 
-from .programs import assert_moments, banana, effects, effects_truth, fit, fit_quietly
+from .programs import (
+    assert_guide_agrees,
+    assert_moments,
+    banana,
+    effects,
+    effects_truth,
+    fit,
+    fit_quietly,
+)
 
 matplotlib.use("agg")
 Y = torch.linspace(-1, 3, 60).view(20, 3)
@@ -59,6 +69,27 @@ def test_svi_trains_the_guide_further_and_leaves_the_posterior(family):
         svi.step(torch.full((2,), 5.0))
     assert torch.stack([posterior.guide()["mean"] for _ in range(50)]).mean() > 2
     assert posterior.sample(500)["mean"].mean().abs() < 0.1
+
+
+def test_a_plate_without_a_size():
+    def model():
+        with pyro.plate("rows"):
+            pyro.sample("x", dist.Normal(torch.zeros(3), 1.0))
+
+    assert_guide_agrees(fit(model), model)
+
+
+def bounded(y):
+    scale = pyro.sample("scale", dist.Gamma(50.0, 50.0))
+    labelled(y + pyro.sample("shift", dist.Uniform(-scale, scale)))
+
+
+@pytest.mark.parametrize("family", ["full_rank", "factorized"])
+def test_a_posterior_can_be_copied_and_pickled(family):
+    posterior = fit_quietly(bounded, Y, family=family, max_steps=5)
+    for twin in (copy.deepcopy(posterior), pickle.loads(pickle.dumps(posterior))):
+        torch.testing.assert_close(draw(twin), draw(posterior), rtol=0, atol=0)
+        assert twin.guide(Y).keys() == {"scale", "shift", "mean", "effect", "rate", "label"}
 
 
 def test_two_guides_do_not_share_parameters():

@@ -60,6 +60,16 @@ def test_an_improper_posterior_never_converges(name, dtype):
     assert not posterior.converged
 
 
+@pytest.mark.parametrize("family", ["auto", "factorized"])
+@pytest.mark.parametrize("power", [0.0, -1.0])
+def test_an_improper_positive_site_never_converges(power, family):
+    def model():
+        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.positive, (), ()))
+        pyro.factor("density", power * x.log1p())
+
+    assert not fit_quietly(model, family=family, max_steps=200).converged
+
+
 def test_a_density_lost_in_rounding_is_not_called_reliable():
     with pytest.warns(UserWarning, match="too large for its dtype.*float64"):
         assert not cvvb.fit(density(lambda x: 1e12 - x**2), seed=0, progress=False).reliable

@@ -231,7 +231,7 @@ def test_mistakes_are_named():
         "batch shapes": lambda: StochasticRegression(
             [normal, cvvb.Learnable(td.Normal(torch.zeros(2), 1.0))]
         ),
-        "edge": lambda: cvvb.Learnable(td.Poisson(0.0)),
+        "not finite": lambda: cvvb.Learnable(td.Normal(torch.inf, 1.0)),
     }
     for message, mistake in mistakes.items():
         with pytest.raises(ValueError, match=message):

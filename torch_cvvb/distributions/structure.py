@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from torch.distributions import (
 from .family import NoFisherError
 from .registry import overrides
 
-__all__ = ["bounds_of", "dtype_of", "peel", "tensors_in", "unwrap", "with_base"]
+__all__ = ["bounds_of", "dtype_of", "map_tensors", "peel", "tensors_in", "unwrap", "with_base"]
 
 
 def peel(distribution: Distribution) -> tuple[Distribution, list[Transform]]:
@@ -62,6 +62,12 @@ def tensors_in(value: object, seen: set[int] | None = None) -> Iterator[Tensor]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from tensors_in(item, seen)
+
+
+def map_tensors(distribution: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of a distribution, with the function applied to each of its tensors."""
+    converted: dict[int, Any] = {id(x): function(x) for x in tensors_in(distribution)}
+    return copy.deepcopy(distribution, converted)
 
 
 def bounds_of(distribution: Distribution) -> list[Any]:

@@ -1,8 +1,6 @@
 """A distribution whose coordinates are a parameter."""
 
-import copy
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,7 +9,7 @@ from torch.distributions import Distribution
 
 from ..distributions import Wrapped, wrap
 from ..distributions.linalg import precise
-from ..distributions.structure import dtype_of, tensors_in
+from ..distributions.structure import dtype_of, map_tensors, tensors_in
 
 __all__ = ["Learnable", "owner"]
 
@@ -43,11 +41,11 @@ class Learnable(nn.Module):
         coordinates = q.family().coordinates().detach().clone()
         if not q.admits(coordinates).all():
             raise ValueError(
-                "distribution lies on the edge of its family (a probability of zero, say) or has "
+                "distribution lies on the edge of its family or has "
                 "parameters that are not finite, so it cannot be moved. Start inside the family."
             )
         self.coordinates = nn.Parameter(coordinates)
-        self._template = _convert(q, lambda x: x.detach().clone())
+        self._template = map_tensors(q, lambda x: x.detach().clone())
         like = coordinates.new_empty(0, dtype=dtype_of(q.unwrapped))
         self.register_buffer("_like", like, persistent=False)  # follows .to() and .double()
         _ALIVE.add(self)
@@ -62,12 +60,12 @@ class Learnable(nn.Module):
         q = self.at(self.coordinates)
         if self.dtype == dtype_of(q.unwrapped):
             return q
-        return _convert(q, lambda x: x.to(self._like) if x.is_floating_point() else x)
+        return map_tensors(q, lambda x: x.to(self._like) if x.is_floating_point() else x)
 
     def at(self, coordinates: Tensor) -> Wrapped:
         """The member with other coordinates, in float64."""
         if any(x.device != coordinates.device for x in tensors_in(self._template)):
-            self._template = _convert(self._template, lambda x: x.to(coordinates.device))
+            self._template = map_tensors(self._template, lambda x: x.to(coordinates.device))
         return self._template.at(precise(coordinates))
 
     def extra_repr(self) -> str:
@@ -89,9 +87,3 @@ def owner(item: object) -> Learnable:
         f"params must hold Learnable distributions, but has a {type(item).__name__}. Wrap a "
         "distribution in Learnable, and give a network's weights to an optimizer of their own."
     )
-
-
-def _convert(q: Wrapped, function: Callable[[Tensor], Tensor]) -> Wrapped:
-    """A copy of q, with the function applied to each of its tensors."""
-    converted: dict[int, Any] = {id(x): function(x) for x in tensors_in(q)}
-    return copy.deepcopy(q, converted)

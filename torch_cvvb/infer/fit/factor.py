@@ -111,9 +111,19 @@ class Factor:
         if not self.site.discrete:
             # The coefficient of a logarithm is the concentration less one.
             offset = torch.ones_like(self.theta) * self.site.direct
-            if self.site.support.event_dim == 0 and not hasattr(self.site.support, "upper_bound"):
+            if not self._is_proportion:
                 offset[..., 1] = 0
             self.move_to((self.theta + offset) / factor**2 - offset)
+
+    def diverged(self) -> bool:
+        """Whether a rate or a precision has all but vanished."""
+        unbounded = not (self.site.discrete or self._is_proportion)
+        return unbounded and bool((self.theta[..., 1] > -1e-24).any())
+
+    @property
+    def _is_proportion(self) -> bool:
+        support = self.site.support
+        return self.site.direct and (support.event_dim > 0 or hasattr(support, "upper_bound"))
 
     def _logits(self, theta: Tensor) -> Tensor:
         first = isinstance(self.q.unwrapped, Bernoulli)  # whose reference category is 0

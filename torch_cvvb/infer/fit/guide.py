@@ -90,9 +90,10 @@ class Guide(PyroModule):
         for site in target.sites.values():
             for plate in site.plates:
                 if plate.name not in plates:
+                    size = None if plate.size == -1 else plate.size
                     batch = plate.batch if plate.batch < plate.size else None
                     plates[plate.name] = pyro.plate(
-                        plate.name, plate.size, batch, dim=plate.dim, device=target.device
+                        plate.name, size, batch, dim=plate.dim, device=target.device
                     )
                     if batch is not None:
                         indices[plate.name] = plates[plate.name].indices

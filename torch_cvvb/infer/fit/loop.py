@@ -70,6 +70,8 @@ class Loop:
         """Steps until q has converged or cannot. Ctrl-C ends the run with q as it then stands."""
         try:
             if explore:
+                if bar is not None:
+                    bar.set_postfix_str("choosing a start")
                 explore()
                 self.latest = self.q.state
             for _ in range(max_steps):

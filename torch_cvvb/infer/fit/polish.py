@@ -35,12 +35,16 @@ class Polisher:
 
     def __init__(self, target: Target, gaussian: GaussianFactor | None) -> None:
         self.target, self.gaussian = target, gaussian
-        self.leaves = list(target.leaves.values())
         size = gaussian.layout.size if gaussian else 0
         self.sizes = [size, size, sum(leaf.numel() for leaf in self.leaves)]
         self.units = torch.ones(self.sizes[2], dtype=torch.float64, device=target.device)
         # Without parameters the scales are best left to the regression, which has less noise.
         self.stretch_unit = math.sqrt(0.5) if self.leaves else 0.0
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        """The model's parameters."""
+        return list(self.target.leaves.values())
 
     def __call__(self, draws: Tensors, noise: Tensor | None, rate: float) -> Gain:
         """Goes ``rate`` of the way, given the Gaussian's noise and the other sites' draws."""

@@ -116,11 +116,12 @@ class Posterior:
 
     def _describe(self) -> str:
         status = "converged in" if self.converged else "not converged after"
+        aside = " (the weights are nearly equal)" if self._verdict.diagnostics.close else ""
         lines = [
             f"Family {self.family}, {status} {len(self.history)} steps, "
             f"{'reliable' if self.reliable else 'not reliable'}",
             f"ELBO {self.elbo:.2f}, log evidence {self.log_evidence:.2f}, "
-            f"R² {self.r_squared:.3f}, Pareto k {self.pareto_k:.2f}",
+            f"R² {self.r_squared:.3f}, Pareto k {self.pareto_k:.2f}{aside}",
         ]
         return "\n".join(lines + textwrap.wrap(self.advice, 88))
 

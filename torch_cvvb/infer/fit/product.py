@@ -111,6 +111,9 @@ class Product(Approximation):
             parts.insert(0, self.gaussian.displacement(before[:own], after[:own]))
         return torch.cat(parts)
 
+    def diverged(self) -> bool:
+        return super().diverged() or any(f.diverged() for f in self.factors.factors.values())
+
     def unresolved_site(self) -> str | None:
         return self.gaussian.unresolved_site() if self.gaussian else None
 

@@ -28,10 +28,15 @@ def improper_site(q: Approximation) -> str | None:
     axes = torch.eye(sum(sizes), dtype=radii.dtype, device=radii.device)
     steps = (torch.cat([axes, -axes])[:, None] * radii[:, None]).flatten(0, 1).split(sizes, 1)
     probes = {name: x[:1].expand(len(steps[0]), *x.shape[1:]) for name, x in draws.items()}
+    jacobian = radii.new_zeros(())
     for name, step in zip(names, steps, strict=True):
         x = draws[name]
+        x = x.log() if target.sites[name].direct else x
         probes[name] = x[:1] + x.std(0) * step.to(x).view_as(probes[name])
-    mass = target.log_density(probes).view(2, -1, len(radii)) + radii.log()
+        if target.sites[name].direct:  # a Gamma factor: probe it on the log scale too
+            jacobian = jacobian + probes[name].reshape(len(step), -1).sum(1)
+            probes[name] = probes[name].exp()
+    mass = (target.log_density(probes) + jacobian).view(2, -1, len(radii)) + radii.log()
     # Compare the last two radii before overflow turns the density into NaN.
     last = (~mass.isnan()).int().cumprod(-1).sum(-1, keepdim=True) - 1
     outer, inner = mass.gather(-1, last.clamp(min=0)), mass.gather(-1, (last - 1).clamp(min=0))
@@ -43,4 +48,4 @@ def _is_suspect(site: Site) -> bool:
     bounded = hasattr(site.support, "lower_bound") and hasattr(site.support, "upper_bound")
     periodic = isinstance(site.prior, dist.VonMises | dist.SineBivariateVonMises)
     plain = site.support.event_dim == 0 and site.start.numel() <= _WIDEST_SITE
-    return plain and not (site.discrete or site.direct or bounded or periodic)
+    return plain and not (site.discrete or bounded or periodic)

@@ -13,7 +13,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from .supports import base_support, bijection, element_mask, feasible, layers, without_last
+from ...distributions.structure import map_tensors
+from .supports import base_support, bijection, bounds, element_mask, feasible, layers, without_last
 
 __all__ = ["Plate", "Replay", "Site", "Structure", "Tensors"]
 
@@ -30,7 +31,10 @@ _CANCELLING = (
 
 @dataclass(frozen=True)
 class Plate:
-    """A vectorised plate. ``batch`` is less than ``size`` if it is subsampled."""
+    """A vectorised plate. ``batch`` is less than ``size`` if it is subsampled.
+
+    Both are -1 if the model does not say how large the plate is.
+    """
 
     name: str
     dim: int
@@ -56,6 +60,11 @@ class Site:
     dependent: bool  # those tensors are known to depend on latent sites or parameters
     idle: bool  # some entries are masked out and unused, as by obs_mask
     direct: bool = False  # q draws constrained values
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out the autograd graph of the run that found the site, which cannot be copied."""
+        state, _ = map_tensors((vars(self), bounds(self.support)), Tensor.detach)
+        return state
 
     @property
     def discrete(self) -> bool:

@@ -90,7 +90,7 @@ def _number(value: float, spread: float) -> str:
         return f"{value:.4g}"
     place = math.floor(math.log10(spread)) - 2
     if -6 <= place <= 3 and abs(value) < 1e9:
-        return f"{value:.{max(0, -place)}f}"
+        return f"{value:z.{max(0, -place)}f}"
     digits = math.floor(math.log10(abs(value))) - place if value else 0
     return f"{value:.{min(max(digits, 1), 15)}e}"
 

@@ -86,7 +86,7 @@ class Survey(Replay):
                     f"Site '{msg['name']}' is in the sequential plate '{frame.name}', which is "
                     "subsampled. Use the plate in a `with` statement, or drop subsample_size."
                 )
-            if frame.vectorized and frame.size != -1:
+            if frame.vectorized:
                 plates.append(Plate(frame.name, frame.dim, frame.full_size, frame.size))
                 if frame.name in self.chosen:
                     self.structure.subsampled[frame.name] = plates[-1]

@@ -70,6 +70,11 @@ class Target:
         if shards is not None:
             self._share(shards, survey)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds only the values of the parameters, which Pyro ties to its store."""
+        leaves = {name: leaf.detach().clone() for name, leaf in self.leaves.items()}
+        return vars(self) | {"leaves": leaves}
+
     def _run_model(self) -> Any:
         return self.model(*self.args, **self.kwargs)
 
