@@ -42,7 +42,7 @@ GRIDS: dict[str, Sequence[float]] = {
     "straight-through": (False, True),
     "baseline rate": RATES[::2],
 }
-TRIALS_PER_AXIS = 3  # With one for the start, this bounds the time of a search.
+TRIALS_PER_AXIS = 4  # With one for the start, this bounds the time of a search.
 VARIANCE_TARGET = 1.3
 
 
@@ -125,20 +125,20 @@ class Method(NamedTuple):
     min_particles: int = 1
 
 
-TRACE = Method("`Trace_ELBO`", partial(through_pyro, Trace_ELBO), {"rate": 0.008, "particles": 4})
+TRACE = Method("`Trace_ELBO`", partial(through_pyro, Trace_ELBO), {"rate": 0.004, "particles": 4})
 GRAPH = Method(
     "`TraceGraph_ELBO`, neural baseline",
     neural_baseline,
-    {"rate": 0.008, "particles": 4, "baseline rate": 0.004},
+    {"rate": 0.008, "particles": 4, "baseline rate": 0.016},
 )
 COVARIANCE = Method("`kl` with `Covariance()`", covariance, {"rate": 0.008, "particles": 4}, 2)
 GUMBEL = Method(
     "Gumbel-softmax",
     gumbel,
-    {"rate": 0.008, "particles": 1, "temperature": 0.5, "straight-through": False},
+    {"rate": 0.008, "particles": 2, "temperature": 0.5, "straight-through": False},
 )
 OURS = Method(
-    "`TraceCV_ELBO`", partial(through_pyro, cvvb.TraceCV_ELBO), {"rate": 0.016, "particles": 4}
+    "`TraceCV_ELBO`", partial(through_pyro, cvvb.TraceCV_ELBO), {"rate": 0.008, "particles": 4}
 )
 METHODS = (TRACE, GRAPH, COVARIANCE, GUMBEL, OURS)
 
@@ -214,7 +214,7 @@ class Experiment(NamedTuple):
 
         best, tried = start, set()
         while len(scores) < limit and (options := untried(best)):
-            # The rate goes first at each new point, once every axis has had a turn.
+            # Every axis gets a turn before any gets a second.
             axis, near = min(options, key=lambda option: option[0] in tried)
             best = max(best, near, key=score)
             if all(other != axis for other, _ in untried(best)):
@@ -362,7 +362,7 @@ def main() -> int:
     parser.add_argument(
         "--seconds",
         type=float,
-        default=3.5,
+        default=3.0,
         help="training time of each run; the parts that count steps are scaled with it",
     )
     parser.add_argument("--cpu-time", action="store_true", help="the clock for a busy machine")
