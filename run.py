@@ -1,4 +1,4 @@
-"""Sets up .venv if need be, then runs a task: python run.py demo | test | notebooks."""
+"""Sets up .venv if need be, then runs a task. Further options go to the task's last command."""
 
 import argparse
 import os
@@ -19,6 +19,7 @@ TASKS = {
         ["-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"],
     ],
     "notebooks": [["notebooks/execute.py"]],
+    "check-install": [[".ci/check_install.py"]],
 }
 
 

@@ -15,7 +15,7 @@ setup(
     packages=find_packages(include=["torch_cvvb", "torch_cvvb.*"]),
     package_data={"torch_cvvb": ["py.typed"]},
     python_requires=">=3.11",
-    install_requires=["torch>=2.13,<3", "pyro-ppl>=1.9.2,<1.10", "tqdm>=4.66,<5"],
+    install_requires=["torch>=2.13,<2.14", "pyro-ppl>=1.9.2,<1.10", "tqdm>=4.66,<5"],
     extras_require={
         "plot": ["matplotlib>=3.8"],
         "arviz": ["arviz>=0.23,<1"],
