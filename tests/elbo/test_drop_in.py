@@ -57,6 +57,33 @@ def test_mapped_particles_give_the_same_mean_loss():
     assert_unbiased(ours, case.exact() + 4 * math.log(2 * math.pi) / 2)
 
 
+def test_many_particles_are_evaluated_in_chunks():
+    runs, y = [], torch.zeros(1_000_000)
+
+    def model(y):
+        runs.append(None)
+        measurements(y)
+
+    def guide(y):
+        pyro.sample("x", dist.Delta(torch.tensor(1.0)))
+
+    loss = TraceCV_ELBO(10).loss(model, guide, y)
+    assert 2 < len(runs) < 10
+    assert loss == pytest.approx(Trace_ELBO().loss(model, guide, y), rel=1e-5)
+
+
+def test_a_module_whose_parameters_are_all_local_and_constrained_gets_gradients():
+    class Guide(pyro.nn.PyroModule):
+        def forward(self, y):
+            pyro.sample("x", dist.Normal(0.0, self.scale))
+
+    with pyro.settings.context(module_local_params=True):
+        guide = Guide()
+        guide.scale = pyro.nn.PyroParam(torch.ones(()), dist.constraints.positive)
+        TraceCV_ELBO(3).loss_and_grads(measurements, guide, torch.zeros(2))
+    assert guide.scale_unconstrained.grad != 0
+
+
 def guide_list(model):
     guide = autoguide.AutoGuideList(model)
     guide.append(autoguide.AutoDelta(poutine.block(model, expose=["mean"])))

@@ -97,6 +97,19 @@ def test_a_lone_particle_gets_a_baseline():
     assert variance(TraceCV_ELBO(), case, warm_up=1) < 1
 
 
+def test_a_baseline_forgets_a_huge_early_cost():
+    offset = [1e12]
+
+    def model():
+        pyro.factor("offset", offset[0] + pyro.sample("z", dist.Bernoulli(0.5)))
+
+    case = Case(model, lambda: pyro.sample("z", dist.Bernoulli(logits=real("logit", 0.0))), None)
+    elbo = TraceCV_ELBO()
+    gradients(elbo, case, 5)
+    offset[0] = 10.0
+    assert variance(elbo, case, warm_up=3) < variance(Trace_ELBO(), case)
+
+
 def test_a_site_does_not_see_terms_that_do_not_depend_on_it():
     def model():
         pyro.sample("z", dist.Bernoulli(0.5))

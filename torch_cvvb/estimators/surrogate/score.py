@@ -33,12 +33,19 @@ def baselined(cost: Tensor, shared: State, local: State) -> Tensor:
     if known:
         now = torch.stack([(mean - pooled) @ offset, offset @ offset])
         shared["agreement"] = agreement.lerp(now, 0.1)
-    shared["baseline"] = pooled.lerp(mean.mean(), 0.15 if known else 1.0)
-    local["baseline"] = local.get("baseline", mean).lerp(mean, 0.15)
+    shared["baseline"] = _followed(shared.get("baseline"), mean.mean())
+    local["baseline"] = _followed(local.get("baseline"), mean)
     centred = cost - (others_mean(cost) if len(cost) > 1 else pooled + trust * offset)
     squares = torch.stack([cost, centred]).square().mean((1, 2))
     shared["squares"] = shared.get("squares", squares).lerp(squares, 0.1)
     return centred
+
+
+def _followed(baseline: Tensor | None, cost: Tensor) -> Tensor:
+    """A running mean, which starts again when it dwarfs the cost and so is worse than none."""
+    if baseline is None:
+        return cost
+    return torch.where(baseline.abs() > 10 * cost.abs(), cost, baseline.lerp(cost, 0.15))
 
 
 def wants_gradients(num_draws: int, units: int, size: int) -> bool:

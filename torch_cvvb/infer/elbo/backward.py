@@ -24,7 +24,7 @@ def accumulate(
     The controls need the gradient at the draws. The first backward pass, which is that of the plain
     estimator, gives it for nothing; the second sends the controls back through the guide alone.
     """
-    parameters = list({id(p): p for run in runs for p in run.parameters}.values())
+    parameters = list({id(p): p for run in runs for p in run.parameters if p.is_leaf}.values())
     direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
     taps = [tap.tensor for site in sites for tap in site.taps]
     earlier = [parameter.grad for parameter in parameters]

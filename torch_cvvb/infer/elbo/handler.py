@@ -162,9 +162,8 @@ class DrawHandler(Messenger):
 
     def _pyro_post_param(self, msg: dict) -> None:
         value = msg["value"]
-        leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-        if isinstance(leaf, Tensor) and leaf.is_leaf:
-            self.parameters[msg["name"]] = leaf
+        if isinstance(value, Tensor):
+            self.parameters[msg["name"]] = getattr(value, "unconstrained", lambda: value)()
 
     def _draw(self, name: str, q: Any, masks: list[Tensor], has_rsample: bool) -> Draw:
         layers = Layers(q)
