@@ -94,7 +94,17 @@ def test_a_lone_particle_gets_a_baseline():
         pyro.factor("offset", 1e6 + z)
 
     case = Case(model, lambda: pyro.sample("z", dist.Bernoulli(logits=real("logit", 0.0))), None)
-    assert variance(TraceCV_ELBO(), case, warm_up=1) < 1
+    assert variance(TraceCV_ELBO(), case) < 1
+
+
+def test_the_first_step_of_a_lone_particle_has_weights():
+    """The path derivative alone would have a variance of 10,000 for so narrow a guide."""
+    case = Case(
+        lambda: pyro.sample("x", dist.Normal(0.0, 1.0)),
+        lambda: pyro.sample("x", dist.Normal(real("loc", 0.0), 0.01)),
+        None,
+    )
+    assert torch.cat([gradients(TraceCV_ELBO(), case, 1) for _ in range(20)]).var() < 1e-3
 
 
 def test_a_baseline_forgets_a_huge_early_cost():

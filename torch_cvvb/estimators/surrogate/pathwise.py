@@ -161,11 +161,14 @@ def _reweigh(rows: Tensor, layout: "_Layout", state: State, leave_one_out: bool)
     # and a surrogate that has gone stale is caught at once. Where few numbers estimate that
     # variance it may be small by chance, and the controls' own are mixed in.
     shares = [min(2 / ((count - 2) * part.shape[-1]), 1.0) ** 6 for part in parts]
-    mixture = total.new_tensor([[1.0, share, share] for share in shares])
+    # The more numbers a batch has, the fewer batches need be remembered.
+    decays = [1 - 1 / (2 + 32 / (count * part.shape[-1] ** 0.5)) for part in parts]
+    constants = [[1.0, share, share, decay] for share, decay in zip(shares, decays, strict=True)]
+    mixture, decay = total.new_tensor(constants).split(3, -1)
     unit = (total.diagonal(dim1=-2, dim2=-1) * mixture).sum(-1).abs_().add_(tiny)
     moments = total.div_(unit[..., None, None])
     if "moments" in state:
-        moments.add_(state["moments"], alpha=1 - 1 / (4 + 32 / count))
+        moments.addcmul_(state["moments"], decay[..., None])
     state["moments"] = moments[0]
 
     weights = best_weights(moments, _DEFAULT)

@@ -11,7 +11,7 @@ from ...estimators.surrogate import Push, all_finite
 from .runs import Run
 from .sites import Site, merge_sites
 
-__all__ = ["accumulate", "attach"]
+__all__ = ["accumulate", "attach", "controlled"]
 
 PushesFor = Callable[[Sequence[Site], Mapping[int, Tensor]], list[Push]]
 
@@ -58,12 +58,7 @@ def attach(
     runs: Sequence[Run], count: int, pushes_for: PushesFor, loss: Tensor
 ) -> tuple[Tensor, bool]:
     """Returns ``loss`` with the gradient as its own, or with zeros if that is not finite."""
-    direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
-    taps = [tap.tensor for site in sites for tap in site.taps]
-    gradients = _by_site(sites, _gradients(direct, taps), count)
-    pushes = direct + _averaged(pushes_for(sites, gradients), count)
-
-    pathwise = [gradient for i, gradient in gradients.items() if sites[i].cost is None]
+    pushes, pathwise = controlled(runs, count, pushes_for)
     finite = all_finite([loss, *pathwise, *(push.gradient for push in pushes)])
     if not finite:  # an infinite loss can have a finite gradient, which Trace_ELBO would follow
         leaves = _leaves([push.tensor for push in pushes])
@@ -71,7 +66,18 @@ def attach(
         if not finite:
             pushes = [Push(leaf, torch.zeros_like(leaf)) for leaf in leaves]
     tensors, pushed = zip(*pushes, strict=True) if pushes else ((), ())
-    return _WithGradients.apply(loss, pushed, bool(sites), *tensors), finite
+    return _WithGradients.apply(loss, pushed, any(run.sites for run in runs), *tensors), finite
+
+
+def controlled(
+    runs: Sequence[Run], count: int, pushes_for: PushesFor
+) -> tuple[list[Push], list[Tensor]]:
+    """The whole gradient, not yet sent back, and the plain one at the reparameterised draws."""
+    direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
+    taps = [tap.tensor for site in sites for tap in site.taps]
+    gradients = _by_site(sites, _gradients(direct, taps), count)
+    pathwise = [gradient for i, gradient in gradients.items() if sites[i].cost is None]
+    return direct + _averaged(pushes_for(sites, gradients), count), pathwise
 
 
 class _WithGradients(torch.autograd.Function):

@@ -29,7 +29,8 @@ class ChosenControls(Controls):
     def __init__(self, memory: Memory, prefix: str, estimator: Estimator) -> None:
         super().__init__(memory, prefix)
         self.estimator = estimator
-        self.wants_slopes, self.by_score = False, not estimator.pathwise
+        self.wants_slopes = self.practises = False
+        self.by_score = not estimator.pathwise
         self.regresses = not isinstance(estimator, Simple | Pathwise)
 
     def pushes(self, sites: Sequence[Site], gradients: Mapping[int, Tensor]) -> list[Push]:

@@ -39,11 +39,13 @@ class Controls:
         drafts: The states after this step, to be committed if it went well.
         choices: What each site got.
         wants_slopes: Whether the gradient of the cost at discrete draws is of use.
+        practises: Whether a first step with few particles is to learn from some more.
         by_score: Whether the score is to be used even where there is a reparameterised sampler.
         regresses: Whether the particles of every site are compared with each other.
     """
 
-    wants_slopes, by_score, regresses = True, False, False
+    wants_slopes = practises = True
+    by_score = regresses = False
 
     def __init__(self, memory: Memory, prefix: str, period: int = 1) -> None:
         self.memory, self.prefix, self.period = memory, prefix, period

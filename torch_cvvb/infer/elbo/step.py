@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...estimators.surrogate import State
 from ..mapping import RandomState
-from .backward import accumulate, attach
+from .backward import accumulate, attach, controlled
 from .controls import Choice, Controls
 from .particles import Particles
 from .report import explain_loss, warn_skipped
@@ -19,6 +19,9 @@ from .runs import Run
 from .terms import Program
 
 __all__ = ["gradient_step", "mean_loss"]
+
+_NO_SITES = -1.0  # the signature of no set of sites
+_PRACTICE = 3  # the fewest particles that the surrogates can learn from
 
 
 def mean_loss(runs: Sequence[Run], count: int) -> Tensor:
@@ -66,12 +69,19 @@ def _attempt(
 ) -> Tensor:
     count = elbo.num_particles
     controls.drafts.clear()
-    tracking = controls.memory.draft(
-        f"{controls.prefix}/tracking", torch.zeros(()), controls.drafts
-    )
-    track = "needless_for" not in tracking
+    key = f"{controls.prefix}/tracking"
+    tracking = controls.memory.draft(key, None, controls.drafts)
+    track = tracking.setdefault("needless_for", torch.tensor(_NO_SITES)).item() == _NO_SITES
     runs = particles.run(elbo, program, controls, track)
     loss = mean_loss(runs, count)
+    is_first = count < _PRACTICE and key not in controls.memory.states
+    if (
+        is_first
+        and controls.practises
+        and math.isfinite(loss.item())
+        and any(r.sites for r in runs)
+    ):
+        _practise(elbo, program, particles, controls, track)
 
     if not into_grads:
         loss, finite = attach(runs, count, controls.pushes, loss)
@@ -89,6 +99,20 @@ def _attempt(
     return loss
 
 
+def _practise(
+    elbo: ELBO, program: Program, particles: Particles, controls: Controls, track: bool
+) -> None:
+    """Learns from extra particles, for a first step that has too few to hold any out.
+
+    Without a baseline or weights its gradient can be huge, and Adam would remember that for long.
+    """
+    for _ in range(0, _PRACTICE, elbo.num_particles):
+        runs = particles.run(elbo, program, controls, track)
+        practice = Controls(controls.memory, controls.prefix)
+        controlled(runs, elbo.num_particles, practice.pushes)
+        controls.memory.commit(practice.drafts)
+
+
 def _plan_tracking(state: State, runs: Sequence[Run], tracked: bool) -> None:
     """Stops tracking once it finds no more than the order of the sites, until the sites change.
 
@@ -100,4 +124,4 @@ def _plan_tracking(state: State, runs: Sequence[Run], tracked: bool) -> None:
     if tracked and not any(run.tracking_helps for run in runs):
         state["needless_for"] = torch.tensor(float(signature))
     elif not tracked and state["needless_for"].item() != signature:
-        del state["needless_for"]
+        state["needless_for"] = torch.tensor(_NO_SITES)
