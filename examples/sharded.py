@@ -36,8 +36,8 @@ def main() -> None:
     torch.manual_seed(0)
     X = torch.randn(rows, 4)
     y = dist.Bernoulli(logits=X @ torch.tensor([1.0, -2.0, 0.5, 0.0])).sample()
-    group = distributed.group.WORLD
-    posterior = cvvb.fit(model, X[rank::size], y[rank::size], seed=0, process_group=group)
+    shard = X[rank::size], y[rank::size]
+    posterior = cvvb.fit(model, *shard, seed=0, process_group=distributed.group.WORLD)
     distributed.destroy_process_group()
 
     if rank == 0:

@@ -166,6 +166,31 @@ def test_auto_separates_the_clusters_of_a_mixture_model(batch):
     assert_guide_agrees(posterior, model, tolerance=1 if batch is None else 5)
 
 
+def test_a_rare_switch_that_the_data_demand_is_found():
+    y = 3 + torch.randn(50)
+
+    def model():
+        effect = pyro.sample("on", dist.Bernoulli(1e-4)) * pyro.sample(
+            "size", dist.Normal(0.0, 10.0)
+        )
+        pyro.sample("y", dist.Normal(effect, 1.0).expand([50]).to_event(1), obs=y)
+
+    draws = fit(model).sample(2000)
+    assert draws["on"].all()
+    assert_moments(draws["size"], y.mean(), 50**-0.5)
+
+
+def test_an_explanation_that_the_fit_leaves_out_is_reported():
+    def model():
+        rain, hose = (pyro.sample(name, dist.Bernoulli(0.3)) for name in ("rain", "hose"))
+        pyro.sample("wet", dist.Bernoulli(0.001 + 0.998 * (rain != hose)), obs=T(1.0))
+
+    with pytest.warns(UserWarning, match="discrete values it misses|R² is"):
+        posterior = cvvb.fit(model, seed=0, progress=False)
+    assert not posterior.reliable
+    assert posterior.log_evidence == pytest.approx(np.log(0.42), abs=0.1)
+
+
 def test_an_impossible_category_gets_no_weight():
     def model():
         k = pyro.sample("k", dist.Categorical(torch.ones(4)))

@@ -78,6 +78,9 @@ PRIORS = {
     "ordered": lambda: dist.TransformedDistribution(
         dist.Normal(torch.zeros(3), 0.1).to_event(1), dist.transforms.OrderedTransform()
     ),
+    "shifted": lambda: dist.TransformedDistribution(
+        dist.LogNormal(0.0, 1.0), dist.transforms.AffineTransform(5.0, -2.0)
+    ),
     "mixture": lambda: dist.MixtureSameFamily(
         dist.Categorical(torch.ones(2)), dist.LogNormal(torch.tensor([0.0, 0.1]), 0.2)
     ),
@@ -110,6 +113,16 @@ def test_a_support_that_depends_on_another_site(float64):
     assert_moments(draws["top"].log(), 0.0, 0.5)
     assert posterior.log_evidence == pytest.approx(0.0, abs=0.05)
     assert_guide_agrees(posterior, model)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_on_a_saddle_is_left(seed):
+    def model():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 5.0)) for name in "ab")
+        pyro.sample("y", dist.Normal(a * b, 0.2), obs=torch.tensor(3.0))
+
+    draws = fit_quietly(model, seed=seed).sample(500)
+    assert (draws["a"] * draws["b"]).mean().item() == pytest.approx(3.0, abs=0.1)
 
 
 def test_a_model_that_cannot_be_mapped_loops_with_one_notice():
@@ -257,12 +270,16 @@ def test_a_subsampled_plate_gives_the_full_data_fit(batch):
     assert posterior.elbo == pytest.approx(evidence, abs=0.01)
 
 
-def test_a_subsample_that_the_model_draws_itself():
+@pytest.mark.parametrize("shuffle", [torch.randperm, np.random.permutation])
+def test_a_subsample_that_the_model_draws_itself(shuffle):
     y = 1 + torch.randn(30)
 
     def model():
         mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
-        with pyro.plate("rows", 30, subsample=torch.randperm(30)[:7]) as rows:
+        with pyro.plate("rows", 30, subsample=torch.as_tensor(shuffle(30)[:7])) as rows:
             pyro.sample("y", dist.Normal(mean, 1.0), obs=y[rows])
+        pyro.deterministic("residual", y[rows] - mean)
 
-    assert_moments(fit(model).sample(4000)["mean"], y.sum() / 31, 31**-0.5)
+    draws = fit_quietly(model).sample(4000)
+    assert_moments(draws["mean"], y.sum() / 31, 31**-0.5)
+    torch.testing.assert_close(draws["residual"], y - draws["mean"][:, None])

@@ -70,6 +70,36 @@ def test_an_improper_positive_site_never_converges(power, family):
     assert not fit_quietly(model, family=family, max_steps=200).converged
 
 
+def reciprocal_scale():
+    scale = pyro.sample("scale", dist.HalfNormal(1.0).mask(False))
+    pyro.factor("prior", -scale.log())
+    pyro.sample(
+        "y",
+        dist.Normal(0.0, (1 + scale**2).sqrt()).expand([8]).to_event(1),
+        obs=torch.linspace(-3, 3, 8),
+    )
+
+
+def haldane():
+    p = pyro.sample("p", dist.Uniform(0.0, 1.0))
+    pyro.factor("prior", -(p * (1 - p)).log())
+    pyro.sample("y", dist.Binomial(10, p), obs=T(0.0))
+
+
+@pytest.mark.parametrize("model", [reciprocal_scale, haldane])
+def test_textbook_improper_posteriors_never_converge(model):
+    assert not fit_quietly(model, max_steps=200).converged
+
+
+def test_arguments_that_torch_would_clamp_are_reported():
+    def model():
+        x = pyro.sample("x", dist.Normal(5.0, 0.1))
+        pyro.sample("y", dist.Bernoulli(x), obs=T(1.0))
+
+    with pytest.warns(UserWarning, match="validation fails.*probs"):
+        assert not cvvb.fit(model, seed=0, progress=False).reliable
+
+
 def test_a_density_lost_in_rounding_is_not_called_reliable():
     with pytest.warns(UserWarning, match="too large for its dtype.*float64"):
         assert not cvvb.fit(density(lambda x: 1e12 - x**2), seed=0, progress=False).reliable
@@ -103,6 +133,11 @@ def observe(likelihood, y, batch=None):
     return model
 
 
+def impossible():
+    chance = 0.2 + 0.5 * pyro.sample("flag", dist.Bernoulli(0.5))
+    pyro.sample("y", dist.Binomial(2, chance), obs=T(5.0))
+
+
 def sometimes():
     if pyro.sample("x", dist.Normal(0.0, 1.0)) > 0:
         pyro.sample("extra", dist.Normal(0.0, 1.0))
@@ -119,6 +154,7 @@ def sometimes():
         (observe(lambda x: dist.Normal(x * math.nan, 1.0), T([1.0])), {}, "site 'y' is nan"),
         (observe(lambda x: dist.Normal(0.0, -x), T([1.0])), {}, "site 'y' is nan"),
         (lambda: pyro.sample("y", dist.Normal(0.0, 1.0), obs=T(1.0)), {}, "no latent site"),
+        (impossible, {}, "site 'y' is -inf"),
         (sometimes, {}, "'extra' is in some runs"),
         (lambda: pyro.sample("n", dist.Multinomial(3, torch.ones(2))), {}, "discrete site 'n'"),
         (lambda: pyro.sample("k", dist.Poisson(1.0)), {"family": "mixture"}, "'k' is discrete"),

@@ -26,6 +26,7 @@ CONJUGATE = {
         td.MultivariateNormal(torch.zeros(2), torch.eye(2)),
         td.MultivariateNormal(T([1.0, -4.0]), T(COVARIANCE)),
     ),
+    "wishart": lambda: (td.Wishart(T(5.0), torch.eye(2)), td.Wishart(T(9.0), T(COVARIANCE))),
     "poisson": lambda: (td.Poisson(3.0), td.Poisson(7.0)),
     "bernoulli": lambda: (td.Bernoulli(0.5), td.Bernoulli(0.8)),
     "categorical": lambda: (td.Categorical(torch.ones(3)), td.Categorical(T([0.2, 0.5, 0.3]))),
@@ -34,6 +35,8 @@ CONTINUOUS = [name for name, make in CONJUGATE.items() if make()[0].has_rsample]
 
 
 def divergence(q, target):
+    if isinstance(target, td.Wishart):  # for which torch has no formula
+        return (q().natural_parameters - cvvb.wrap(target).natural_parameters).square().sum().item()
     return td.kl_divergence(q(), target).abs().max().item()
 
 
@@ -107,6 +110,27 @@ def test_averaging_removes_the_bias_of_four_draws(pathwise, float64):
         assert error(q) > 0.02
 
 
+@pytest.mark.filterwarnings("ignore:log_p or its gradient")
+@pytest.mark.parametrize("pathwise", [False, True])
+def test_early_overshoots_are_taken_back_entry_by_entry(pathwise):
+    q = cvvb.Learnable(td.Normal(torch.zeros(100), 1.0))
+    run(q, lambda x: 100 * x - 5 * x.exp(), 1000, pathwise=pathwise)
+    assert divergence(q, td.Normal(T(20.0).log() - 0.005, 0.1)) < 0.01
+
+
+def test_a_batch_entry_that_is_never_finite_does_not_stop_the_others():
+    q = cvvb.Learnable(td.Normal(torch.zeros(2), 1.0))
+    with pytest.warns(UserWarning, match="not finite"):
+        run(q, lambda x: T([0.0, torch.nan]) - (x - 3) ** 2, 20)
+    torch.testing.assert_close(q().mean, T([3.0, 0.0]), atol=1e-3, rtol=0)
+
+
+def test_a_frozen_distribution_stays():
+    q = cvvb.Learnable(td.Normal(0.0, 1.0)).requires_grad_(False)
+    run(q, skewed, 4)
+    assert q().mean == 0
+
+
 def test_one_draw_a_step_is_enough(float64):
     q, target = cvvb.Learnable(td.Normal(0.0, 1.0)), td.Normal(1.0, 0.7)
     run(q, lambda x: target.log_prob(x) + 100, 600, num_samples=1)
@@ -127,8 +151,9 @@ def test_each_step_may_see_another_minibatch(pathwise, float64):
 
 
 @pytest.mark.parametrize("pathwise", [False, True])
-def test_a_family_that_is_not_exponential(pathwise, float64):
-    q, target = cvvb.Learnable(td.Laplace(0.0, 1.0)), td.Laplace(1.5, 0.6)
+@pytest.mark.parametrize("family", [td.Laplace, td.Gumbel])
+def test_a_family_that_is_not_exponential(family, pathwise, float64):
+    q, target = cvvb.Learnable(family(0.0, 1.0)), family(3.0, 0.5)
     run(q, target.log_prob, 200, pathwise=pathwise)
     assert divergence(q, target) < 1e-3
 
@@ -202,7 +227,9 @@ def test_a_step_that_is_not_finite_changes_nothing():
     optimizer = run(q, skewed, 4)
     before = copy.deepcopy((q.state_dict(), optimizer.state_dict()["state"]))
     with pytest.warns(UserWarning, match="not finite"):
-        optimizer.step(lambda x: x * torch.nan)
+        optimizer.step(lambda x: x - torch.inf)
+        for _ in range(5):
+            optimizer.step(lambda x: x * torch.nan)
     q.coordinates.grad = torch.full_like(q.coordinates, torch.inf)
     with pytest.warns(UserWarning, match="not finite"):
         NaturalGradient(q).step()
@@ -218,6 +245,7 @@ def test_a_learnable_follows_dtype_changes_and_copies_its_start():
     q().rsample().sum().backward()
     assert loc.grad is None
     assert (q().mean.dtype, q.double()().mean.dtype) == (torch.float32, torch.float64)
+    assert (q.float()().mean.dtype, q.coordinates.dtype) == (torch.float32, torch.float64)
 
 
 def test_mistakes_are_named():

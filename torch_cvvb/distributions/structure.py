@@ -12,13 +12,23 @@ from torch.distributions import (
     Independent,
     Transform,
     TransformedDistribution,
+    Wishart,
     constraints,
 )
 
 from .family import NoFisherError
 from .registry import overrides
 
-__all__ = ["bounds_of", "dtype_of", "map_tensors", "peel", "tensors_in", "unwrap", "with_base"]
+__all__ = [
+    "bounds_of",
+    "dtype_of",
+    "map_tensors",
+    "peel",
+    "rsample",
+    "tensors_in",
+    "unwrap",
+    "with_base",
+]
 
 
 def peel(distribution: Distribution) -> tuple[Distribution, list[Transform]]:
@@ -62,6 +72,16 @@ def tensors_in(value: object, seen: set[int] | None = None) -> Iterator[Tensor]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from tensors_in(item, seen)
+
+
+def rsample(distribution: Distribution, sample_shape: torch.Size) -> Tensor:
+    """`distribution.rsample`, without the retries that break a Wishart's backward pass."""
+    inner = unwrap(distribution)
+    while isinstance(inner, Independent):
+        inner = unwrap(inner.base_dist)
+    if isinstance(inner, Wishart) and not overrides(type(inner), Wishart, "rsample"):
+        return inner._bartlett_sampling(sample_shape)
+    return unwrap(distribution).rsample(sample_shape)
 
 
 def map_tensors(distribution: Any, function: Callable[[Tensor], Tensor]) -> Any:

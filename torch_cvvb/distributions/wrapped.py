@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints, kl_divergence, regist
 from .family import ExponentialFamily, Family, NoFisherError
 from .linalg import precise
 from .registry import family_of
-from .structure import dtype_of, peel, tensors_in, unwrap, with_base
+from .structure import dtype_of, peel, rsample, tensors_in, unwrap, with_base
 
 __all__ = ["Wrapped", "wrap"]
 
@@ -145,7 +145,7 @@ class Wrapped(Distribution):
         return self.unwrapped.sample(torch.Size(sample_shape))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.unwrapped.rsample(torch.Size(sample_shape))
+        return rsample(self.unwrapped, torch.Size(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.unwrapped.log_prob(value)

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from ..distributions import NoFisherError
 from ..distributions.linalg import precise
+from ..distributions.structure import rsample
 from ..distributions.support import log_prob_by_inversion, support_moves
 from .base import Draws, Estimator
 from .checks import check_arguments, check_draws, checked, no_gradient
@@ -127,7 +128,7 @@ def _pathwise_draws(
     q: Distribution, function: Callable[[Tensor], Tensor], name: str, with_log_q: bool, count: int
 ) -> tuple[Draws, Tensor]:
     """Like `_score_draws`, with the gradient of the cost at each draw."""
-    x = q.rsample(torch.Size([count]))
+    x = rsample(q, torch.Size([count]))
     leaf = x.detach().requires_grad_()
     value = function(leaf.clone())
     gradient = _slope(value, leaf)

@@ -11,6 +11,9 @@ from torch import Tensor
 __all__ = ["BlockGaussian", "Quadratic"]
 
 
+_SADDLE = 0.05  # a whitened curvature that is clearly of the wrong sign
+
+
 class Quadratic(NamedTuple):
     """A regression of log p on the noise: ``slope·ε - ½ εᵀ P ε``, with P in q's pattern."""
 
@@ -180,6 +183,8 @@ class BlockGaussian(NamedTuple):
             slope = slope + tail.flatten() @ gain.flatten(0, 1)
             roots.append(root)
             gains.append(gain)
+        if rate == 1:
+            slope = _off_saddle(dense, slope)
         head = _positive_inverse_root(_towards(dense, rate), widening**-2)
         moved = BlockGaussian(
             self.loc,
@@ -308,6 +313,21 @@ def _towards(precision: Tensor, rate: float) -> Tensor:
     identity = _identity(precision)
     change = rate * (precision - identity)
     return identity + change + 0.5 * _product(change, change)
+
+
+def _off_saddle(precision: Tensor, slope: Tensor) -> Tensor:
+    """Gives a slope to each direction in which log p curves upwards and is level.
+
+    Once its eigenvalue is made positive, such a direction would pass for an optimum.
+    """
+    if not torch.linalg.cholesky_ex(precision + _SADDLE * _identity(precision)).info:
+        return slope
+    if not precision.isfinite().all():
+        return slope
+    values, vectors = torch.linalg.eigh(precision)
+    along, wanted = slope @ vectors, values.abs().sqrt()
+    level = (values < -_SADDLE) & (along.abs() < wanted)
+    return slope + vectors @ torch.where(level, wanted.copysign(along) - along, 0.0)
 
 
 def _with_diagonal_weight(change: Tensor) -> Tensor:

@@ -68,6 +68,14 @@ class Learnable(nn.Module):
             self._template = map_tensors(self._template, lambda x: x.to(coordinates.device))
         return self._template.at(precise(coordinates))
 
+    def _apply(self, fn: Any, recurse: bool = True) -> "Learnable":
+        """`.float()` and the like change the dtype of the draws, but not that of the parameter."""
+        self._like = fn(self._like)
+        if self._like.device != self.coordinates.device:
+            self.coordinates.data = self.coordinates.data.to(self._like.device)
+            self.coordinates.grad = None
+        return self
+
     def extra_repr(self) -> str:
         return repr(self().unwrapped)
 

@@ -7,12 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..distributions.linalg import matvec
 from .base import DistributionOptimizer, Params
 from .forms import SampleForm, form_of
 from .learnable import Learnable
 from .steps import shorten, solve
 
 __all__ = ["StochasticRegression"]
+
+_FALL = 10.0  # in units of the ELBO's usual variation
+_PATIENCE = 4
 
 
 class StochasticRegression(DistributionOptimizer):
@@ -23,8 +27,9 @@ class StochasticRegression(DistributionOptimizer):
     Averaging before that solve removes the bias that each step's own regression has. Further steps
     go on adding to those sums. Other families use their score in place of T.
 
-    A step that would leave the family is shortened. One with a density or gradient that is not
-    finite is skipped with a warning, and does not count.
+    A step that would leave the family is shortened. If the next draws show that a step went badly
+    wrong, they are dropped and q goes half way back. If no batch entry has a finite density and
+    gradient, the step is skipped with a warning, and q goes back only if the overflow lasts.
 
     Arguments:
         params: A `Learnable`, several of the same batch shape, or parameter groups of them.
@@ -51,6 +56,7 @@ class StochasticRegression(DistributionOptimizer):
         pathwise: bool = False,
         lr: float | None = None,
     ) -> None:
+        self._failures = 0
         options = {"num_steps": num_steps, "num_samples": num_samples, "pathwise": pathwise}
         super().__init__(params, options | {"lr": lr})
 
@@ -103,18 +109,42 @@ class StochasticRegression(DistributionOptimizer):
                 for form, x, gradient in zip(forms, draws, gradients, strict=True)
             ]
         loss = -residual.mean(0).to(members[0][0].dtype)
-        if not all(x.isfinite().all() for x in (residual, *(m for ms in moments for m in ms))):
+        residual = residual.detach()
+        finite = residual.isfinite().all(0)
+        for moment in (m for pair in moments for m in pair):
+            finite = finite & moment.isfinite().reshape(*finite.shape, -1).all(-1)
+        if not finite.all():
             warnings.warn(
-                "log_p or its gradient is not finite at some draws, so this step is skipped. If "
-                "that goes on, start q inside the range where the density is positive.",
+                "log_p or its gradient is not finite at some draws, so they are skipped. If that "
+                "goes on, start q inside the range where the density is positive.",
                 stacklevel=3,
             )
+        # One failure may be a bad minibatch, and so may NaN throughout. Lasting overflow is q's.
+        self._failures = 0 if finite.any() else self._failures + 1
+        if self._failures and (self._failures < _PATIENCE or residual.isnan().all()):
             return loss
+        sound = self._judge(residual, finite)
         for (q, group), form, (gram, moment) in zip(members, forms, moments, strict=True):
-            self._update(q, group, form, gram.detach(), moment.detach())
-        state = self.state[members[0][0].coordinates]
-        state["baseline"] = residual.detach().mean(0) - 0.5 * values.mean(0)
+            if q.coordinates.requires_grad:
+                self._update(q, group, form, gram.detach(), moment.detach(), sound)
         return loss
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_failures": self._failures}
+
+    def _judge(self, residual: Tensor, finite: Tensor) -> Tensor:
+        """The batch entries whose ELBO has not fallen by many times its usual variation."""
+        state = self.state[self._learnables[0].coordinates]
+        elbo = torch.where(finite, residual.mean(0), 0.0)
+        spread = torch.where(finite, residual.std(0, correction=0), 0.0)
+        baseline, variation = state.get("baseline", elbo), state.get("variation", spread)
+        sound = finite & (elbo > baseline - _FALL * (1 + variation))
+        seen = torch.maximum(spread, (elbo - baseline).abs())
+        # Doubling lets the limit catch up when the falls are only the noise of minibatches.
+        state["variation"] = torch.where(sound, variation.lerp(seen, 0.2), 2 * variation + 1)
+        state["variation"] = torch.where(finite, state["variation"], variation)
+        state["baseline"] = torch.where(sound, baseline.lerp(elbo, 0.5), baseline)
+        return sound
 
     def _centred(self, residual: Tensor) -> Tensor:
         """A single draw cannot be centred on itself, so earlier steps give it an intercept."""
@@ -123,26 +153,39 @@ class StochasticRegression(DistributionOptimizer):
 
     @torch.no_grad()
     def _update(
-        self, q: Learnable, group: dict[str, Any], form: SampleForm, gram: Tensor, moment: Tensor
+        self,
+        q: Learnable,
+        group: dict[str, Any],
+        form: SampleForm,
+        gram: Tensor,
+        moment: Tensor,
+        sound: Tensor,
     ) -> None:
         # The moments are those of the residual log p - log q, so solving gives a change in η.
         # That is the same recursion, without the cancellation of large natural parameters.
-        state = self.state[q.coordinates]
+        state, theta = self.state[q.coordinates], q.coordinates
+        sound = sound.reshape(sound.shape + (1,) * (gram.dim() - sound.dim()))
+        gram, moment = torch.where(sound, gram, 0.0), torch.where(sound, moment, 0.0)
         if "step" not in state:
-            state.update(step=0, gram=form.first_gram())
+            state.update(step=0, gram=form.first_gram(), previous=theta.clone())
             state.update(gram_sum=torch.zeros_like(gram), moment_sum=torch.zeros_like(moment))
         state["step"] += 1
-        state["gram"] = state["gram"].lerp(gram, group["lr"])
+        state["gram"] = torch.where(sound, state["gram"].lerp(gram, group["lr"]), state["gram"])
         if state["step"] > group["num_steps"] // 2:
             state["gram_sum"] = state["gram_sum"] + gram
             state["moment_sum"] = state["moment_sum"] + moment
+        state["previous"] = torch.where(sound[..., 0], theta, state["previous"])
         if state["step"] >= group["num_steps"]:
-            change = solve(state["gram_sum"], state["moment_sum"])
+            step = form.to_step(solve(state["gram_sum"], state["moment_sum"]))
         else:
-            change = solve(state["gram"], group["lr"] * moment)
-        step = shorten(form.q, q.coordinates, form.to_step(change))
+            step = form.to_step(solve(state["gram"], group["lr"] * moment))
+            if not form.q.is_exponential:  # then the regression holds only near q
+                length = (step * matvec(gram, step)).sum(-1, keepdim=True).sqrt()
+                step = step / length.clamp(min=1)
+            step = step + (state["previous"] - theta) / 2  # zero where the draws were sound
+        step = shorten(form.q, theta, step)
         state["moment_sum"] = state["moment_sum"] - state["gram_sum"] @ form.to_coefficients(step)
-        q.coordinates.add_(step)
+        theta.add_(step)
 
 
 def _evaluate(

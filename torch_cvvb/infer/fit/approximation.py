@@ -79,6 +79,10 @@ class Approximation(ABC):
     def explore(self) -> None:
         """Chooses among several starts, if this family or model needs that."""
 
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor] | None:
+        """Like :meth:`sample`, but also trying labels that q rules out. None if there are none."""
+        return None
+
     def unresolved_site(self) -> str | None:
         """A site whose spread, given the others, is lost in the rounding of its values."""
         return None

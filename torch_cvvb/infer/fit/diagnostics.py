@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from .approximation import Approximation
+from .replay import Tensors
 
-__all__ = ["Diagnostics", "diagnose"]
+__all__ = ["Diagnostics", "diagnose", "overlooked"]
 
 _LEAST_R_SQUARED = 0.9
 _MOST_PARETO_K = 0.7
@@ -30,7 +32,8 @@ class Diagnostics:
         log_evidence: The log of the mean weight.
         num_samples: The number of draws.
         blurred: Whether ``log p`` is so large that rounding hides how it varies.
-        culprit: What made a weight non-finite, if anything did.
+        culprit: What made a weight non-finite or a draw invalid, if anything did.
+        missed: The share of the posterior found at discrete values that q rules out.
     """
 
     elbo: float
@@ -41,6 +44,7 @@ class Diagnostics:
     num_samples: int
     culprit: str = ""
     blurred: bool = False
+    missed: float = 0.0
 
     @classmethod
     def unknown(cls) -> "Diagnostics":
@@ -63,6 +67,8 @@ class Diagnostics:
             return [f"at some of its draws {self.culprit}"]
         if self.blurred:
             return ["the log density is too large for its dtype to show how well q fits"]
+        if self.missed:
+            return [f"about {self.missed:.0%} of the posterior lies at discrete values it misses"]
         if self.close or not self.num_samples:
             return []
         found = []
@@ -73,7 +79,43 @@ class Diagnostics:
         return found
 
 
+class Overlooked(NamedTuple):
+    """The log evidence by broad draws, its standard error, and the draw of the largest weight."""
+
+    log_evidence: float
+    error: float
+    draw: Tensors
+
+
 def diagnose(q: Approximation) -> Diagnostics:
+    """Weighs draws from q, then looks for what those cannot show."""
+    result = _estimate(q)
+    if result.objections():
+        return result
+    if invalid := q.target.invalid({name: x[0] for name, x in q.sample(1)[0].items()}):
+        return replace(result, culprit=invalid)
+    found = overlooked(q)
+    if found and found.log_evidence - result.log_evidence > 0.1 + 2 * found.error:
+        missed = -math.expm1(result.log_evidence - found.log_evidence)
+        return replace(result, log_evidence=found.log_evidence, missed=missed)
+    return result
+
+
+def overlooked(q: Approximation) -> Overlooked | None:
+    """Importance sampling that also tries discrete values to which q gives next to no weight."""
+    sample = q.sample_broadly(max(32, min(q.target.affordable(4), 2048)))
+    if sample is None:
+        return None
+    draws, log_q = sample
+    weights = (q.target.log_density(draws) - log_q).nan_to_num(-math.inf, -math.inf, -math.inf)
+    if not weights.isfinite().any():
+        return None
+    error = float(weights.softmax(0).std()) * math.sqrt(len(weights))
+    heaviest = {name: x[weights.argmax()] for name, x in draws.items()}
+    return Overlooked(float(weights.logsumexp(0)) - math.log(len(weights)), error, heaviest)
+
+
+def _estimate(q: Approximation) -> Diagnostics:
     """Starts with few draws, and takes more only while they leave the verdict open."""
     affordable = q.target.affordable
     least = 64 if affordable(4) else 32

@@ -40,7 +40,7 @@ def examine(model: Callable[[], Any]) -> Examination:
             "It needs a pyro.sample statement without obs."
         )
     random = not torch.equal(state, torch.get_rng_state())
-    if survey.given and random:
+    if survey.given:
         survey = _take_over_plates(model, survey)
     structure = survey.structure
     starts = [site.start for site in structure.sites.values()]

@@ -63,10 +63,19 @@ class Factor:
         # Where every category is impossible, the fault lies with another block.
         means = (residual - best).nan_to_num(0.0, 0.0, -_IMPOSSIBLE).mean(1).movedim(0, -1)
         logits = self._logits(self.theta) + means
-        logits = (logits - logits.amax(-1, keepdim=True)).clamp(min=-_RAREST)
-        if isinstance(self.q.unwrapped, Bernoulli):
-            logits = logits.flip(-1)
-        return logits[..., :-1] - logits[..., -1:] - self.theta
+        return self._theta(logits) - self.theta
+
+    def flatten(self, share: float) -> None:
+        """Spreads this share of the probability evenly over the categories."""
+        probs = self._logits(self.theta).softmax(-1)
+        self.move_to(self._theta(((1 - share) * probs + share / probs.size(-1)).log()))
+
+    def centre_on(self, x: Tensor) -> None:
+        """Makes each block all but certain of its category in x."""
+        assert self.categories is not None
+        matches = self.categories.eq(x)
+        matches = matches.all(-1) if self.q.event_shape else matches
+        self.move_to(self._theta(10 * matches.movedim(0, -1).double()))
 
     def regress_pairs(self, pairs: Tensor, residual: Tensor) -> Tensor:
         """The step from the residual at two draws of each block, ``(2, S, *block_shape)``."""
@@ -124,6 +133,12 @@ class Factor:
     def _is_proportion(self) -> bool:
         support = self.site.support
         return self.site.direct and (support.event_dim > 0 or hasattr(support, "upper_bound"))
+
+    def _theta(self, logits: Tensor) -> Tensor:
+        logits = (logits - logits.amax(-1, keepdim=True)).clamp(min=-_RAREST)
+        if isinstance(self.q.unwrapped, Bernoulli):
+            logits = logits.flip(-1)
+        return logits[..., :-1] - logits[..., -1:]
 
     def _logits(self, theta: Tensor) -> Tensor:
         first = isinstance(self.q.unwrapped, Bernoulli)  # whose reference category is 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -84,6 +85,8 @@ class Factors:
         self.target = target
         self.factors = {name: Factor(target.sites[name]) for name in names}
         self.size = sum(factor.size for factor in self.factors.values())
+        self._labelled = [f for f in self.factors.values() if f.categories is not None]
+        self.labels = sum(factor.q.block_shape.numel() for factor in self._labelled)
         self._smooth = [n for n in names if target.differentiable and not target.sites[n].discrete]
         self._variations: list[Variation] | None = None
 
@@ -104,6 +107,22 @@ class Factors:
         """``log q`` of these sites at each draw."""
         parts = (factor.log_prob(draws[name]) for name, factor in self.factors.items())
         return sum(part.reshape(len(part), -1).sum(1) for part in parts)
+
+    @contextmanager
+    def flattened(self) -> Iterator[None]:
+        """For a while, each draw has about four Bernoulli or categorical entries set at random."""
+        thetas = self.tensors()
+        try:
+            for factor in self._labelled:
+                factor.flatten(min(0.7, 4 / self.labels))
+            yield
+        finally:
+            self.set_tensors(thetas)
+
+    def centre_on(self, draw: Tensors) -> None:
+        """Puts nearly all the weight of those entries on their values in one draw."""
+        for factor in self._labelled:
+            factor.centre_on(draw[factor.site.name])
 
     def step(self, sample: Sampler, rate: float) -> Tensor:
         """Moves every site ``rate`` of the way to its regression. Returns the ELBO on the way."""

@@ -43,7 +43,9 @@ class GaussianFactor:
         count = max(self.q.least_draws() + spare, 8, min(self.target.affordable(0.25), 64))
         elbo, fit = self._regress(rest, count)
         before, self.q, self._last = self.q, self.q.step(fit, 1.0), None
-        if 0.5 * fit.slope.square().sum() > 1 or self.q.entropy() > before.entropy() + 0.5:
+        shift = (self.q.loc - before.loc) / self.q.stddev()
+        far = fit.slope.square().sum() > 2 or shift.abs().max() > 0.9
+        if far or self.q.entropy() > before.entropy() + 0.5:
             cautious = before.step(fit, 1.0, widening=1.5)
             differ = spare and cautious.entropy() < self.q.entropy() - 0.1
             self._line_search(before, [self.q, cautious] if differ else [self.q], rest)

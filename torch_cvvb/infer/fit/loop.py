@@ -206,9 +206,9 @@ class Loop:
         if self.failures < _MOST_FAILURES:
             return False
         self.problem = (
-            f"In part of the approximation's range {self.q.target.culprit(error.draw)}, so it was "
-            "kept narrow. If that is a hard limit, declare it as the support of the prior. If it "
-            "is overflow, use tighter priors or float64."
+            f"In part of the approximation's range {self.q.target.culprit(error.draw)}. Check "
+            "that the data are possible under the model. If this is a hard limit, declare it as "
+            "the support of a prior. If it is overflow, use tighter priors or float64."
         )
         return True
 

@@ -1,6 +1,5 @@
 """A Gaussian over some sites, times an exponential family for each of the others."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -10,15 +9,14 @@ from .approximation import Approximation, State
 from .factors import Factors
 from .gaussian import GaussianFactor
 from .layout import Layout
-from .loop import climb
 from .polish import Polisher
 from .replay import Tensors
+from .restarts import restart
 from .target import Target
 
 __all__ = ["Product"]
 
 _STIFFNESS_PERIOD = 16
-_MANY_LABELS, _RESTARTS, _RESTART_STEPS = 20, 6, 10
 
 
 class Product(Approximation):
@@ -63,27 +61,13 @@ class Product(Approximation):
         return float(elbos[0])
 
     def explore(self) -> None:
-        """Tries several starts if there are labels, whose components may fail to part ways."""
-        gaussian = self.gaussian
-        labels = [f for f in self.factors.factors.values() if f.categories is not None]
-        count = sum(factor.q.block_shape.numel() for factor in labels)
-        if gaussian is None or count < _MANY_LABELS:
-            return
-        start = gaussian.q.loc
-        results = [(climb(self, _RESTART_STEPS, _RESTART_STEPS), self.state)]
-        sites = [self.target.sites[name] for name in gaussian.layout.names]
-        reach = gaussian.layout.pack([site.reach[None] for site in sites])[0]
-        is_real = [torch.full_like(site.start, site.transform is None)[None] for site in sites]
-        for restart in range(_RESTARTS):
-            self.load(results[0][1])
-            # The posterior scale times the root of the count is about the spread of the data.
-            kick = 0.3 * math.sqrt(count) * gaussian.q.colour(gaussian.q.noise(1))[0]
-            loc = gaussian.q.loc + kick.clamp(-reach, reach)
-            if restart % 3:  # scales that have grown to cover all clusters would merge them again
-                loc = start.lerp(loc, gaussian.layout.pack(is_real)[0])
-            gaussian.q = gaussian.q._replace(loc=loc)
-            results.append((climb(self, _RESTART_STEPS, _RESTART_STEPS), self.state))
-        self.load(max(results, key=lambda result: result[0])[1])
+        restart(self)
+
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor] | None:
+        if not self.factors.labels:
+            return None
+        with self.factors.flattened():
+            return self.sample(count)
 
     def _polish(self, rate: float, check: bool) -> None:
         """Learns the model's parameters, and moves the mean if the blocks hold each other back."""

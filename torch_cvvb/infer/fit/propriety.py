@@ -9,7 +9,7 @@ from .replay import Site
 __all__ = ["improper_site"]
 
 _WIDEST_SITE, _MOST_SITES = 8, 16
-_RADII = (8.0, 64.0, 512.0, 4096.0, 32768.0)  # in standard deviations of q
+_RADII = (4.0, 8.0, 16.0, 64.0, 512.0, 32768.0)  # in standard deviations of q
 
 
 def improper_site(q: Approximation) -> str | None:
@@ -20,9 +20,19 @@ def improper_site(q: Approximation) -> str | None:
     """
     target = q.target
     names = [name for name, site in target.sites.items() if _is_suspect(site)][:_MOST_SITES]
-    if not (names and target.structure.unnormalised and target.mapper.mapped):
+    if not target.structure.unnormalised:
         return None
     draws, _ = q.sample(16)
+    for name, site in target.sites.items():
+        # Rounding ends an interval at a logit of about 16, and with it any plateau.
+        if (
+            _is_bounded(site)
+            and not (site.direct or site.discrete)
+            and draws[name].std(0).max() > 6
+        ):
+            return name
+    if not (names and target.mapper.mapped):
+        return None
     radii = torch.tensor(_RADII, dtype=torch.float64, device=target.device)
     sizes = [draws[name][0].numel() for name in names]
     axes = torch.eye(sum(sizes), dtype=radii.dtype, device=radii.device)
@@ -37,15 +47,18 @@ def improper_site(q: Approximation) -> str | None:
             jacobian = jacobian + probes[name].reshape(len(step), -1).sum(1)
             probes[name] = probes[name].exp()
     mass = (target.log_density(probes) + jacobian).view(2, -1, len(radii)) + radii.log()
-    # Compare the last two radii before overflow turns the density into NaN.
-    last = (~mass.isnan()).int().cumprod(-1).sum(-1, keepdim=True) - 1
+    # Compare the last two radii before overflow turns the density into NaN or +inf.
+    last = (mass < torch.inf).int().cumprod(-1).sum(-1, keepdim=True) - 1
     outer, inner = mass.gather(-1, last.clamp(min=0)), mass.gather(-1, (last - 1).clamp(min=0))
-    flat = ((last >= 1) & outer.isfinite() & (outer > inner - 0.05)).any(0).flatten()
+    flat = ((last >= 2) & outer.isfinite() & (outer > inner - 0.05)).any(0).flatten()
     return next((n for n, part in zip(names, flat.split(sizes), strict=True) if part.any()), None)
 
 
+def _is_bounded(site: Site) -> bool:
+    return hasattr(site.support, "lower_bound") and hasattr(site.support, "upper_bound")
+
+
 def _is_suspect(site: Site) -> bool:
-    bounded = hasattr(site.support, "lower_bound") and hasattr(site.support, "upper_bound")
     periodic = isinstance(site.prior, dist.VonMises | dist.SineBivariateVonMises)
     plain = site.support.event_dim == 0 and site.start.numel() <= _WIDEST_SITE
-    return plain and not (site.discrete or bounded or periodic)
+    return plain and not (site.discrete or _is_bounded(site) or periodic)

@@ -14,7 +14,16 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ...distributions.structure import map_tensors
-from .supports import base_support, bijection, bounds, element_mask, feasible, layers, without_last
+from .supports import (
+    base_support,
+    bijection,
+    bounds,
+    element_mask,
+    feasible,
+    layers,
+    support_of,
+    without_last,
+)
 
 __all__ = ["Plate", "Replay", "Site", "Structure", "Tensors"]
 
@@ -102,7 +111,7 @@ class Site:
         """
         transform = None if self.direct else self.transform
         if self.moving and msg is not None:
-            transform = bijection(base_support(msg["fn"].support))
+            transform = bijection(support_of(msg["fn"]))
         value, change = draw, None
         if transform is not None:
             value = transform(draw)

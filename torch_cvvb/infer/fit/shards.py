@@ -1,6 +1,7 @@
 """Sums over the ranks of a process group, each of which holds some of the rows."""
 
 import warnings
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -31,10 +32,23 @@ class Shards:
                 "process_group must be a torch.distributed process group that includes this rank, "
                 f"such as torch.distributed.group.WORLD, not {group!r}."
             )
-        self.group = group
+        # A group that a posterior kept alive would abort the process at exit, now and then.
+        self._group: weakref.ref | None = weakref.ref(group)
         self.size, self.rank, self._seed = group.size(), group.rank(), 0
         on_gpu = distributed.get_backend(group) == "nccl"
         self.device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else "cpu"
+
+    @property
+    def group(self) -> Any:
+        """The process group."""
+        if self._group is None or (group := self._group()) is None:
+            raise ValueError(
+                "The process_group of this fit is gone. Call fit again with a new one."
+            )
+        return group
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_group": None}
 
     def share_seed(self, seed: int | None) -> int:
         """The first rank's seed, or a random one of its: all ranks must make the same draws."""

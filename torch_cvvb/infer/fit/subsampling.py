@@ -14,7 +14,7 @@ __all__ = ["Locate", "Sweep"]
 
 # Given the indices of each plate, returns results that have the draws on dimension 0.
 Evaluate = Callable[[Tensors], Tensors]
-# The dimension of a result along which a plate runs, counted from the right, if it has one.
+# Given all the batches of a result, the dimension (from the right) along which the plate runs.
 Locate = Callable[[str, Tensor, Plate], int | None]
 
 
@@ -48,7 +48,7 @@ class Sweep:
             results = self.mappers[plate.name](
                 lambda batch: sweep(depth + 1, chosen | batch), {plate.name: batches}, len(batches)
             )
-            return {name: _join(x, locate(name, x[0], plate), plate) for name, x in results.items()}
+            return {name: _join(x, locate(name, x, plate), plate) for name, x in results.items()}
 
         return sweep(0, {})
 

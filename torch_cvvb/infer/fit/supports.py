@@ -7,8 +7,16 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints, transforms
+from torch.distributions import (
+    Transform,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+    transforms,
+)
 from torch.distributions.constraints import Constraint
+
+from ..mapping import unmapped
 
 __all__ = [
     "base_support",
@@ -17,6 +25,7 @@ __all__ = [
     "element_mask",
     "feasible",
     "layers",
+    "support_of",
     "without_last",
 ]
 
@@ -76,6 +85,29 @@ def base_support(support: Any) -> Any:
     """The support without the wrappers that only declare event dimensions."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
+    return support
+
+
+def support_of(fn: Any) -> Any:
+    """A distribution's base support, with the bounds that torch forgets after an affine map."""
+    support, (*_, inner) = base_support(fn.support), layers(fn)
+    if support is not constraints.real or not isinstance(inner, TransformedDistribution):
+        return support
+    support = support_of(inner.base_dist)
+    for transform in inner.transforms:
+        if not isinstance(transform, transforms.AffineTransform):
+            support = base_support(transform.codomain)
+            continue
+        low, high = (getattr(support, end, None) for end in ("lower_bound", "upper_bound"))
+        ends = [torch.as_tensor(transform(end)) for end in (low, high) if end is not None]
+        rising = unmapped(torch.as_tensor(transform.scale) > 0)
+        if len(ends) == 2 and not support.is_discrete:
+            support = constraints.interval(torch.minimum(*ends), torch.maximum(*ends))
+        elif len(ends) == 1 and not support.is_discrete and rising.all() == rising.any():
+            above = (high is None) == bool(rising.all())
+            support = (constraints.greater_than if above else constraints.less_than)(*ends)
+        else:
+            support = constraints.real
     return support
 
 

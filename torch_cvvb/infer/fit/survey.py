@@ -9,7 +9,16 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from .replay import Plate, Replay, Site, Structure, Tensors
-from .supports import base_support, bijection, bounds, element_mask, feasible, layers, without_last
+from .supports import (
+    base_support,
+    bijection,
+    bounds,
+    element_mask,
+    feasible,
+    layers,
+    support_of,
+    without_last,
+)
 
 __all__ = ["Survey"]
 
@@ -111,7 +120,7 @@ class Survey(Replay):
         name, fn = msg["name"], msg["fn"]
         *_, prior = layers(fn)
         try:
-            support = base_support(fn.support)
+            support = support_of(fn)
             transform = bijection(support)
         except (NotImplementedError, AttributeError) as error:
             raise ValueError(

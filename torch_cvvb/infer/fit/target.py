@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..dependencies import term_dependencies
-from ..mapping import Mapper, validation
+from ..mapping import Mapper, unmapped, validation
 from .examination import examine
 from .indexing import MappedIndexing
 from .replay import Plate, Replay, Tensors
@@ -205,6 +205,16 @@ class Target:
             return f"the model raises '{error}'"
         return "the log density is not finite"
 
+    def invalid(self, draw: Tensors) -> str:
+        """What torch's validation holds against one draw. Without it, bad arguments are clamped."""
+        complaint = ""
+        try:
+            with validation(True), torch.no_grad():
+                self._replay(draw, next(iter(self.sweep)))
+        except ValueError as error:
+            complaint = "validation fails: " + str(error).partition(", but found")[0]
+        return complaint if self.shards is None else max(self.shards.gather(complaint))
+
     def _chunks(self, draws: Tensors) -> Iterator[Tensors]:
         count, size = len(next(iter(draws.values()))), max(1, _CHUNK // self.work)
         if count <= size:
@@ -243,8 +253,9 @@ class Target:
             site = self.sites[name]
             return plate.dim - len(site.event_shape) if plate in site.plates else None
         # A deterministic site need not declare its event dimensions, so go by the size.
-        dims = [dim for dim in range(1 - value.dim(), 0) if value.size(dim) == plate.batch]
-        if not dims or plate not in self.structure.term_plates.get(name, ()):
+        dims = [dim for dim in range(2 - value.dim(), 0) if value.size(dim) == plate.batch]
+        inside = plate in self.structure.term_plates.get(name, ())
+        if not dims or not (inside or unmapped(value != value[:1]).any()):
             return None
         return plate.dim if plate.dim in dims else dims[0]
 

@@ -47,6 +47,8 @@ def converge(
             stack.enter_context(bar)
         outcome = Loop(q).run(max_steps or _MAX_STEPS, bar, start)
     problem = outcome.problem
+    if outcome.walled and not outcome.history:
+        raise ValueError(f"fit could not take a single step. {problem}")
     try:
         diagnostics = diagnose(q)
         for _ in range(_SHRINKS if outcome.walled else 0):
@@ -87,7 +89,7 @@ def _advice(q: Approximation, plan: Plan, diagnostics: Diagnostics, problem: str
 
 def _remedy(q: Approximation, plan: Plan, diagnostics: Diagnostics) -> str:
     if diagnostics.culprit:
-        return "If that is a hard limit, declare it as the support of the prior."
+        return "If that is a hard limit, declare it as the support of a prior."
     if diagnostics.blurred:
         return "Use float64, or take constants out of the density."
     if any(site.discrete for site in q.target.sites.values()):
