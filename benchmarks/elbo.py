@@ -183,7 +183,8 @@ def race(problem: Problem, method: str, goal: float) -> str:
                     checked, reached = spent, score(problem, program, judge)
                     closest = max(closest, reached)
                     if reached >= goal and spent < limit:
-                        limit, winner = spent, f"{spent:.2f} (rate {rate}, {count} particles)"
+                        particles = f"{count} particle{'s' * (count > 1)}"
+                        limit, winner = spent, f"{spent:.2f} (rate {rate}, {particles})"
     return winner or f"over {limit} (best ELBO {closest:.1f})"
 
 

@@ -74,13 +74,9 @@ def _attempt(
     track = tracking.setdefault("needless_for", torch.tensor(_NO_SITES)).item() == _NO_SITES
     runs = particles.run(elbo, program, controls, track)
     loss = mean_loss(runs, count)
-    is_first = count < _PRACTICE and key not in controls.memory.states
-    if (
-        is_first
-        and controls.practises
-        and math.isfinite(loss.item())
-        and any(r.sites for r in runs)
-    ):
+    loss_is_finite = math.isfinite(loss)
+    unpractised = controls.practises and count < _PRACTICE and key not in controls.memory.states
+    if unpractised and loss_is_finite and any(run.sites for run in runs):
         _practise(elbo, program, particles, controls, track)
 
     if not into_grads:
@@ -93,7 +89,7 @@ def _attempt(
 
     if not finite:
         warn_skipped(runs)
-    elif math.isfinite(loss.item()):
+    elif loss_is_finite:
         _plan_tracking(tracking, runs, track)
         controls.memory.commit(controls.drafts)
     return loss
