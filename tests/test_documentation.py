@@ -17,7 +17,7 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=name)
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "page"}

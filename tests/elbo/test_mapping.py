@@ -11,6 +11,7 @@ import pytest
 import torch
 from pyro.poutine import runtime
 
+import torch_cvvb as cvvb
 from torch_cvvb.infer.mapping import Mapper
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -76,3 +77,19 @@ def test_switches_are_left_as_found(monkeypatch):
     assert dist.is_validation_enabled()
     assert torch.distributions.Distribution._validate_args is False
     assert warnings.filters == filters
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_multinomial_likelihood_is_mapped():
+    counts = torch.tensor([3.0, 0.0, 5.0])
+
+    def model():
+        shares = pyro.sample("shares", pyro.distributions.Dirichlet(torch.ones(3)))
+        pyro.sample("counts", pyro.distributions.Multinomial(8, shares), obs=counts)
+
+    def guide():
+        pyro.sample("shares", pyro.distributions.Dirichlet(pyro.param("alpha", 1 + counts)))
+
+    # The guide is the posterior, and the prior gives each of the 45 outcomes the same chance.
+    loss = cvvb.TraceCV_ELBO(4).loss_and_grads(model, guide)
+    assert loss == pytest.approx(torch.tensor(45.0).log().item(), abs=1e-4)

@@ -81,6 +81,7 @@ def main():
     sizes.clear()
     seen["death"] = error(dying, data(30))
     (folder / f"{rank}.json").write_text(json.dumps(seen))
+    os._exit(0)  # gloo cannot always shut down cleanly a group that has lost a member
 
 
 if __name__ == "__main__":

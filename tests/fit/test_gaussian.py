@@ -68,6 +68,20 @@ def test_a_large_offset_changes_only_the_elbo(dtype):
     assert posterior.elbo == pytest.approx(1e6, abs=0.1)
 
 
+@DTYPES
+@pytest.mark.parametrize("seed", range(3))
+def test_a_log_link_on_raw_incomes_overflows_only_at_first(seed, dtype):
+    torch.set_default_dtype(dtype)
+    income = 5e4 + 2e4 * torch.randn(300)
+    y = dist.Poisson((2 + 1e-5 * income).exp()).sample()
+
+    def model():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 100.0)) for name in "ab")
+        pyro.sample("y", dist.Poisson((a + b * income).exp()).to_event(1), obs=y)
+
+    assert fit(model, seed=seed).sample(500)["b"].mean().item() == pytest.approx(1e-5, rel=0.3)
+
+
 PRIORS = {
     "positive": lambda: dist.Gamma(30.0, 2.0),
     "interval": lambda: dist.AffineBeta(20.0, 10.0, -2.0, 5.0),

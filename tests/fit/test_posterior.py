@@ -65,7 +65,7 @@ def test_svi_trains_the_guide_further_and_leaves_the_posterior(family):
     svi = pyro.infer.SVI(
         model, posterior.guide, pyro.optim.Adam({"lr": 0.1}), pyro.infer.Trace_ELBO()
     )
-    for _ in range(100):
+    for _ in range(200):
         svi.step(torch.full((2,), 5.0))
     assert torch.stack([posterior.guide()["mean"] for _ in range(50)]).mean() > 2
     assert posterior.sample(500)["mean"].mean().abs() < 0.1

@@ -1,7 +1,7 @@
 """Traces a guide and a model, and computes each site's term of log q - log p."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from pyro.util import check_model_guide_match, check_site_shape
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Multinomial
 from torch.distributions.constraints import is_dependent
 
+from ..indexing import MappedIndexing
 from ..mapping import unmapped
 from .handler import DrawHandler
 
@@ -136,8 +137,10 @@ def check_observations(terms: list[Term]) -> None:
 
 def _term(site: dict[str, Any], in_guide: bool, trace: Any) -> Term:
     fn, method = site["fn"], "score_parts" if in_guide else "log_prob"
+    assigns_by_mask = isinstance(getattr(fn, "base_dist", fn), Multinomial)
     try:
-        result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
+        with MappedIndexing() if assigns_by_mask else nullcontext():
+            result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
     except ValueError as error:
         shapes = trace.format_shapes(last_site=site["name"])
         message = f"Error while computing {method} at site '{site['name']}':\n{error}\n{shapes}"

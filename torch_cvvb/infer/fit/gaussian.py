@@ -30,6 +30,7 @@ class GaussianFactor:
         scale = layout.pack([site.spread[None] for site in sites])[0]
         self.q = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
         self._last: BlockGaussian | None = None  # after the last step, before its momentum
+        self._symmetric = True
         self._heading: Tensor | None = None
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
@@ -49,6 +50,10 @@ class GaussianFactor:
             cautious = before.step(fit, 1.0, widening=1.5)
             differ = spare and cautious.entropy() < self.q.entropy() - 0.1
             self._line_search(before, [self.q, cautious] if differ else [self.q], rest)
+        if self._symmetric:
+            # Zero is a saddle of many models, which antithetic draws alone would never leave.
+            self.q = self.q._replace(loc=self.q.transform(0.1 * self.q.noise(1))[0])
+            self._symmetric = False
         return elbo
 
     def refine(self, rest: Rest, rate: float) -> Tensor:

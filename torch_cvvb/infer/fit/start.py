@@ -19,9 +19,6 @@ def prepare(target: Target) -> None:
     Raises:
         ValueError: If the density is finite nowhere that was tried.
     """
-    # Zero is a saddle of many models, which antithetic draws alone would never leave.
-    for name, x in target.scatter(1, 0.1).items():
-        target.sites[name].start = x[0]
     if not _probe(target):
         _relocate(target)
         _probe(target)

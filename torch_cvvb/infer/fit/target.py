@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..dependencies import term_dependencies
+from ..indexing import MappedIndexing
 from ..mapping import Mapper, unmapped, validation
 from .examination import examine
-from .indexing import MappedIndexing
 from .replay import Plate, Replay, Tensors
 from .shards import Shards
 from .subsampling import Locate

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..mapping import is_mapped
+from .mapping import is_mapped
 
 __all__ = ["MappedIndexing"]
 
