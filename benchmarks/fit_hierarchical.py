@@ -1,4 +1,4 @@
-"""`fit` on three hierarchical models, against 4,000 steps of Adam. Takes six minutes."""
+"""`fit` on three hierarchical models, against 4,000 steps of Adam. Takes three minutes."""
 
 import statistics
 import warnings

@@ -1,4 +1,4 @@
-"""`fit` on the eight reference posteriors, against SVI, Laplace and NUTS. Takes 20 minutes."""
+"""`fit` on the eight reference posteriors, against SVI, Laplace and NUTS. Takes ten minutes."""
 
 import importlib.util
 import statistics
@@ -112,7 +112,9 @@ def main() -> None:
         double[name] = fits = [run_fit(posteriors, name, seed) for seed in range(SEEDS)]
         model, _, reference = posteriors.load(name)
         runs[name] = run = peers.best_svi(model, reference, posteriors.referee)
-        seconds = statistics.median(fit.seconds for fit in fits)
+        # Once before SVI and once after, so that a drift in the machine's speed favours neither.
+        again = [run_fit(posteriors, name, seed) for seed in range(SEEDS)]
+        seconds = statistics.median(fit.seconds for fit in fits + again)
         ratios.append(run.seconds[-1] / seconds)
         outcome = f"{run.steps:,} steps" if run.arrived else f"never; ends at {run.errors[-1]:.3g}"
         return [

@@ -13,6 +13,7 @@ from pyro.nn import PyroModule, PyroSample
 from torch.distributions import constraints
 
 import torch_cvvb as cvvb
+from torch_cvvb.infer.fit.densities import log_prob
 
 from .programs import (
     assert_guide_agrees,
@@ -80,6 +81,17 @@ def test_a_log_link_on_raw_incomes_overflows_only_at_first(seed, dtype):
         pyro.sample("y", dist.Poisson((a + b * income).exp()).to_event(1), obs=y)
 
     assert fit(model, seed=seed).sample(500)["b"].mean().item() == pytest.approx(1e-5, rel=0.3)
+
+
+@pytest.mark.parametrize("scale_shape", [(), (9, 1), (10,), (9, 10)])
+def test_the_quick_normal_density_is_torchs(scale_shape, float64):
+    loc = torch.randn(4, 9, 10, requires_grad=True)
+    scale, y = (0.5 + torch.rand(4, *scale_shape)).requires_grad_(), torch.randn(9, 10)
+    results = []
+    for method in (log_prob, dist.Normal.log_prob):
+        terms = torch.vmap(lambda m, s, f=method: f(dist.Normal(m, s, False), y))(loc, scale)
+        results.append([terms, *torch.autograd.grad(terms.sum(), [loc, scale])])
+    torch.testing.assert_close(*results)
 
 
 PRIORS = {

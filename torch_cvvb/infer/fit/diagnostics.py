@@ -118,14 +118,14 @@ def overlooked(q: Approximation) -> Overlooked | None:
 def _estimate(q: Approximation) -> Diagnostics:
     """Starts with few draws, and takes more only while they leave the verdict open."""
     affordable = q.target.affordable
-    least = 64 if affordable(4) else 32
-    log_p, log_q, culprit = _weigh(q, max(least, min(affordable(2), 512)))
+    least = 64 if affordable() > 16 else 32
+    log_p, log_q, culprit = _weigh(q, max(least, min(affordable(), 256)))
     result = _summarise(log_p, log_q, culprit)
     if not culprit and q.target.precision * abs(result.elbo) > 2:
         return replace(result, blurred=True)
     if culprit or not _CLOSE / 2 < result.variance < 50:
         return result
-    more_p, more_q, culprit = _weigh(q, max(3 * least, min(affordable(8), 4096)))
+    more_p, more_q, culprit = _weigh(q, max(192 if affordable(4) else 96, min(affordable(8), 4096)))
     return _summarise(torch.cat([log_p, more_p]), torch.cat([log_q, more_q]), culprit)
 
 

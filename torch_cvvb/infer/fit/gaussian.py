@@ -30,7 +30,7 @@ class GaussianFactor:
         scale = layout.pack([site.spread[None] for site in sites])[0]
         self.q = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
         self._last: BlockGaussian | None = None  # after the last step, before its momentum
-        self._symmetric = True
+        self._symmetric, self._refinements = True, 0
         self._heading: Tensor | None = None
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
@@ -59,6 +59,7 @@ class GaussianFactor:
     def refine(self, rest: Rest, rate: float) -> Tensor:
         """A damped regression step, with Nesterov's momentum. Returns the ELBO before it."""
         elbo, fit = self._regress(rest, self._refining_draws())
+        self._refinements += 1
         moved = self.q.step(fit, rate, rate * (2 - rate))
         last = self._last or self.q
         momentum = _MOMENTUM * (1 if self._drifting(last, moved) else 1 - rate)
@@ -122,7 +123,9 @@ class GaussianFactor:
         return next((n for n, x in ratios.items() if x.min() < 8 * torch.finfo(x.dtype).eps), None)
 
     def _refining_draws(self) -> int:
-        count = max(16, min(self.target.affordable(2), 4096))
+        # A near-Gaussian posterior is done before it needs the draws that average noise away.
+        effort = 0.5 if self._refinements < 2 else 2
+        count = max(16, min(self.target.affordable(effort), 4096))
         if self.q.blocks or self.layout.dense <= 32:
             count = max(count, self.q.least_draws() + 4)
         return count

@@ -15,6 +15,7 @@ __all__ = ["FAR", "Refinement", "distance"]
 
 # In nats per latent coordinate.
 _FINEST, _COARSEST = 2e-5, 3e-2  # the KL from the optimum at which to stop
+_DIRECT = 1e-3  # the same, for a Gaussian that needs no damping
 _NOISE = 0.003  # how far noise may move q in one step
 _TRUST = 0.03  # how far anything may, unless the ELBO keeps rising
 FAR = 30.0  # a full step this long is a matter for the search
@@ -48,6 +49,7 @@ class Refinement:
         self._tolerance = min(max(price, _FINEST), self._coarsest)
         self._noise = min(20 * self._tolerance, _NOISE)
         self._tail, self._distances = TailAverage(), list[tuple[float, float]]()
+        self._gaussian = not any(s.discrete or s.direct for s in q.target.sites.values())
         self._move: Tensor | None = None
         self._trust, self._clipped, self._far_steps = _TRUST, False, 0
 
@@ -60,7 +62,9 @@ class Refinement:
         """Takes in the step that q has just made, and says whether the fit has converged."""
         q, length = self.q, distance(self.q, move)
         remaining = length / self.rate**2
-        negligible = min(self._tolerance, 1e-4 + 0.02 / q.size)
+        # While full steps contract this fast, the one just taken has left far less than its length.
+        direct = self._gaussian and self.rate == 1 and len(self.rates) == sum(self.rates) < 3
+        negligible = min(max(self._tolerance, _DIRECT * direct), 1e-4 + 0.02 / q.size)
         calm = self._watched(move) < _WATCHED * self.rate**2
         if calm and max(remaining, q.parameter_gain / q.size) < negligible:
             if self.rate >= q.top_rate():
@@ -70,7 +74,8 @@ class Refinement:
         self.rates.append(self.rate)
         self._distances.append((min(length, self._trust), self._watched(move)))
         self._far_steps = self._far_steps + 1 if remaining > FAR else 0
-        self._adapt(move, length)
+        if not (direct and len(self.rates) == 1 and length < 10 * _DIRECT):
+            self._adapt(move, length)
         return not self.lost and self._tail.add(q.state) and self._settled(history)
 
     def _watched(self, move: Tensor) -> float:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ...distributions.structure import map_tensors
+from .densities import log_prob
 from .supports import (
     base_support,
     bijection,
@@ -28,14 +29,6 @@ from .supports import (
 __all__ = ["Plate", "Replay", "Site", "Structure", "Tensors"]
 
 Tensors = dict[str, Tensor]
-
-# Probabilities, so at most one, that are computed as differences of log gamma functions.
-_CANCELLING = (
-    dist.BetaBinomial,
-    dist.DirichletMultinomial,
-    dist.GammaPoisson,
-    dist.NegativeBinomial,
-)
 
 
 @dataclass(frozen=True)
@@ -219,7 +212,7 @@ class Replay(Messenger):
         msg["value"] = self.values[name] = value
         self.changes[name] = change
         if self.score:
-            term = self._weigh(msg, msg["fn"].log_prob(value))
+            term = self._weigh(msg, log_prob(msg["fn"], value))
             self.terms[name] = term if change is None else term + change
 
     def _observed(self, msg: dict) -> None:
@@ -231,12 +224,9 @@ class Replay(Messenger):
         if isinstance(mask, Tensor) and value.numel():
             # A NaN under a mask would still reach the gradient.
             value = torch.where(mask, value, feasible(base_support(fn.support), value))
-        term = fn.log_prob(value)
+        term = log_prob(fn, value)
         if name in self.structure.guarded:
             term = term.masked_fill(~fn.support.check(value), -math.inf)
-        if any(isinstance(layer, _CANCELLING) for layer in layers(fn)):
-            # At huge concentrations these are rounding error, which can look like a high mode.
-            term = term.masked_fill(term > 0.5, math.nan)
         self.terms[name] = self._weigh(msg, term)
 
     def _weigh(self, msg: dict, term: Tensor) -> Tensor:
