@@ -1,7 +1,7 @@
 """Gradient estimators on a VAE for MNIST (LeCun, Cortes and Burges), each with tuned settings.
 
 Discrete latents are compared at equal time, and Gaussian ones at equal steps. The method is in
-docs/benchmarks-vae.md. Prints Markdown tables, and exits with status 1 if a target is missed.
+docs/benchmarks.md. Prints Markdown tables, and exits with status 1 if a target is missed.
 """
 
 import argparse
