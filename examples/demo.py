@@ -5,28 +5,31 @@ Fits the model, prints the posterior, and then compares the two ELBOs' gradients
 
 import argparse
 import time
+from collections.abc import Sequence
 
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import SVI, Trace_ELBO
+from pyro.infer import ELBO, SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 from sklearn.datasets import load_breast_cancer
+from torch import Tensor
 from tqdm import trange
 
 from torch_cvvb import TraceCV_ELBO
 
 PARTICLES = 8
+Data = tuple[Tensor, Tensor]
 
 
-def model(features, benign):
+def model(features: Tensor, benign: Tensor) -> None:
     intercept = pyro.sample("intercept", dist.Normal(0.0, 1.0))
     weights = pyro.sample("weights", dist.Normal(0.0, 1.0).expand([features.shape[1]]).to_event(1))
     with pyro.plate("tumours", len(features)):
         pyro.sample("benign", dist.Bernoulli(logits=features @ weights + intercept), obs=benign)
 
 
-def fit(guide, elbo, data, steps):
+def fit(guide: AutoNormal, elbo: ELBO, data: Data, steps: int) -> None:
     optimizer = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.02 ** (1 / steps)})
     svi = SVI(model, guide, optimizer, elbo)
     progress = trange(steps, desc="Fitting")
@@ -34,7 +37,7 @@ def fit(guide, elbo, data, steps):
         progress.set_postfix(elbo=f"{-svi.step(*data):.1f}", refresh=False)
 
 
-def print_posterior(guide, names, data):
+def print_posterior(guide: AutoNormal, names: Sequence[str], data: Data) -> None:
     means, sds = guide.locs.weights.detach(), guide.scales.weights.detach()
     print(f"\n{'Posterior (the 10 clearest of 30 weights)':44}{'mean':>7}{'sd':>7}")
     print(f"{'intercept':44}{guide.locs.intercept.item():7.2f}{guide.scales.intercept.item():7.2f}")
@@ -45,7 +48,7 @@ def print_posterior(guide, names, data):
     print(f"The mean classifies {correct.sum()} of the {len(benign)} tumours correctly.")
 
 
-def measure(guide, elbo, data, repeats):
+def measure(guide: AutoNormal, elbo: ELBO, data: Data, repeats: int) -> tuple[float, float]:
     """The summed variance of the guide's gradient, and the CPU seconds that one gradient takes."""
     gradients, start = [], time.process_time()
     for _ in range(repeats):
@@ -55,7 +58,7 @@ def measure(guide, elbo, data, repeats):
     return torch.stack(gradients).var(0).sum().item(), (time.process_time() - start) / repeats
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer steps and repeats")
     steps, repeats = (300, 50) if parser.parse_args().quick else (1500, 300)
