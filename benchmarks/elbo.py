@@ -15,7 +15,7 @@ import pyro
 import torch
 from elbo_problems import Problem, Program, problems
 from harness import Posteriors, parser
-from pyro.infer import SVI, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
+from pyro.infer import ELBO, SVI, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
 
 from torch_cvvb import TraceCV_ELBO
 from torch_cvvb.estimators import Covariance, Pathwise
@@ -30,16 +30,16 @@ VAE_RACE_STEP = 300  # the VAEs race to the ELBO that the reference fit has at t
 class Table:
     """Rows of Markdown, and whether all the targets in them hold."""
 
-    def __init__(self, title, *header):
+    def __init__(self, title: str, *header: str) -> None:
         self.lines = [f"### {title}", ""]
         self.holds = True
         self.add(*header)
         self.add(*["---"] * len(header))
 
-    def add(self, *cells):
+    def add(self, *cells: object) -> None:
         self.lines.append("| " + " | ".join(map(str, cells)) + " |")
 
-    def judged(self, value, target, at_least=False):
+    def judged(self, value: float, target: float | None, at_least: bool = False) -> str:
         """A figure with its verdict, if it has a target."""
         if target is None:
             return figure(value)
@@ -50,11 +50,11 @@ class Table:
         )
 
 
-def figure(value):
+def figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def start(problem: Problem, **options) -> Program:
+def start(problem: Problem, **options: bool) -> Program:
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
     return problem.build(**options)
@@ -79,7 +79,9 @@ def options_for(problem: Problem, method: str) -> dict:
     return {"baseline": True} if problem.discrete and method == "TraceGraph_ELBO" else {}
 
 
-def variance(elbo, program: Program, args, repeats, state=None):
+def variance(
+    elbo: ELBO, program: Program, args: tuple, repeats: int, state: dict | None = None
+) -> float:
     """Summed over the guide's parameters, for one minibatch. Each repeat starts from `state`."""
     store, gradients = pyro.get_param_store(), []
     with torch.random.fork_rng():
@@ -96,7 +98,7 @@ def variance(elbo, program: Program, args, repeats, state=None):
     return torch.stack(gradients).var(0).sum().item()
 
 
-def score(problem: Problem, program: Program, elbo) -> float:
+def score(problem: Problem, program: Program, elbo: ELBO) -> float:
     """The ELBO, for each image if there are any, from the same random numbers every time."""
     with torch.random.fork_rng(), torch.no_grad():
         torch.manual_seed(1)
@@ -104,11 +106,11 @@ def score(problem: Problem, program: Program, elbo) -> float:
     return -loss / (len(program.held[0]) if problem.discrete else 1)
 
 
-def scorer(problem: Problem):
+def scorer(problem: Problem) -> ELBO:
     return TraceCV_ELBO(1 if problem.discrete else 64)
 
 
-def reference_fit(problem: Problem):
+def reference_fit(problem: Problem) -> tuple:
     """Fits with the defaults. Gives each stage's ratio, late variances, and an ELBO to reach."""
     program, elbo, count = start(problem), TraceCV_ELBO(problem.particles), problem.particles
     stages, ratios = STAGES[problem.discrete], []
@@ -151,7 +153,7 @@ def with_trained_baseline(problem: Problem) -> Program:
     return program
 
 
-def step_seconds(problem: Problem, elbos: dict, rounds=7, **options) -> dict:
+def step_seconds(problem: Problem, elbos: dict, rounds: int = 7, **options: bool) -> dict:
     """The median time of an SVI step for each ELBO. They take turns, to share any disturbance."""
     program = start(problem, **options)
     svis = {k: SVI(*program[:2], pyro.optim.Adam({"lr": 1e-3}), e) for k, e in elbos.items()}

@@ -99,4 +99,9 @@ def _gradient_misled(q: Approximation, verdict: Verdict) -> bool:
     found = verdict.diagnostics
     if not found.objections() or found.culprit or found.blurred or q.size > 400:
         return False
-    return q.gaussian.gradient_misleads(q.factors.draw)
+    try:
+        return q.gaussian.gradient_misleads(q.factors.draw)
+    except KeyboardInterrupt:
+        if q.target.shards is not None:
+            raise
+        return False  # keep the fit, which is marked as not reliable already
