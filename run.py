@@ -38,7 +38,8 @@ def set_up() -> None:
     if stamp.exists() and stamp.read_text() == wanted:
         return
     print("Installing into .venv (first run only) ...", flush=True)
-    venv.create(ENVIRONMENT, with_pip=True)
+    # With links, as `python -m venv` makes them: copying onto one of its links would fail.
+    venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
     python("-m", "pip", "install", "-q", "-r", "requirements-dev.txt", "-e", ".")
     stamp.write_text(wanted)
 
