@@ -20,6 +20,7 @@ from .family import NoFisherError
 from .registry import overrides
 
 __all__ = [
+    "base_support",
     "bounds_of",
     "dtype_of",
     "map_tensors",
@@ -90,14 +91,19 @@ def map_tensors(distribution: Any, function: Callable[[Tensor], Tensor]) -> Any:
     return copy.deepcopy(distribution, converted)
 
 
+def base_support(support: Any) -> Any:
+    """The support without the wrappers that only declare event dimensions."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
 def bounds_of(distribution: Distribution) -> list[Any]:
     """The ends of the declared support, as tensors or numbers."""
     try:
-        support: Any = distribution.support
+        support = base_support(distribution.support)
     except NotImplementedError:
         return []
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
     if support is constraints.simplex:
         return [0.0]
     return [

@@ -53,7 +53,7 @@ class Approximation(ABC):
 
     @abstractmethod
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
-        """Independent draws, and ``log q`` at each."""
+        """Draws, and ``log q`` at each."""
 
     @abstractmethod
     def search(self) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .approximation import Approximation
 from .replay import Tensors
+from .target import finite_or_impossible
 
 __all__ = ["Diagnostics", "diagnose", "overlooked"]
 
@@ -22,7 +23,7 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Estimates from the log weights ``log p - log q`` of independent draws from q.
+    """Estimates from the log weights ``log p - log q`` of draws from q.
 
     Attributes:
         elbo: Their mean.
@@ -107,7 +108,7 @@ def overlooked(q: Approximation) -> Overlooked | None:
     if sample is None:
         return None
     draws, log_q = sample
-    weights = (q.target.log_density(draws) - log_q).nan_to_num(-math.inf, -math.inf, -math.inf)
+    weights = finite_or_impossible(q.target.log_density(draws) - log_q)
     if not weights.isfinite().any():
         return None
     error = float(weights.softmax(0).std()) * math.sqrt(len(weights))
@@ -143,7 +144,7 @@ def _weigh(q: Approximation, count: int) -> tuple[Tensor, Tensor, str]:
 
 def _summarise(log_p: Tensor, log_q: Tensor, culprit: str) -> Diagnostics:
     count = len(log_p)
-    weights = (log_p - log_q).nan_to_num(-math.inf, -math.inf, -math.inf)
+    weights = finite_or_impossible(log_p - log_q)
     evidence = float(weights.logsumexp(0)) - math.log(count)
     if culprit:
         return Diagnostics(-math.inf, math.inf, -math.inf, math.inf, evidence, count, culprit)

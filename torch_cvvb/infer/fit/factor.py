@@ -43,8 +43,8 @@ class Factor:
         if self.site.discrete or not self.site.direct:
             return x
         limits = torch.finfo(x.dtype)
-        bounded = hasattr(self.site.support, "upper_bound")
-        return x.clamp(1e8 * limits.tiny, 1 - limits.eps if bounded else 1e-8 * limits.max)
+        top = 1 - limits.eps if self.site.bounded else 1e-8 * limits.max
+        return x.clamp(1e8 * limits.tiny, top)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """``log q`` of each block."""
@@ -131,8 +131,7 @@ class Factor:
 
     @property
     def _is_proportion(self) -> bool:
-        support = self.site.support
-        return self.site.direct and (support.event_dim > 0 or hasattr(support, "upper_bound"))
+        return self.site.direct and (self.site.support.event_dim > 0 or self.site.bounded)
 
     def _theta(self, logits: Tensor) -> Tensor:
         logits = (logits - logits.amax(-1, keepdim=True)).clamp(min=-_RAREST)

@@ -19,18 +19,14 @@ def improper_site(q: Approximation) -> str | None:
     make one. A model that runs in a loop is left alone, since extreme values may hang a solver.
     """
     target = q.target
-    names = [name for name, site in target.sites.items() if _is_suspect(site)][:_MOST_SITES]
     if not target.structure.unnormalised:
         return None
     draws, _ = q.sample(16)
     for name, site in target.sites.items():
         # Rounding ends an interval at a logit of about 16, and with it any plateau.
-        if (
-            _is_bounded(site)
-            and not (site.direct or site.discrete)
-            and draws[name].std(0).max() > 6
-        ):
+        if site.bounded and not (site.direct or site.discrete) and draws[name].std(0).max() > 6:
             return name
+    names = [name for name, site in target.sites.items() if _is_suspect(site)][:_MOST_SITES]
     if not (names and target.mapper.mapped):
         return None
     radii = torch.tensor(_RADII, dtype=torch.float64, device=target.device)
@@ -54,11 +50,7 @@ def improper_site(q: Approximation) -> str | None:
     return next((n for n, part in zip(names, flat.split(sizes), strict=True) if part.any()), None)
 
 
-def _is_bounded(site: Site) -> bool:
-    return hasattr(site.support, "lower_bound") and hasattr(site.support, "upper_bound")
-
-
 def _is_suspect(site: Site) -> bool:
     periodic = isinstance(site.prior, dist.VonMises | dist.SineBivariateVonMises)
     plain = site.support.event_dim == 0 and site.start.numel() <= _WIDEST_SITE
-    return plain and not (site.discrete or _is_bounded(site) or periodic)
+    return plain and not (site.discrete or site.bounded or periodic)

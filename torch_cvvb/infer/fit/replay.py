@@ -13,10 +13,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from ...distributions.structure import map_tensors
+from ...distributions.structure import base_support, map_tensors
 from .densities import log_prob
 from .supports import (
-    base_support,
     bijection,
     bounds,
     element_mask,
@@ -71,6 +70,11 @@ class Site:
     @property
     def discrete(self) -> bool:
         return self.support.is_discrete
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the support is an interval."""
+        return hasattr(self.support, "lower_bound") and hasattr(self.support, "upper_bound")
 
     @property
     def has_own_family(self) -> bool:

@@ -1,11 +1,9 @@
 """Finds a point at which the density is finite, and checks its gradient there."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from .target import Target
+from .target import Target, finite_or_impossible
 
 __all__ = ["prepare"]
 
@@ -62,7 +60,7 @@ def _relocate(target: Target) -> None:
     count = max(16, min(target.affordable(4), 256))
     for width in (1e-6, 1.0, 10.0, 100.0, 1e3, 1e4, 1e6):
         draws = target.scatter(count, width)
-        values = target.log_density(draws).nan_to_num(-math.inf, -math.inf, -math.inf)
+        values = finite_or_impossible(target.log_density(draws))
         if values.isfinite().any():
             for name, site in target.sites.items():
                 site.start = draws[name][values.argmax()]

@@ -16,10 +16,10 @@ from torch.distributions import (
 )
 from torch.distributions.constraints import Constraint
 
+from ...distributions.structure import base_support
 from ..mapping import unmapped
 
 __all__ = [
-    "base_support",
     "bijection",
     "bounds",
     "element_mask",
@@ -79,13 +79,6 @@ class _PositiveDefinite(_Triangular):
 
 def _side(x: Tensor) -> int:
     return math.isqrt(2 * x.size(-1))
-
-
-def base_support(support: Any) -> Any:
-    """The support without the wrappers that only declare event dimensions."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
 
 
 def support_of(fn: Any) -> Any:

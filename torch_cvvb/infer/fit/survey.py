@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from ...distributions.structure import base_support
 from .replay import Plate, Replay, Site, Structure, Tensors
 from .supports import (
-    base_support,
     bijection,
     bounds,
     element_mask,

@@ -18,7 +18,7 @@ from .shards import Shards
 from .subsampling import Locate
 from .survey import Survey
 
-__all__ = ["NonFiniteError", "Target", "require_finite", "sum_to_dims"]
+__all__ = ["NonFiniteError", "Target", "finite_or_impossible", "require_finite", "sum_to_dims"]
 
 # Work is counted in numbers held for the backward pass, never in seconds, so that a seed decides
 # the whole fit. One run of a model costs about as much in Python as _OVERHEAD numbers do.
@@ -271,6 +271,11 @@ class Target:
     ) -> Tensors:
         size = len(next(iter(draws.values())))
         return self.sweep(lambda batch: self.mapper(partial(run_one, batch), draws, size), locate)
+
+
+def finite_or_impossible(log_values: Tensor) -> Tensor:
+    """Takes NaN and overflow for a density of zero, so that they never come out on top."""
+    return log_values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def require_finite(draws: Tensors, values: Tensor) -> None:
