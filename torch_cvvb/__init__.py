@@ -3,9 +3,9 @@
 from . import distributions, estimators, optim
 from .distributions import wrap
 from .estimators import expectation, kl
-from .infer import protocol as _protocol  # noqa: F401  (lets pyro.sample take wrappers)
 from .infer.elbo import TraceCV_ELBO
 from .infer.fit import Posterior, fit, load
+from .infer.program import protocol as _protocol  # noqa: F401  (lets pyro.sample take wrappers)
 from .optim import Learnable
 
 __all__ = [

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from torch_cvvb.infer.dependencies import term_dependencies
+from torch_cvvb.infer.program.dependencies import term_dependencies
 
 
 def through_a_view(z):

@@ -12,7 +12,7 @@ import torch
 from pyro.poutine import runtime
 
 import torch_cvvb as cvvb
-from torch_cvvb.infer.mapping import Mapper
+from torch_cvvb.infer.program.mapping import Mapper
 
 pytestmark = pytest.mark.filterwarnings("error")
 

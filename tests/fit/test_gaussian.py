@@ -13,7 +13,7 @@ from pyro.nn import PyroModule, PyroSample
 from torch.distributions import constraints
 
 import torch_cvvb as cvvb
-from torch_cvvb.infer.fit.densities import log_prob
+from torch_cvvb.infer.program.log_probs import log_prob
 
 from .programs import (
     assert_guide_agrees,

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .masks import is_point_mass
-from .terms import Term
+from ..program.masks import is_point_mass
+from ..program.tracing import Term
 
 __all__ = ["Costs", "Plan", "plan_for", "possible_parents"]
 

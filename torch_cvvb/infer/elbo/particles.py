@@ -12,13 +12,13 @@ from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoNormal
 from torch import Tensor
 
-from ..dependencies import Tracker, Tripwire
-from ..mapping import Mapper, RandomState
+from ..program.dependencies import Tracker, Tripwire
+from ..program.draws import DrawHandler, Requests
+from ..program.layouts import Layout, MappedLayout, PlateLayout
+from ..program.mapping import Mapper, RandomState
+from ..program.tracing import Program, Term, check_observations, trace_terms
 from .controls import Controls
-from .handler import DrawHandler, Requests
-from .layouts import Layout, MappedLayout, PlateLayout
 from .runs import Run, summarise
-from .terms import Program, Term, check_observations, trace_terms
 
 __all__ = ["Particles"]
 

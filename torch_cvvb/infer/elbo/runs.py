@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..mapping import requires_grad, unmapped
+from ..program.draws import Draw, DrawHandler
+from ..program.mapping import requires_grad, unmapped
+from ..program.masks import is_point_mass
+from ..program.tracing import Term
 from .costs import Costs, plan_for, possible_parents
-from .handler import Draw, DrawHandler
-from .masks import is_point_mass
 from .sites import Site, density_factor, site_of
-from .terms import Term
 
 __all__ = ["Run", "summarise"]
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ...estimators.surrogate import Recipe
-from ..mapping import requires_grad
-from .handler import Draw
-from .layouts import Layout
-from .masks import padded
-from .terms import Term
+from ..program.draws import Draw
+from ..program.layouts import Layout
+from ..program.mapping import requires_grad
+from ..program.masks import padded
+from ..program.tracing import Term
 
 __all__ = ["Site", "Tap", "density_factor", "merge_sites", "site_of"]
 

@@ -10,13 +10,13 @@ from pyro.infer import ELBO
 from torch import Tensor
 
 from ...estimators.surrogate import State
-from ..mapping import RandomState
+from ..program.mapping import RandomState
+from ..program.tracing import Program
 from .backward import accumulate, attach, controlled
 from .controls import Choice, Controls
 from .particles import Particles
 from .report import explain_loss, warn_skipped
 from .runs import Run
-from .terms import Program
 
 __all__ = ["gradient_step", "mean_loss"]
 

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ...estimators import DeltaCV, Estimator, QuadraticCV
 from ...estimators.surrogate import Memory
+from ..program.tracing import Program
 from .chosen import ChosenControls
 from .controls import Choice, Controls
 from .particles import Particles
 from .report import SiteReport, site_reports
 from .step import gradient_step, mean_loss
-from .terms import Program
 
 __all__ = ["TraceCV_ELBO"]
 

@@ -4,16 +4,16 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .approximation import Approximation
+from ..program.density import Density
+from ..program.shards import Shards
+from .checks.advice import Verdict, converge
+from .families.approximation import Approximation
+from .families.choice import FAMILIES, choose
+from .families.product import Product
 from .isolation import isolated, undone_on_error
 from .options import check_count, check_model, check_seed
-from .plan import FAMILIES, choose
-from .posterior import Posterior
-from .product import Product
-from .shards import Shards
-from .start import prepare
-from .target import Target
-from .verdict import Verdict, converge
+from .result.posterior import Posterior
+from .search.starts import prepare
 
 __all__ = ["fit"]
 
@@ -67,7 +67,7 @@ def fit(
     check_count("max_steps", max_steps, optional=True)
     shards = None if process_group is None else Shards(process_group)
     with isolated(seed, shards):
-        target = Target(model, args, model_kwargs or {}, shards)
+        target = Density(model, args, model_kwargs or {}, shards)
         choose(target, family)  # refuses at once what cannot be had
         prepare(target)
         while True:

@@ -6,10 +6,10 @@ from contextlib import ExitStack, contextmanager
 import pyro
 import torch
 
-from ..mapping import validation
-from .approximation import Approximation
-from .seeding import seeded
-from .shards import Shards
+from ..program.mapping import validation
+from ..program.seeding import seeded
+from ..program.shards import Shards
+from .families.approximation import Approximation
 
 __all__ = ["isolated", "undone_on_error"]
 

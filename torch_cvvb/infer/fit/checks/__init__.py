@@ -1,0 +1,1 @@
+"""How wrong q is, the correction, and the advice."""

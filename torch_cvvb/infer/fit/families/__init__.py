@@ -1,0 +1,1 @@
+"""What q can be, and which to choose."""

@@ -1,0 +1,173 @@
+"""Fits a Gaussian in unconstrained space to some of a model's sites."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ....optim.gaussian import BlockGaussian, Quadratic
+from ...program.density import Density, require_finite
+from ...program.sites import Tensors
+from .layout import Layout
+
+__all__ = ["GaussianFactor"]
+
+# Draws the remaining sites, from their own factors.
+Rest = Callable[[int], Tensors]
+
+_LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0, 4.0, 8.0)
+_MOMENTUM = 0.85
+
+
+class GaussianFactor:
+    """The part of an approximation that is a :class:`BlockGaussian`, held in float64."""
+
+    def __init__(self, target: Density, layout: Layout) -> None:
+        self.target, self.layout = target, layout
+        sites = [target.sites[name] for name in layout.names]
+        loc = layout.pack([site.start[None] for site in sites])[0]
+        scale = layout.pack([site.spread[None] for site in sites])[0]
+        self.q = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
+        self._last: BlockGaussian | None = None  # after the last step, before its momentum
+        self._symmetric, self._refinements = True, 0
+        self._heading: Tensor | None = None
+
+    def sample(self, count: int) -> tuple[Tensors, Tensor]:
+        """Draws, and ``log q`` at each."""
+        noise = self.q.noise(count)
+        return self.layout.unpack(self.q.transform(noise)), self.q.log_prob(noise)
+
+    def search(self, rest: Rest) -> Tensor:
+        """A full regression step, with a line search on the mean. Returns the ELBO before it."""
+        spare = 4 if self.target.affordable() else 0
+        count = max(self.q.least_draws() + spare, 8, min(self.target.affordable(0.25), 64))
+        elbo, fit = self._regress(rest, count)
+        before, self.q, self._last = self.q, self.q.step(fit, 1.0), None
+        shift = (self.q.loc - before.loc) / self.q.stddev()
+        far = fit.slope.square().sum() > 2 or shift.abs().max() > 0.9
+        if far or self.q.entropy() > before.entropy() + 0.5:
+            cautious = before.step(fit, 1.0, widening=1.5)
+            differ = spare and cautious.entropy() < self.q.entropy() - 0.1
+            self._line_search(before, [self.q, cautious] if differ else [self.q], rest)
+        if self._symmetric:
+            # Zero is a saddle of many models, which antithetic draws alone would never leave.
+            self.q = self.q._replace(loc=self.q.transform(0.1 * self.q.noise(1))[0])
+            self._symmetric = False
+        return elbo
+
+    def refine(self, rest: Rest, rate: float) -> Tensor:
+        """A damped regression step, with Nesterov's momentum. Returns the ELBO before it."""
+        elbo, fit = self._regress(rest, self._refining_draws())
+        self._refinements += 1
+        moved = self.q.step(fit, rate, rate * (2 - rate))
+        last = self._last or self.q
+        momentum = _MOMENTUM * (1 if self._drifting(last, moved) else 1 - rate)
+        self.q, self._last = moved.extrapolate(last, momentum), moved
+        return elbo
+
+    def load(self, tensors: Sequence[Tensor]) -> None:
+        """Goes to other parameters, and forgets the momentum."""
+        self.q, self._last = BlockGaussian.from_tensors(tensors), None
+
+    def _drifting(self, last: BlockGaussian, moved: BlockGaussian) -> bool:
+        """Whether the dense means of a model in blocks keep going the same way."""
+        if not (self.q.blocks and self.layout.dense):
+            return False
+        change = (moved.loc - last.loc)[: self.layout.dense, None]
+        old, new = self._heading, torch.linalg.solve_triangular(last.scale, change, upper=False)
+        self._heading = new
+        return old is not None and bool(
+            new.norm() > 0.3 and torch.cosine_similarity(old, new, 0) > 0.7
+        )
+
+    def top_rate(self) -> float:
+        """A step may be only as long as the share of directions that its draws cover."""
+        coverage = self._refining_draws() / self.q.least_draws()
+        return 1.0 if coverage >= 1 or not self.target.differentiable else min(1.5 * coverage, 0.7)
+
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        """See :meth:`BlockGaussian.displacement`."""
+        old, new = BlockGaussian.from_tensors(before), BlockGaussian.from_tensors(after)
+        return torch.cat([part.flatten() for part in old.displacement(new)])
+
+    def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
+        """Draws for a `Polisher`: noise for this factor, and those of the other sites."""
+        least = 16 if self.target.leaves else 8
+        count = max(least, min(self.target.affordable(), 256), self.q.least_draws())
+        noise = self.q.design(-(-count // 4) * 4)
+        return noise, rest(len(noise))
+
+    def gradient_misleads(self, rest: Rest) -> bool:
+        """Tests Stein's identities ``E[ε f] = E[∇f]`` and ``E[(ε² - 1) f] = E[ε ∇f]``.
+
+        They fail when the density jumps, or when autograd does not see a part of it.
+        """
+        count = max(256, min(self.target.affordable(4), 1024))
+        noise = self.q.noise(count)
+        draws = self.layout.unpack(self.q.transform(noise)) | rest(count)
+        values, gradients, _ = self.target.gradient(draws, self.layout.names)
+        residual = values - self.q.log_prob(noise)
+        residual = (residual - residual.mean())[:, None]
+        slope = self.q.whiten(self.layout.pack(gradients)) + noise
+        gaps = torch.cat([noise * residual - slope, (noise**2 - 1) * residual - noise * slope], 1)
+        return bool((gaps.mean(0).abs() > 0.2 + 6 * gaps.std(0) / math.sqrt(count)).any())
+
+    def unresolved_site(self) -> str | None:
+        """See :meth:`Approximation.unresolved_site`."""
+        identity = torch.eye(self.layout.dense).to(self.q.scale)
+        inverse = torch.linalg.solve_triangular(self.q.scale, identity, upper=False)
+        blocks = (block.diagonal(0, 1, 2).flatten() for block in self.q.blocks)
+        spread = torch.cat([1 / inverse.norm(dim=0), *blocks])
+        ratios = self.layout.unpack(spread / (self.q.loc.abs() + self.q.stddev()))
+        return next((n for n, x in ratios.items() if x.min() < 8 * torch.finfo(x.dtype).eps), None)
+
+    def _refining_draws(self) -> int:
+        # A near-Gaussian posterior is done before it needs the draws that average noise away.
+        effort = 0.5 if self._refinements < 2 else 2
+        count = max(16, min(self.target.affordable(effort), 4096))
+        if self.q.blocks or self.layout.dense <= 32:
+            count = max(count, self.q.least_draws() + 4)
+        return count
+
+    def _regress(self, rest: Rest, count: int) -> tuple[Tensor, Quadratic]:
+        if not self.target.differentiable:
+            count = max(count, 2 * (self.layout.size + 1) * (self.layout.size + 2), 64)
+        count = -(-count // 4) * 4
+        noise = self.q.design(count)
+        draws = self.layout.unpack(self.q.transform(noise))
+        # Opposite draws share the other sites' values, whose noise then cancels in the curvature.
+        copies = 4 if self.q.blocks and self.layout.dense else 2
+        draws |= {name: torch.cat([x] * copies) for name, x in rest(count // copies).items()}
+        if self.target.differentiable:
+            values, gradients, _ = self.target.gradient(draws, self.layout.names)
+            gradient = self.layout.pack(gradients)
+            require_finite(draws, values + gradient.sum(1))
+            fit = self.q.regress(noise, gradient)
+        else:
+            values = self.target.log_density(draws)
+            require_finite(draws, values)
+            fit = self.q.regress_values(noise, values)
+        return values.mean() + self.q.entropy(), fit
+
+    def _line_search(self, before: BlockGaussian, ends: list[BlockGaussian], rest: Rest) -> None:
+        """Takes the best end's covariance and the best length of its step, in one evaluation."""
+        lengths = before.loc.new_tensor(_LENGTHS)
+        rows = len(ends) * len(lengths)
+        pairs = max(1, min(self.target.affordable(0.5) // (2 * rows), 16))
+        noise = before.noise(pairs)
+        if self.target.affordable():  # on a large model, one draw tells the lengths apart
+            noise = torch.cat([noise, -noise])
+        means = torch.stack([torch.lerp(before.loc, end.loc, lengths[:, None]) for end in ends])
+        spreads = torch.stack([end.colour(noise) for end in ends])
+        draws = self.layout.unpack((means[:, :, None] + spreads[:, None]).flatten(0, 2))
+        draws |= {
+            name: torch.cat([x] * (rows * len(noise) // pairs)) for name, x in rest(pairs).items()
+        }
+        values = self.target.log_density(draws).view(len(ends), len(lengths), -1).mean(-1)
+        values = values + torch.stack([end.entropy() for end in ends])[:, None]
+        values = values.nan_to_num(-1e300, -1e300, -1e300)
+        # Of lengths that rounding cannot tell apart, take the one nearest the full step.
+        values = values - 1e-14 * (lengths - 1).abs() * values.abs()
+        end, length = divmod(int(values.argmax()), len(lengths))
+        self.q = ends[end]._replace(loc=means[end, length])

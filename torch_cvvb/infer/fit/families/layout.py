@@ -1,0 +1,62 @@
+"""Where each continuous site lies in the flat vector of a Gaussian."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ...program.sites import Site, Tensors
+
+__all__ = ["Group", "Layout"]
+
+# Sites that share blocks, and how many blocks they are cut into.
+Group = tuple[Sequence[str], int]
+
+
+class Layout:
+    """The dense sites come first, then the groups' blocks, batched by their width.
+
+    Attributes:
+        size: The number of coordinates.
+        dense: How many of them are in the dense block.
+        groups: How many groups the others are in.
+        batches: The number and width of the blocks in each batch.
+    """
+
+    def __init__(self, sites: Mapping[str, Site], dense: Sequence[str], groups: Sequence[Group]):
+        self.names = [*dense, *(name for names, _ in groups for name in names)]
+        self.starts = [sites[name].start for name in self.names]
+        self.sizes = [start.numel() for start in self.starts]
+        self.size, self.dense = sum(self.sizes), sum(self.sizes[: len(dense)])
+        self.groups = len(groups)
+        self.batches: list[tuple[int, int]] = []
+        self._order = self._inverse = None
+        if not groups:
+            return
+        identity = torch.arange(self.size, device=self.starts[0].device)
+        places = dict(zip(self.names, identity.split(self.sizes), strict=True))
+        by_width = defaultdict(list)
+        for names, count in groups:
+            blocks = torch.cat([places[name].view(count, -1) for name in names], 1)
+            by_width[blocks.size(1)].append(blocks)
+        batches = [torch.cat(blocks) for blocks in by_width.values()]
+        self.batches = [(len(batch), batch.size(1)) for batch in batches]
+        order = torch.cat([identity[: self.dense], *(batch.flatten() for batch in batches)])
+        if not order.equal(identity):
+            self._order, self._inverse = order, order.argsort()
+
+    def pack(self, parts: Sequence[Tensor]) -> Tensor:
+        """Joins a tensor ``(S, ...)`` for each site into ``(S, size)``, in float64."""
+        flat = torch.cat([part.reshape(len(part), -1).double() for part in parts], 1)
+        return flat if self._order is None else flat.index_select(1, self._order)
+
+    def unpack(self, flat: Tensor) -> Tensors:
+        """Cuts ``(..., size)`` into the sites' shapes and dtypes."""
+        if self._inverse is not None:
+            flat = flat.index_select(-1, self._inverse)
+        parts = zip(self.names, self.starts, flat.split(self.sizes, -1), strict=True)
+        return {
+            name: part.to(start.dtype).reshape(flat.shape[:-1] + start.shape)
+            for name, start, part in parts
+        }

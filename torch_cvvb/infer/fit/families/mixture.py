@@ -1,0 +1,169 @@
+"""A mixture of Gaussians, fitted by regression with the label as an auxiliary variable."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ....optim.gaussian import BlockGaussian
+from ...program.density import Density, require_finite
+from ...program.sites import Tensors
+from ..search.loop import climb
+from ..search.parameters import Polisher
+from .approximation import Approximation, State
+from .layout import Layout
+from .product import Product
+
+__all__ = ["MOST_COMPONENTS", "Mixture"]
+
+MOST_COMPONENTS = 12
+_STARTS, _START_STEPS = 24, 20
+_NEGLIGIBLE = 12.0  # nats below the heaviest mode or component
+# Components gain slowly by sliding over each other, so a mixture is held to a finer tolerance.
+_FINENESS = 2.5
+
+
+class Mixture(Approximation):
+    """``q(x, k) = w_k q_k(x)``, fitted to ``p(x) q(k | x)``, which has the same ELBO as q(x).
+
+    So component k regresses on ``log p(x) + log q(k | x)``, and ``log w_k`` moves by the mean of
+    ``log p - log q`` under it. The components are the blocks of one :class:`BlockGaussian`.
+    """
+
+    def __init__(self, target: Density, layout: Layout) -> None:
+        super().__init__(target, layout.size)
+        self.layout = layout
+        start = Product(target, layout).tensors()
+        self._assemble(start[0][None], start[1][None], start[0].new_zeros(1))
+        self._polisher = Polisher(target, None)
+        self._reference: Tensor | None = None
+
+    def _assemble(self, locs: Tensor, scales: Tensor, logits: Tensor) -> None:
+        none = locs.new_zeros(*locs.shape, 0)
+        self.q = BlockGaussian(locs.flatten(), locs.new_zeros(0, 0), [none], [scales])
+        self.logits = logits.log_softmax(0)
+
+    def tensors(self) -> State:
+        return [self.q.loc.view(-1, self.size), self.q.blocks[0], self.logits]
+
+    def set_tensors(self, tensors: Sequence[Tensor]) -> None:
+        self._assemble(*tensors)
+
+    def sample(self, count: int) -> tuple[Tensors, Tensor]:
+        locs, scales, logits = self.tensors()
+        labels = torch.multinomial(logits.exp(), count, replacement=True)
+        noise = torch.randn(count, self.size, dtype=locs.dtype, device=locs.device)
+        x = (locs[:, None] + noise @ scales.mT)[labels, torch.arange(count, device=locs.device)]
+        return self.layout.unpack(x), _joint(self.tensors(), x).logsumexp(0)
+
+    def explore(self) -> None:
+        """Fits single Gaussians from scattered starts, and splits each mode that they find."""
+        modes = self._modes()
+        share = MOST_COMPONENTS // len(modes)
+        locs, scales, logits = [], [], []
+        for elbo, mode in modes:
+            noise = mode.noise((share + 1) // 2)
+            noise = torch.cat([noise, -noise])[:share] * (share > 1)
+            locs.append(mode.transform(0.5 * noise))
+            scales.append(0.9 * mode.scale.expand(share, -1, -1))
+            logits.append(mode.loc.new_full((share,), elbo))
+        self.set_tensors([torch.cat(locs), torch.cat(scales), torch.cat(logits)])
+
+    def _modes(self) -> list[tuple[float, BlockGaussian]]:
+        sites = [self.target.sites[name] for name in self.layout.names]
+        reach = self.layout.pack([site.reach[None] for site in sites])
+        start = BlockGaussian.from_tensors([*(t[0] for t in self.tensors()[:2])])
+        first = self._climb(start)
+        found = [] if first is None else [first]
+        centre = start if first is None else first[1]
+        # Opposite pairs: as wide as the prior, a few units wide, and around the first mode.
+        noise = start.noise(_STARTS // 2).view(3, -1, self.size)
+        origins = torch.stack([start.loc, start.loc, centre.loc])[:, None]
+        offsets = torch.stack([1.5 * reach * noise[0], 3 * noise[1], 6 * centre.colour(noise[2])])
+        parameters = self.state[3:]
+        for loc in torch.cat([origins + offsets, origins - offsets]).flatten(0, 1):
+            if result := self._climb(start._replace(loc=loc)):
+                found.append(result)
+            self.load(self.tensors() + parameters)
+        found.sort(key=lambda mode: -mode[0])
+        modes: list[tuple[float, BlockGaussian]] = []
+        for elbo, mode in found:
+            if elbo > found[0][0] - _NEGLIGIBLE and all(_apart(mode, kept) for _, kept in modes):
+                modes.append((elbo, mode))
+        return modes[:MOST_COMPONENTS] or [(0.0, start)]
+
+    def _climb(self, start: BlockGaussian) -> tuple[float, BlockGaussian] | None:
+        single = Product(self.target, self.layout)
+        single.set_tensors(start.tensors())
+        elbo = climb(single, _START_STEPS, refinements=4)
+        return (elbo, BlockGaussian.from_tensors(single.tensors())) if elbo > -math.inf else None
+
+    def search(self) -> float:
+        return self.refine(0.5)
+
+    def refine(self, rate: float) -> float:
+        components = len(self.logits)
+        count = max(self.q.least_draws() + 4, 32, min(self.target.affordable(2) // components, 128))
+        noise = self.q.design(-(-count // 4) * 4)
+        x = self.q.transform(noise).view(-1, self.size)
+        draws = self.layout.unpack(x)
+        values, gradients, _ = self.target.gradient(draws, self.layout.names)
+        gradient = self.layout.pack(gradients)
+        require_finite(draws, values + gradient.sum(1))
+        with torch.enable_grad():
+            joint = _joint(self.tensors(), x.requires_grad_())
+            log_q = joint.logsumexp(0)
+            own = joint.view(components, -1, components).diagonal(0, 0, 2)
+            (label_gradient,) = torch.autograd.grad(own.sum() - log_q.sum(), x)
+        residuals = (values - log_q.detach()).view(-1, components).mean(0)
+        elbo = self.logits.exp() @ residuals
+        fit = self.q.regress(noise, (gradient + label_gradient).view_as(noise))
+        # The loop bounds the whole step, in which a light component hardly counts.
+        slopes, (curvatures,) = fit.slope.view(components, -1), fit.blocks
+        change = curvatures - torch.eye(self.size, dtype=x.dtype, device=x.device)
+        length = rate * (slopes.square().sum(1) + 0.5 * change.square().sum((1, 2))).sqrt()
+        excess = 1 - 1 / length.clamp(min=1)[:, None]
+        fit = fit._replace(
+            slope=(slopes - excess * slopes).flatten(),
+            blocks=[curvatures - excess[..., None] * change],
+        )
+        self.q = self.q.step(fit, rate)
+        logits = (self.logits + rate * (residuals - elbo).clamp(-2, 2)).log_softmax(0)
+        self.logits = logits.clamp(min=-_NEGLIGIBLE).log_softmax(0)
+        if self.target.leaves:
+            self.parameter_gain = self._polisher(self.sample(len(x))[0], None, rate).total
+        return float(elbo)
+
+    def top_rate(self) -> float:
+        return 0.8
+
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        """The change in ``log q(x)`` at fixed points, which ignores a mere exchange of labels."""
+        if self._reference is None:
+            self._reference = self.q.noise(128).view(128, -1, self.size).transpose(0, 1)
+        locs, scales, logits = before[:3]
+        x = (locs[:, None] + self._reference @ scales.mT).flatten(0, 1)
+        change = _joint(after[:3], x).logsumexp(0) - _joint(before[:3], x).logsumexp(0)
+        weights = (logits.softmax(0)[:, None] / self._reference.size(1)).sqrt()
+        return _FINENESS * (weights * change.view(len(locs), -1)).flatten()
+
+    def shrink(self, factor: float) -> None:
+        self.q = self.q.scaled(factor)
+
+
+def _joint(tensors: Sequence[Tensor], x: Tensor) -> Tensor:
+    """``log w_k + log q_k(x)``, of shape ``(components, draws)``."""
+    locs, scales, logits = tensors
+    white = torch.linalg.solve_triangular(scales, (x - locs[:, None]).mT, upper=False)
+    constant = scales.diagonal(0, 1, 2).log().sum(1) + 0.5 * x.size(1) * math.log(2 * math.pi)
+    return (logits.log_softmax(0) - constant)[:, None] - 0.5 * white.square().sum(1)
+
+
+def _apart(one: BlockGaussian, other: BlockGaussian) -> bool:
+    """Whether each mean is far from the other, in the other's metric."""
+    gap = (one.loc - other.loc)[:, None]
+    return all(
+        torch.linalg.solve_triangular(q.scale, gap, upper=False).square().sum() > 4 + len(gap) / 2
+        for q in (one, other)
+    )

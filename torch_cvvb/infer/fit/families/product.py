@@ -1,0 +1,108 @@
+"""A Gaussian over some sites, times an exponential family for each of the others."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...program.density import Density
+from ...program.sites import Tensors
+from ..search.parameters import Polisher
+from ..search.restarts import restart
+from .approximation import Approximation, State
+from .gaussian import GaussianFactor
+from .layout import Layout
+from .mean_field import Factors
+
+__all__ = ["Product"]
+
+_STIFFNESS_PERIOD = 16
+
+
+class Product(Approximation):
+    """Either part may be missing. A step updates the factors first, and then the Gaussian."""
+
+    def __init__(self, target: Density, layout: Layout | None, factors: Sequence[str] = ()) -> None:
+        self.gaussian = None if layout is None else GaussianFactor(target, layout)
+        self.factors = Factors(target, factors)
+        super().__init__(target, (layout.size if layout else 0) + self.factors.size)
+        self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
+        self._polisher = Polisher(target, self.gaussian if target.differentiable else None)
+        self._stiff, self._refinements = False, 0
+        if layout and layout.dense < self.size:
+            self.watched = layout.dense * (layout.dense + 1)
+        # A single plate of blocks seldom needs the first check, and on a large model it is dear.
+        self._refinements += bool(layout and layout.groups == 1 and not target.affordable())
+
+    def tensors(self) -> State:
+        return (self.gaussian.q.tensors() if self.gaussian else []) + self.factors.tensors()
+
+    def set_tensors(self, tensors: Sequence[Tensor]) -> None:
+        if self.gaussian:
+            self.gaussian.load(tensors[: self._own])
+        self.factors.set_tensors(tensors[self._own :])
+
+    def sample(self, count: int) -> tuple[Tensors, Tensor]:
+        draws, log_q = self.gaussian.sample(count) if self.gaussian else ({}, 0.0)
+        draws |= self.factors.draw(count)
+        return draws, torch.as_tensor(log_q + self.factors.log_prob(draws))
+
+    def search(self) -> float:
+        elbos = [self.factors.step(self.sample, 1.0)] if self.factors.size else []
+        elbos += [self.gaussian.search(self.factors.draw)] if self.gaussian else []
+        self._polish(1.0, check=False)
+        return float(elbos[0])
+
+    def refine(self, rate: float) -> float:
+        elbos = [self.factors.step(self.sample, rate)] if self.factors.size else []
+        elbos += [self.gaussian.refine(self.factors.draw, rate)] if self.gaussian else []
+        self._polish(rate, check=self._refinements % _STIFFNESS_PERIOD == 0)
+        self._refinements += 1
+        return float(elbos[0])
+
+    def explore(self) -> None:
+        restart(self)
+
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor] | None:
+        if not self.factors.labels:
+            return None
+        with self.factors.flattened():
+            return self.sample(count)
+
+    def _polish(self, rate: float, check: bool) -> None:
+        """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
+        gaussian = self._polisher.gaussian
+        check = check and gaussian is not None and bool(gaussian.q.blocks)
+        if not (self.target.leaves or self._stiff or check):
+            return
+        if gaussian is None:
+            count = max(32, min(self.target.affordable(), 512))
+            gain = self._polisher(self.sample(count)[0], None, rate)
+        else:
+            noise, draws = gaussian.fixed_draws(self.factors.draw)
+            gain = self._polisher(draws, noise, rate)
+            self._stiff |= check and gain.total > 4 * gain.promised + 0.001 * self.size
+        self.parameter_gain = gain.total
+
+    def top_rate(self) -> float:
+        return self.gaussian.top_rate() if self.gaussian else 1.0
+
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        own = self._own
+        pairs = zip(self.factors.factors.values(), before[own:], after[own:], strict=False)
+        parts = [factor.displacement(old, new) for factor, old, new in pairs]
+        if self.gaussian:
+            parts.insert(0, self.gaussian.displacement(before[:own], after[:own]))
+        return torch.cat(parts)
+
+    def diverged(self) -> bool:
+        return super().diverged() or any(f.diverged() for f in self.factors.factors.values())
+
+    def unresolved_site(self) -> str | None:
+        return self.gaussian.unresolved_site() if self.gaussian else None
+
+    def shrink(self, factor: float) -> None:
+        if self.gaussian:
+            self.gaussian.q = self.gaussian.q.scaled(factor)
+        for part in self.factors.factors.values():
+            part.shrink(factor)

@@ -1,0 +1,1 @@
+"""The posterior, its guide, reports and storage."""

@@ -1,0 +1,1 @@
+"""The one place that runs a Pyro program, and knows Pyro's rules."""

@@ -1,0 +1,239 @@
+"""The effect handler that makes a run's draws, and remembers how it made them."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from pyro.distributions import Delta
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Bernoulli, Distribution, Normal, OneHotCategorical
+
+from ...distributions import NoFisherError, wrap
+from ...distributions.structure import tensors_in
+from ...distributions.support import support_moves
+from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
+from .dependencies import Tracker, Tripwire
+from .layouts import Layout
+from .mapping import is_mapped, requires_grad
+from .masks import is_point_mass, without_masks, without_missing
+
+__all__ = ["Draw", "DrawHandler", "Requests"]
+
+Names = frozenset[str]
+
+_HALF_LOG_TAU = math.log(math.tau) / 2
+
+
+@dataclass
+class Draw:
+    """How a site got its value.
+
+    Attributes:
+        q: Its distribution, less any masks.
+        masks: Those masks. Each has the shape of a draw's leading dimensions.
+        base: The distribution that was drawn from, inside all the layers that could be removed.
+        recipe: The base's recipe, if it has one.
+        reparameterised: Whether the draw is a function of the base's parameters.
+        x: The draw from the base.
+        value: What the transforms made of it.
+        log_jacobian: Of those transforms.
+        parents: The sites that the base depends on, if there was a tracker to tell.
+        untouched: Whether a tripwire shows that the guide had used no earlier draw with a recipe.
+    """
+
+    q: Any
+    masks: list[Tensor]
+    base: Any
+    recipe: Recipe | None
+    reparameterised: bool
+    x: Tensor
+    value: Tensor
+    log_jacobian: Tensor | None
+    parents: Names | None
+    untouched: bool
+
+
+@dataclass
+class Requests:
+    """What a step asks of the draws in all its runs.
+
+    Attributes:
+        by_score: Whether to pass over the reparameterised samplers of the guide's sites that have
+            a Fisher matrix, as a score-based estimator requires.
+        carrier: A zero that requires grad. If given, it is added to the discrete draws whose
+            surrogates can use the gradient of the cost.
+        shared_plates: The plates that give every particle the same subsample.
+        subsamples: The subsamples of those plates that the step's first run drew.
+    """
+
+    by_score: bool = False
+    carrier: Tensor | None = None
+    shared_plates: Names = frozenset()
+    subsamples: dict[tuple, Tensor] = field(default_factory=dict)
+
+
+class DrawHandler(Messenger):
+    """Draws the sites that nothing else has set, in a way that suits the layout.
+
+    Arguments:
+        layout: Where the particles are.
+        requests: What the step asks of the draws.
+        tracker: Told of each of the guide's draws, if given.
+        tripwire: If given, watches what the guide gets back from the sites that have a recipe.
+
+    Attributes:
+        in_guide: Whether the sites now arriving are the guide's.
+        carried: Whether the carrier was added to a draw.
+        draws: The guide's draws, in order. Point masses are left out.
+        log_probs: The log densities of the guide's sites that came with their draws.
+        parameters: The unconstrained parameters asked for, by name.
+        escaped: What had escaped the tracker on reaching each site, by ``(in_guide, name)``.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        requests: Requests,
+        tracker: Tracker | None = None,
+        tripwire: Tripwire | None = None,
+    ) -> None:
+        super().__init__()
+        self.layout, self.requests, self.tracker = layout, requests, tracker
+        self.tripwire = tripwire
+        self.in_guide, self.carried = True, False
+        self.draws: dict[str, Draw] = {}
+        self.log_probs: dict[str, Tensor] = {}
+        self.parameters: dict[str, Tensor] = {}
+        self.escaped: dict[tuple[bool, str], Names] = {}
+        self._mapped_indices: list[Tensor] = []
+
+    def release(self) -> None:
+        """Turns mapped subsamples into the first particle's.
+
+        Parameters and autoguides keep their last subsample, and could not be saved or copied if it
+        were still a mapped tensor.
+        """
+        for indices in self._mapped_indices:
+            torch.utils.swap_tensors(indices, self.layout.lift(indices)[0].clone())
+
+    def _pyro_sample(self, msg: dict) -> None:
+        name, fn = msg["name"], msg["fn"]
+        if self.tracker is not None:
+            self.escaped[self.in_guide, name] = self.tracker.escaped
+        if msg["is_observed"]:
+            # A value that is computed from draws is not data, and to look at it would be an escape.
+            if self.tracker is None or not self.tracker.parents(msg["value"]):
+                msg["value"] = without_missing(msg, self.layout)
+        elif msg["done"] or msg["value"] is not None:
+            pass
+        elif type(fn) is Delta and not (msg["args"] or msg["kwargs"]):
+            msg["value"] = fn.v
+            if self.in_guide and self.tracker is None and fn.log_density.shape == fn.batch_shape:
+                self.log_probs[name] = fn.log_density
+        elif site_is_subsample(msg):
+            msg["value"] = self._subsample(name, fn)
+        elif isinstance(fn, Distribution) and not (
+            msg["args"] or msg["kwargs"] or is_point_mass(fn)
+        ):
+            draw = self._draw(name, *without_masks(fn), fn.has_rsample)
+            msg["value"] = draw.value
+            if self.in_guide:
+                self.draws[name] = draw
+
+    def _pyro_post_sample(self, msg: dict) -> None:
+        name, value = msg["name"], msg["value"]
+        if not self.in_guide or msg["is_observed"] or site_is_subsample(msg):
+            return
+        drawn = self.draws[name].value if name in self.draws else getattr(msg["fn"], "v", None)
+        if value is not drawn:  # another handler set it
+            self.draws.pop(name, None)
+            self.log_probs.pop(name, None)
+        if name not in self.draws and self.tracker is not None and not is_point_mass(msg["fn"]):
+            self.tracker.inherit(value, frozenset({name}))
+        if self.tripwire is not None and name in self.draws and self.draws[name].recipe:
+            # A continuation runs last, so the trace keeps the ordinary tensor.
+            msg["continuation"] = partial(_watch, self.tripwire, msg["continuation"])
+
+    def _pyro_post_param(self, msg: dict) -> None:
+        value = msg["value"]
+        if isinstance(value, Tensor):
+            self.parameters[msg["name"]] = getattr(value, "unconstrained", lambda: value)()
+
+    def _draw(self, name: str, q: Any, masks: list[Tensor], has_rsample: bool) -> Draw:
+        layers = Layers(q)
+        recipe = recipe_for(layers.base)
+        # Transforms are taken off only where their Jacobian is all that is left of the density.
+        whole = bool(layers.transforms) and (recipe is None or not has_rsample or bool(masks))
+        base, recipe = (q, None) if whole else (layers.base, recipe)
+        by_score = self.requests.by_score and self.in_guide and _has_fisher(base)
+        reparameterised = has_rsample and not by_score
+        if self.in_guide and not has_rsample and recipe is None and support_moves(base):
+            warnings.warn(
+                f"The support of site '{name}' moves with its parameters, so its score-function "
+                "gradient is biased. Leave has_rsample on, or use a guide with a fixed support.",
+                stacklevel=1,
+            )
+        if reparameterised and recipe and recipe.family is Normal:
+            x, log_prob = _normal_draw(base, len(q.batch_shape))
+            if self.in_guide and self.tracker is None and not (masks or layers.transforms):
+                self.log_probs[name] = log_prob
+        else:
+            x = self.layout.draw(base, reparameterised)
+
+        carrier = self.requests.carrier if self.in_guide else None
+        if carrier is not None and recipe and recipe.family in (Bernoulli, OneHotCategorical):
+            size = q.event_shape.numel()
+            if wants_gradients(self.layout.count, size // base.event_shape.numel(), size):
+                x, self.carried = x + carrier, True
+        parents = None
+        if self.tracker is not None and self.in_guide:
+            parents = self.tracker.parents(x) | self.tracker.escaped
+            self.tracker.inherit(x, frozenset({name}))
+        untouched = self.tripwire is not None and not self.tripwire.tripped
+        value, log_jacobian = (x, None) if whole else layers.transform(x)
+        return Draw(
+            q, masks, base, recipe, reparameterised, x, value, log_jacobian, parents, untouched
+        )
+
+    def _subsample(self, name: str, fn: Any) -> Tensor:
+        indices, shared = fn(), name in self.requests.shared_plates
+        if is_mapped(indices):
+            if shared:
+                return self.layout.lift(indices)[0]
+            self._mapped_indices.append(indices)
+        elif shared and self.layout.count == 1:
+            return self.requests.subsamples.setdefault((name, fn.size, fn.subsample_size), indices)
+        return indices
+
+
+def _normal_draw(q: Any, batch_dims: int) -> tuple[Tensor, Tensor]:
+    """A draw that vmap allows, and its log density at a fraction of the usual cost."""
+    noise = torch.randn(q.batch_shape, dtype=q.loc.dtype, device=q.loc.device)
+    log_prob = -(q.scale.log() + _HALF_LOG_TAU).addcmul(noise, noise, value=0.5)
+    if log_prob.dim() > batch_dims:
+        log_prob = log_prob.sum(tuple(range(batch_dims, log_prob.dim())))
+    return q.loc.addcmul(noise, q.scale), log_prob
+
+
+def _watch(tripwire: Tripwire, continuation: Callable | None, msg: dict) -> None:
+    msg["value"] = tripwire.watch(msg["value"])
+    if continuation is not None:
+        continuation(msg)
+
+
+def _has_fisher(q: Any) -> bool:
+    """Whether there is a Fisher matrix, and a parameter for it to be of."""
+    if not any(requires_grad(tensor) for tensor in tensors_in(q)):
+        return False
+    if recipe_for(q) is None:
+        try:
+            wrap(q)
+        except NoFisherError:
+            return False
+    return True

@@ -1,0 +1,175 @@
+"""What a site's support and masks say about its values."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Transform,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+    transforms,
+)
+from torch.distributions.constraints import Constraint
+
+from ...distributions.structure import base_support
+from .mapping import unmapped
+
+__all__ = [
+    "bijection",
+    "bounds",
+    "element_mask",
+    "feasible",
+    "layers",
+    "support_of",
+    "without_last",
+]
+
+
+class _Triangular(Transform):
+    """Vectors onto Cholesky factors ``diag(exp(s)) U``, with U unit lower triangular."""
+
+    domain = constraints.real_vector
+    codomain: Constraint = constraints.lower_cholesky
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        size = _side(x)
+        rows, columns = torch.tril_indices(size, size, -1, device=x.device)
+        # Each entry of U reads a place in (0, 1, the coordinates below the diagonal).
+        place = torch.eye(size, dtype=torch.long, device=x.device)
+        place[rows, columns] = 2 + torch.arange(len(rows), device=x.device)
+        one = torch.ones_like(x[..., :1])
+        unit = torch.cat([0 * one, one, x[..., size:]], -1)[..., place]
+        return x[..., :size, None].exp() * unit
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        rows, columns = torch.tril_indices(y.size(-1), y.size(-1), -1, device=y.device)
+        diagonal = y.diagonal(0, -2, -1)
+        return torch.cat([diagonal.log(), (y / diagonal[..., None])[..., rows, columns]], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        size = _side(x)
+        return (x[..., :size] * torch.arange(1, size + 1, device=x.device)).sum(-1)
+
+    def inverse_shape(self, shape: Any) -> torch.Size:
+        return torch.Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
+
+
+class _PositiveDefinite(_Triangular):
+    """Vectors onto ``L Lᵀ``."""
+
+    codomain = constraints.positive_definite
+
+    def _call(self, x: Tensor) -> Tensor:
+        root = super()._call(x)
+        return root @ root.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return super()._inverse(torch.linalg.cholesky(y))
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        size = _side(x)
+        return (size + 1) * x[..., :size].sum(-1) + size * math.log(2)
+
+
+def _side(x: Tensor) -> int:
+    return math.isqrt(2 * x.size(-1))
+
+
+def support_of(fn: Any) -> Any:
+    """A distribution's base support, with the bounds that torch forgets after an affine map."""
+    support, (*_, inner) = base_support(fn.support), layers(fn)
+    if support is not constraints.real or not isinstance(inner, TransformedDistribution):
+        return support
+    support = support_of(inner.base_dist)
+    for transform in inner.transforms:
+        if not isinstance(transform, transforms.AffineTransform):
+            support = base_support(transform.codomain)
+            continue
+        low, high = (getattr(support, end, None) for end in ("lower_bound", "upper_bound"))
+        ends = [torch.as_tensor(transform(end)) for end in (low, high) if end is not None]
+        rising = unmapped(torch.as_tensor(transform.scale) > 0)
+        if len(ends) == 2 and not support.is_discrete:
+            support = constraints.interval(torch.minimum(*ends), torch.maximum(*ends))
+        elif len(ends) == 1 and not support.is_discrete and rising.all() == rising.any():
+            above = (high is None) == bool(rising.all())
+            support = (constraints.greater_than if above else constraints.less_than)(*ends)
+        else:
+            support = constraints.real
+    return support
+
+
+def bounds(support: Constraint) -> list[Tensor]:
+    """The tensors that a support is built from, which may differ from one run to the next."""
+    return [value for value in vars(support).values() if isinstance(value, Tensor)]
+
+
+def bijection(support: Any) -> Transform | None:
+    """A map from unconstrained space onto a base support, or None if there is nothing to map."""
+    if support is constraints.real or support.is_discrete:
+        return None
+    if support is constraints.positive or support is constraints.nonnegative:
+        return transforms.ExpTransform()
+    if support is constraints.positive_definite:
+        return _PositiveDefinite()
+    if support is constraints.lower_cholesky:
+        return _Triangular()
+    if isinstance(support, constraints.interval):
+        if _is_infinite(support.upper_bound):
+            unbounded = _is_infinite(support.lower_bound)
+            return None if unbounded else biject_to(constraints.greater_than(support.lower_bound))
+        if _is_infinite(support.lower_bound):
+            return biject_to(constraints.less_than(support.upper_bound))
+    return biject_to(support)
+
+
+def _is_infinite(bound: Tensor | float) -> bool:
+    return not isinstance(bound, Tensor) and math.isinf(bound)
+
+
+def feasible(support: Any, like: Tensor) -> Tensor:
+    """Some value in a base support, of the shape and dtype of ``like``."""
+    zeros = torch.zeros_like(like)
+    if support is constraints.one_hot:
+        return torch.cat([1 + zeros[..., :1], zeros[..., 1:]], -1)
+    if support.is_discrete:
+        return zeros + getattr(support, "lower_bound", 0)
+    try:
+        transform = bijection(support)
+    except NotImplementedError:
+        return zeros
+    if transform is None:
+        return zeros
+    return transform(like.new_zeros(transform.inverse_shape(like.shape))).detach()
+
+
+def without_last(mask: Tensor, dims: int) -> Tensor:
+    """A mask without its last dimensions, along which it is constant."""
+    return mask.flatten(-dims)[..., 0] if dims else mask
+
+
+def layers(fn: Any) -> Iterator[Any]:
+    """A distribution, then what it wraps by ``to_event`` or ``mask``, outermost first."""
+    yield fn
+    while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
+        fn = fn.base_dist
+        yield fn
+
+
+def element_mask(msg: dict) -> Tensor | bool:
+    """Which elements of a site's value count: a flag for all, or a tensor that broadcasts."""
+    fn = msg["fn"]
+    masks = [(msg["mask"], fn)]
+    masks += [(f._mask, f) for f in layers(fn) if isinstance(f, dist.MaskedDistribution)]
+    result: Tensor | bool = True
+    for mask, owner in masks:
+        if mask is False:
+            return False
+        if isinstance(mask, Tensor):
+            result = mask[(..., *[None] * len(owner.event_shape))] & result
+    return result
