@@ -6,7 +6,7 @@ from typing import Any
 
 from ..program.density import Density
 from ..program.shards import Shards
-from .checks.advice import Verdict, converge
+from .checks.verdict import Verdict, converge
 from .families.approximation import Approximation
 from .families.choice import FAMILIES, choose
 from .families.product import Product
@@ -69,7 +69,7 @@ def fit(
     with isolated(seed, shards):
         target = Density(model, args, model_kwargs or {}, shards)
         choose(target, family)  # refuses at once what cannot be had
-        prepare(target)
+        target = prepare(target)
         while True:
             plan = choose(target, family)
             if not target.differentiable:
@@ -81,7 +81,7 @@ def fit(
                 if not _gradient_misled(q, verdict):
                     break
             q.load(start)
-            target.differentiable = False
+            target = target.variant({}, differentiable=False)
     verdict.warn()
     return Posterior(q, plan, verdict)
 

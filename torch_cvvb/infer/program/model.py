@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -64,6 +65,17 @@ class Model:
         """A copy holds only the values of the parameters, which Pyro ties to its store."""
         leaves = {name: leaf.detach().clone() for name, leaf in self.leaves.items()}
         return vars(self) | {"leaves": leaves}
+
+    def variant(
+        self, changes: Mapping[str, Mapping[str, Any]], differentiable: bool | None = None
+    ) -> Self:
+        """The same model, with other values in some fields of some sites. This one is unchanged."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        other.sites = {n: replace(site, **changes.get(n, {})) for n, site in self.sites.items()}
+        other.structure = replace(self.structure, sites=other.sites)
+        other.differentiable = self.differentiable if differentiable is None else differentiable
+        return other
 
     def _run_model(self) -> Any:
         return self.model(*self.args, **self.kwargs)

@@ -31,7 +31,7 @@ class Plate:
     batch: int
 
 
-@dataclass
+@dataclass(frozen=True)
 class Site:
     """A latent site. Shapes are those of the full data, whatever the subsampling."""
 

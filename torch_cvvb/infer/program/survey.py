@@ -1,6 +1,7 @@
 """One careful run of a model, which finds its sites and checks its data."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pyro.distributions as dist
@@ -230,7 +231,8 @@ class Survey(Replay):
                 )
                 extra = len(self.values[name].shape) - point.dim()
                 used = gradient.nan_to_num().ne(0) & ~without_last(mask, extra)
-                self.structure.sites[name].idle = not used.any()
+                sites = self.structure.sites
+                sites[name] = replace(sites[name], idle=not used.any())
 
 
 def _start(fn: Any, prior: Any, support: Any, transform: Transform | None) -> tuple[Tensor, Tensor]:

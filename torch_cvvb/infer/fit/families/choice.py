@@ -50,9 +50,9 @@ class Plan:
 
     def build(self, target: Density) -> Approximation:
         """An approximation of this shape, at the sites' starting points."""
-        target.differentiable = self.differentiable
-        for name, site in target.sites.items():
-            site.direct = name in self.factors and site.has_own_family
+        own = {name for name in self.factors if target.sites[name].has_own_family}
+        changes = {name: {"direct": name in own} for name in target.sites}
+        target = target.variant(changes, self.differentiable)
         layout = (
             Layout(target.sites, self.dense, self.groups) if self.dense or self.groups else None
         )
@@ -74,17 +74,14 @@ class Plan:
         if self.family != "factorized" or not (sites and feasible):
             q.explore()
             return
-        try:
-            scout = choose(target, "full_rank" if size <= _GLOBAL else "hierarchical").build(target)
-            scout.explore()
-            if climb(scout, _SCOUT_STEPS, refinements=4) > -math.inf:
-                assert isinstance(scout, Product) and scout.gaussian
-                layout, fitted = scout.gaussian.layout, scout.gaussian.q
-                spreads = layout.unpack(fitted.stddev())
-                for name, start in layout.unpack(fitted.loc).items():
-                    sites[name].start, sites[name].spread = start, spreads[name]
-        finally:
-            q.load(self.build(target).state)
+        scout = choose(target, "full_rank" if size <= _GLOBAL else "hierarchical").build(target)
+        scout.explore()
+        if climb(scout, _SCOUT_STEPS, refinements=4) > -math.inf:
+            assert isinstance(scout, Product) and scout.gaussian
+            layout, fitted = scout.gaussian.layout, scout.gaussian.q
+            starts, spreads = layout.unpack(fitted.loc), layout.unpack(fitted.stddev())
+            target = target.variant({n: {"start": starts[n], "spread": spreads[n]} for n in starts})
+        q.load(self.build(target).state)
 
 
 def choose(target: Density, family: str) -> Plan:

@@ -15,7 +15,7 @@ from ...program.density import Density
 from ...program.mapping import validation
 from ...program.seeding import seeded
 from ...program.sites import Tensors
-from ..checks.advice import Verdict, converge
+from ..checks.verdict import Verdict, converge
 from ..checks.weights import Diagnostics
 from ..families.approximation import Approximation
 from ..families.choice import Plan

@@ -2,21 +2,30 @@
 
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
+from ...program.sites import Tensors
 from ..families.approximation import Approximation
 from ..families.choice import Plan
 from ..search.loop import Loop
 from .improper import improper_site
 from .weights import Diagnostics, diagnose
 
-__all__ = ["Verdict", "converge"]
+__all__ = ["Correction", "Verdict", "converge"]
 
 _MAX_STEPS = 2000
 _SHRINKS = 8
+
+
+class Correction(NamedTuple):
+    """A pool of corrected draws, in random order and in q's form, and their effective number."""
+
+    draws: Tensors
+    effective: float
 
 
 @dataclass
@@ -27,6 +36,8 @@ class Verdict:
     diagnostics: Diagnostics
     problem: str
     advice: str
+    errors: dict[str, tuple[float, float]] = field(default_factory=dict)
+    correction: Correction | None = None
 
     def warn(self) -> None:
         """Passes the advice on to the caller of the public function that calls this."""
