@@ -1,0 +1,242 @@
+"""A function that runs the ordinary way, or from a recording when its count of calls repays one."""
+
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ..mapping import RandomState
+from .internals import inside_transform
+from .listing import Player, listing
+from .playback import Playback
+from .recorder import Recorder
+from .simplify import simplify
+from .trees import flatten, unflatten
+
+__all__ = ["Compile", "Recorded", "check_compile"]
+
+Compile = bool | Literal["auto"]
+
+# Recording, with its check, costs about as much as this many replays save.
+_CALLS_TO_RECORD = 5
+# A tape whose guards fail may have caught a rare branch, so there are a few attempts at another.
+_ATTEMPTS = 3
+_MISSES = 3  # a tape is dropped at this many failed replays, if they outnumber the others
+_ROUNDING = 100  # in units of the last place: some operators take another route when watched
+
+
+def check_compile(compile: object) -> None:
+    """Refuses a value that the ``compile`` option cannot take."""
+    if not (isinstance(compile, bool) or (isinstance(compile, str) and compile == "auto")):
+        raise ValueError(f"compile must be True, False or 'auto', not {compile!r}.")
+
+
+@dataclass
+class _Entry:
+    """The state of one signature."""
+
+    calls: int = 0
+    horizon: int = 0  # the count that the calls are announced to reach
+    attempts: int = 0
+    hits: int = 0
+    misses: int = 0
+    playback: Playback | None = None
+    player: Player | None = None  # has passed its check
+    candidate: Player | None = None  # awaits it
+    tier: str = "ordinary"
+    tried: set[str] = field(default_factory=set)
+
+    @property
+    def ahead(self) -> int:
+        """The calls to come: those announced, or else as many again as there have been."""
+        return max(self.calls, self.horizon - self.calls)
+
+
+class Recorded:
+    """Calls a function of tensors, and takes its Python out of the way once that pays.
+
+    The function may use ``vmap`` and ``torch.autograd.grad``, draw from torch's generators and
+    change tensors in place. Its arguments and its result are tensors in tuples, lists and
+    dictionaries. A replay has no autograd graph, and none of the function's effects on Python's
+    objects, ``.grad`` among them.
+
+    Tensors that the function reaches by itself are read afresh by each replay, so they may change
+    in place but must not be replaced. A new shape, stride or dtype of a tensor argument, or a new
+    value of any other, gets a recording of its own. If the function looks at a tensor's numbers,
+    as ``.item()``, ``if`` and indexing by a mask do, a replay counts only when they are the same
+    again, and otherwise is undone and followed by an ordinary run. Each recording is compared with
+    an ordinary run, on the call after it was made. Every decision goes by counts, not by the clock.
+
+    Arguments:
+        fn: The function.
+        compile: ``"auto"`` records and compiles when the calls repay it, ``True`` does both at
+            once, and ``False`` neither.
+        name: If given, a warning under this name says when the slower way has to be taken.
+        frozen: Whether to fold the tensors that ``fn`` reaches by itself, apart from those that
+            require grad, into constants. Changing one in place then makes a new recording, unless
+            that is done through ``.data`` or NumPy.
+        capacity: How many signatures to keep. The one unused for longest is dropped.
+
+    Attributes:
+        compiling: Makes the context in which a compilation that may take seconds runs.
+        tier: How the last call ran.
+
+    Example:
+        >>> weight = torch.ones(3, requires_grad=True)
+        >>> step = Recorded(lambda x: torch.autograd.grad((weight * x).square().sum(), weight)[0])
+        >>> [step(torch.full((3,), float(i)))[0].item() for i in range(8)], step.tier
+        ([0.0, 2.0, 8.0, 18.0, 32.0, 50.0, 72.0, 98.0], 'listing')
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        compile: Compile = "auto",
+        *,
+        name: str | None = None,
+        frozen: bool = False,
+        capacity: int = 8,
+    ) -> None:
+        check_compile(compile)
+        self.fn, self.compile, self.name = fn, compile, name
+        self.frozen, self.capacity = frozen, capacity
+        self.compiling: Callable[[], AbstractContextManager] = nullcontext
+        self.tier = "ordinary"
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._thawed: dict[int, Tensor] = {}
+        self._announced = 0
+        self._warned: set[str] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy records for itself."""
+        return vars(self) | {"_entries": OrderedDict(), "_thawed": {}, "compiling": nullcontext}
+
+    def __len__(self) -> int:
+        """How many recordings there are."""
+        return sum(entry.playback is not None for entry in self._entries.values())
+
+    def expect(self, calls: int) -> None:
+        """Announces about that many calls like the next one."""
+        self._announced = calls
+
+    def clear(self) -> None:
+        """Forgets every recording, as is needed after replacing a tensor that ``fn`` reaches."""
+        self._entries.clear()
+        self._thawed.clear()
+
+    def __call__(self, *args: Any, key: Hashable = None) -> Any:
+        """``fn(*args)``. The ``key`` stands for whatever else decides what ``fn`` does."""
+        self.tier = "ordinary"
+        if self.compile is False or inside_transform():
+            return self.fn(*args)
+        inputs: list[Tensor] = []
+        form = flatten(args, inputs)
+        if any(x.layout != torch.strided for x in inputs):
+            self._warn("it is given a sparse tensor")
+            return self.fn(*args)
+        entry = self._entry((key, form, _signature(inputs)))
+        if entry.playback is not None and (stale := entry.playback.stale()):
+            self._thawed |= {id(tensor): tensor for tensor in stale}
+            self._drop(entry)
+        if entry.playback is None:
+            return self._record(entry, form, inputs) if self._due(entry) else self.fn(*args)
+        if entry.candidate is not None:
+            return self._check(entry, entry.playback, entry.candidate, inputs, args)
+        assert entry.player is not None
+        outputs = entry.playback.play(entry.player, inputs)
+        if outputs is None:
+            self._miss(entry)
+            return self.fn(*args)
+        entry.hits += 1
+        self.tier = entry.tier
+        return unflatten(entry.playback.form, iter(outputs))
+
+    def _entry(self, signature: Hashable) -> _Entry:
+        if (entry := self._entries.get(signature)) is None:
+            entry = self._entries[signature] = _Entry()
+            if len(self._entries) > self.capacity:
+                self._entries.popitem(last=False)
+        self._entries.move_to_end(signature)
+        if self._announced:
+            entry.horizon, self._announced = entry.calls + self._announced, 0
+        entry.calls += 1
+        return entry
+
+    def _due(self, entry: _Entry) -> bool:
+        """A first call may create state, which a tape would take for scratch memory."""
+        warm = entry.calls > 1 or self.frozen
+        repaid = self.compile is True or entry.ahead >= _CALLS_TO_RECORD
+        return warm and repaid and entry.attempts < _ATTEMPTS
+
+    def _record(self, entry: _Entry, form: Hashable, inputs: list[Tensor]) -> Any:
+        # An alias tells an argument from the same tensor reached in another way.
+        inputs = [x if x.requires_grad else x.detach() for x in inputs]
+        args, start, recorder = unflatten(form, iter(inputs)), RandomState(), Recorder(inputs)
+        result = recorder.run(lambda: self.fn(*args))
+        entry.attempts += 1
+        if start.foreign_draws():
+            recorder.obstacle = "it takes random numbers from Python or NumPy"
+        if recorder.obstacle is not None:
+            self._drop(entry, recorder.obstacle)
+            return result
+        constants = set(recorder.literals)
+        if self.frozen:
+            fixed = (v for v in recorder.tape.held if not v.tensor.requires_grad)
+            constants.update(v for v in fixed if id(v.tensor) not in self._thawed)
+        tape = simplify(recorder.tape, constants)
+        outputs: list[Tensor] = []
+        entry.playback, entry.candidate = Playback(tape, flatten(result, outputs)), listing(tape)
+        # An output may be one of the tape's constants, and the caller may change it.
+        return unflatten(entry.playback.form, (x.clone() for x in outputs))
+
+    def _check(
+        self, entry: _Entry, playback: Playback, player: Player, inputs: list[Tensor], args: tuple
+    ) -> Any:
+        tolerance = _ROUNDING * playback.precision
+        result, agrees = playback.check(player, inputs, lambda: self.fn(*args), tolerance)
+        if agrees is None:
+            self._miss(entry)
+        elif agrees:
+            entry.player, entry.candidate, entry.tier = player, None, "listing"
+        else:
+            self._drop(entry, "a replay differs from an ordinary run")
+        return result
+
+    def _miss(self, entry: _Entry) -> None:
+        entry.misses += 1
+        if entry.misses >= _MISSES and entry.misses > entry.hits:
+            self._drop(entry, "it reads numbers that change from a tensor, as .item() and if do")
+
+    def _drop(self, entry: _Entry, reason: str | None = None) -> None:
+        entry.playback = entry.player = entry.candidate = None
+        entry.hits = entry.misses = 0
+        entry.tried.clear()
+        if reason is None:
+            entry.attempts = 0
+        elif entry.attempts >= _ATTEMPTS:
+            self._warn(reason)
+
+    def _warn(self, reason: str) -> None:
+        if self.name is not None and reason not in self._warned:
+            self._warned.add(reason)
+            warnings.warn(
+                f"{self.name} cannot use a recording of this program, because {reason}. It runs "
+                "the ordinary way: the results are the same, but slower.",
+                stacklevel=2,
+            )
+
+
+def _signature(inputs: Sequence[Tensor]) -> Hashable:
+    """All that a tape takes for granted, down to which arguments are one and the same."""
+    first: dict[int, int] = {}
+    tensors = [
+        (x.shape, x.stride(), x.dtype, x.device, x.requires_grad, first.setdefault(id(x), i))
+        for i, x in enumerate(inputs)
+    ]
+    modes = torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.is_autocast_enabled()
+    return *tensors, *modes, torch.get_default_dtype()
