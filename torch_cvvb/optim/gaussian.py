@@ -8,7 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["BlockGaussian", "Quadratic"]
+__all__ = [
+    "BlockGaussian",
+    "Quadratic",
+    "matched_noise",
+    "off_saddle",
+    "positive_inverse_root",
+    "towards",
+]
 
 
 _SADDLE = 0.05  # a whitened curvature that is clearly of the wrong sign
@@ -134,10 +141,10 @@ class BlockGaussian(NamedTuple):
         repeats = 2 if dense else 1
         parts = []
         if dense:
-            head = _matched_noise(draws // 2, 1, dense, self.loc)[:, 0]
+            head = matched_noise(draws // 2, 1, dense, self.loc)[:, 0]
             parts.append(torch.cat([head, -head]))
         for block in self.blocks:
-            tail = _matched_noise(draws // (2 * repeats), len(block), block.size(1), self.loc)
+            tail = matched_noise(draws // (2 * repeats), len(block), block.size(1), self.loc)
             parts.append(torch.cat([tail, -tail] * repeats).flatten(1))
         return _join(parts)
 
@@ -177,15 +184,15 @@ class BlockGaussian(NamedTuple):
         slope, slopes = self.split(fit.slope)
         dense, roots, gains = fit.dense, [], []
         for coupling, block, tail in zip(fit.couplings, fit.blocks, slopes, strict=True):
-            root = _positive_inverse_root(_towards(block, rate), widening**-2)
+            root = positive_inverse_root(towards(block, rate), widening**-2)
             gain = -rate * _product(root, _product(root.mT, coupling))  # (n, b, g)
             dense = dense + _symmetric(coupling.flatten(0, 1).mT @ gain.flatten(0, 1))  # Schur
             slope = slope + tail.flatten() @ gain.flatten(0, 1)
             roots.append(root)
             gains.append(gain)
         if rate == 1:
-            slope = _off_saddle(dense, slope)
-        head = _positive_inverse_root(_towards(dense, rate), widening**-2)
+            slope = off_saddle(dense, slope)
+        head = positive_inverse_root(towards(dense, rate), widening**-2)
         moved = BlockGaussian(
             self.loc,
             self.scale @ head,
@@ -251,7 +258,7 @@ class BlockGaussian(NamedTuple):
         return parts
 
 
-def _matched_noise(rows: int, count: int, size: int, like: Tensor) -> Tensor:
+def matched_noise(rows: int, count: int, size: int, like: Tensor) -> Tensor:
     """Noise ``(rows, count, size)`` whose second moments are I: exactly, if ``rows >= size``."""
     if count == 1 and rows >= max(64, 8 * size):
         # A randomly shifted Sobol sequence also evens out the higher moments.
@@ -264,7 +271,7 @@ def _matched_noise(rows: int, count: int, size: int, like: Tensor) -> Tensor:
         basis, triangle = torch.linalg.qr(noise[:, 0] if rows >= size else noise[:, 0].mT)
         basis = basis * (triangle.diagonal().sign() * math.sqrt(len(basis)))
         return (basis if rows >= size else basis.mT)[:, None]
-    root = _positive_inverse_root(_outer_sum(noise, noise) / rows, 1e-12)
+    root = positive_inverse_root(_outer_sum(noise, noise) / rows, 1e-12)
     return torch.einsum("sni,nij->snj", noise, root)
 
 
@@ -307,7 +314,8 @@ def _identity(like: Tensor) -> Tensor:
     return torch.eye(like.size(-1), dtype=like.dtype, device=like.device)
 
 
-def _towards(precision: Tensor, rate: float) -> Tensor:
+def towards(precision: Tensor, rate: float) -> Tensor:
+    """A whitened precision the fraction ``rate`` of the way from I, positive unless that is 1."""
     if rate == 1:
         return precision
     identity = _identity(precision)
@@ -315,7 +323,7 @@ def _towards(precision: Tensor, rate: float) -> Tensor:
     return identity + change + 0.5 * _product(change, change)
 
 
-def _off_saddle(precision: Tensor, slope: Tensor) -> Tensor:
+def off_saddle(precision: Tensor, slope: Tensor) -> Tensor:
     """Gives a slope to each direction in which log p curves upwards and is level.
 
     Once its eigenvalue is made positive, such a direction would pass for an optimum.
@@ -336,7 +344,7 @@ def _with_diagonal_weight(change: Tensor) -> Tensor:
     return change
 
 
-def _positive_inverse_root(precision: Tensor, least: float) -> Tensor:
+def positive_inverse_root(precision: Tensor, least: float) -> Tensor:
     """Lower triangular L with ``(L Lᵀ)⁻¹ = precision``, its eigenvalues made at least ``least``."""
     if precision.size(-1) <= 1:
         return precision.abs().clamp(min=least).rsqrt()
