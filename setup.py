@@ -15,10 +15,10 @@ setup(
     packages=find_packages(include=["torch_cvvb", "torch_cvvb.*"]),
     package_data={"torch_cvvb": ["py.typed"]},
     python_requires=">=3.11",
-    install_requires=["torch>=2.13,<2.14", "pyro-ppl>=1.9.2,<1.10", "tqdm>=4.66,<5"],
+    install_requires=["torch>=2.13,<2.15", "pyro-ppl>=1.9.2,<1.10", "tqdm>=4.66,<5"],
     extras_require={
         "plot": ["matplotlib>=3.8"],
-        "arviz": ["arviz>=0.23,<1"],
+        "arviz": ["arviz>=0.23,<2"],
         "examples": ["matplotlib>=3.8", "scikit-learn>=1.4", "mlxtend>=0.23"],
     },
 )

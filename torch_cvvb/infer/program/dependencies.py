@@ -12,9 +12,9 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from .mapping import unmapped, validation
+from ... import private
+from .mapping import validation
 
 __all__ = ["Tracker", "Tripwire", "term_dependencies"]
 
@@ -158,7 +158,7 @@ class _Watched(Tensor):
         for tensor in _tensors((*args, *kwargs.values())):
             if isinstance(tensor, _Watched):
                 tensor.tripwire.tripped = True
-        with torch._C.DisableTorchFunctionSubclass():
+        with private.without_subclasses():
             return func(*args, **kwargs)
 
 
@@ -182,24 +182,20 @@ class _MarkLatents(Messenger):
         self.sites.append((msg.copy(), self.tracker.escaped))
 
 
-class _Flow(TorchDispatchMode):
+class _Flow(private.DispatchMode):
     """Passes names from the inputs of each operation to all that it returns or writes."""
 
     def __init__(self, tracker: Tracker) -> None:
         super().__init__()
         self.tracker = tracker
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # nothing is compiled here, and importing the compiler takes seconds
-
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        if func is torch.ops.aten._is_all_true.default:
-            return result  # validation, which can raise but changes no value
+        if func is private.VALIDATION_CHECK:
+            return result
         names = self.tracker.parents(*args, *kwargs.values())
         if names:
             self.tracker.inherit(result, names)
@@ -240,13 +236,8 @@ class _Reads(TorchFunctionMode):
 @cache
 def _effects(operation: Any) -> tuple[list[tuple[int, str]], bool]:
     """The arguments that an operation writes to, and whether Python can see what it read."""
-    written = [
-        (position, argument.name)
-        for position, argument in enumerate(operation._schema.arguments)
-        if argument.alias_info is not None and argument.alias_info.is_write
-    ]
     revealing = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-    return written, not revealing.isdisjoint(operation.tags)
+    return private.written_arguments(operation), not revealing.isdisjoint(operation.tags)
 
 
 def _tensors(values: Any) -> Iterator[Tensor]:
@@ -259,6 +250,6 @@ def _tensors(values: Any) -> Iterator[Tensor]:
 
 def _memory(tensor: Tensor) -> object:
     """What a tensor shares with its views."""
-    with torch._C.DisableTorchFunction():
-        tensor = unmapped(tensor)
+    with private.without_function_modes():
+        tensor = private.unmapped(tensor)
         return tensor.untyped_storage() if tensor.layout is torch.strided else tensor

@@ -2,9 +2,11 @@
 
 import random
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,6 +16,8 @@ from pyro.poutine import runtime
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...private import draws_dim, is_mapped, unmapped, validates
+
 __all__ = [
     "Mapper",
     "RandomState",
@@ -21,6 +25,7 @@ __all__ = [
     "is_mapped",
     "requires_grad",
     "unmapped",
+    "users_line",
     "validation",
 ]
 
@@ -28,6 +33,7 @@ Tensors = dict[str, Tensor]
 Result = TypeVar("Result")
 
 _PROBATION = 3  # calls in which to watch for random numbers from outside torch
+_LIBRARIES = (Path(torch.__file__).parent, Path(pyro.__file__).parent, Path(__file__).parents[2])
 _SLOW_PATH = re.compile("There is a performance drop")
 _REFUSAL = re.compile("vmap|functorch|batch(ed|ing rule)|storage", re.IGNORECASE)
 
@@ -93,6 +99,17 @@ class Mapper:
 
         return self._run(in_map, lambda: [fn(None) for _ in range(size)])
 
+    def give_up(self, obstacle: Exception) -> None:
+        """Loops from now on, and says why. For a failure after the map, as in a backward pass."""
+        self.mapped = False
+        sentence = str(obstacle).partition("\n")[0].partition(". ")[0]
+        warnings.warn(
+            "This program cannot be mapped over its draws, so they run in a loop: the results are "
+            f"the same, but slower. Mapping failed{users_line(obstacle)} with "
+            f"{type(obstacle).__name__}: {sentence}",
+            stacklevel=4,
+        )
+
     def _run(self, in_map: Callable[[], Result], in_loop: Callable[[], Result]) -> Result:
         failure = None
         if self.mapped:
@@ -118,12 +135,7 @@ class Mapper:
         elif self.validates_map and _obstacle(in_map, False) is None:
             self.validates_map = False
         else:
-            self.mapped = False
-            warnings.warn(
-                "This program cannot be mapped over its draws, so they run in a loop: the results "
-                f"are the same, but slower. Mapping failed with {obstacle}",
-                stacklevel=3,
-            )
+            self.give_up(obstacle)
             end.restore()
             return result
         start.restore()  # the same draws as if the map had worked at once
@@ -154,16 +166,12 @@ class RandomState:
         return not numpy_same or random.getstate() != self.foreign[0]
 
 
-def is_mapped(tensor: Tensor) -> bool:
-    """Whether this is a tensor inside the map that may differ from draw to draw."""
-    return torch._C._functorch.is_batchedtensor(tensor)
-
-
-def unmapped(tensor: Tensor) -> Tensor:
-    """The ordinary tensor that holds all the draws of a mapped one."""
-    while is_mapped(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return tensor
+def users_line(error: BaseException) -> str:
+    """`` at file:line (code)`` for the innermost frame outside the libraries, if there is one."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not any(Path(frame.filename).is_relative_to(folder) for folder in _LIBRARIES):
+            return f" at {frame.filename}:{frame.lineno} ({frame.line})"
+    return ""
 
 
 def requires_grad(value: object) -> bool:
@@ -171,15 +179,10 @@ def requires_grad(value: object) -> bool:
     return isinstance(value, Tensor) and unmapped(value).requires_grad
 
 
-def draws_dim(tensor: Tensor) -> int:
-    """The dimension of ``unmapped(tensor)`` that runs over the draws."""
-    return torch._C._functorch.maybe_get_bdim(tensor)
-
-
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Sets validation for a while. Pyro's own context would overwrite torch's switch."""
-    torch_switch = Distribution._validate_args
+    torch_switch = validates()
     try:
         with pyro.validation_enabled(enabled):
             yield
@@ -199,13 +202,12 @@ def _try_map(in_map: Callable[[], Result], validate: bool, start: RandomState) -
     return result
 
 
-def _obstacle(in_map: Callable[[], object], validate: bool) -> str | None:
-    """The first sentence of what stops the map, if anything does."""
+def _obstacle(in_map: Callable[[], object], validate: bool) -> Exception | None:
+    """What stops the map, if anything does."""
     try:
         _try_map(in_map, validate, RandomState())
     except Exception as error:
-        sentence = str(error).partition("\n")[0].partition(". ")[0]
-        return f"{type(error).__name__}: {sentence}"
+        return error
     return None
 
 

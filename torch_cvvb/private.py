@@ -1,0 +1,109 @@
+"""Every private name of torch that the package uses, so that a new torch has one file to break."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.utils._python_dispatch import TorchDispatchMode
+
+__all__ = [
+    "VALIDATION_CHECK",
+    "DispatchMode",
+    "bartlett_sample",
+    "dirichlet_gradient",
+    "draws_dim",
+    "gamma_gradient",
+    "has_backward_hooks",
+    "is_mapped",
+    "set_batch_shape",
+    "standard_gamma",
+    "unmapped",
+    "validates",
+    "without_function_modes",
+    "without_subclasses",
+    "written_arguments",
+]
+
+# The operation by which distributions test their arguments. It can raise, but changes no value.
+VALIDATION_CHECK = torch.ops.aten._is_all_true.default
+
+
+class DispatchMode(TorchDispatchMode):
+    """Sees every ATen operation, without importing the compiler, which takes seconds."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether this is a tensor inside ``torch.vmap`` that may differ from draw to draw."""
+    return torch._C._functorch.is_batchedtensor(tensor)
+
+
+def unmapped(tensor: Tensor) -> Tensor:
+    """The ordinary tensor that holds all the draws of a mapped one."""
+    while is_mapped(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def draws_dim(tensor: Tensor) -> int:
+    """The dimension of ``unmapped(tensor)`` that runs over the draws."""
+    return torch._C._functorch.maybe_get_bdim(tensor)
+
+
+def without_function_modes() -> AbstractContextManager:
+    """A context in which no ``__torch_function__`` is called."""
+    return torch._C.DisableTorchFunction()
+
+
+def without_subclasses() -> AbstractContextManager:
+    """A context in which subclasses of ``Tensor`` act as plain tensors."""
+    return torch._C.DisableTorchFunctionSubclass()
+
+
+def written_arguments(operation: Any) -> list[tuple[int, str]]:
+    """The position and name of each argument that an ATen operation writes to."""
+    return [
+        (position, argument.name)
+        for position, argument in enumerate(operation._schema.arguments)
+        if argument.alias_info is not None and argument.alias_info.is_write
+    ]
+
+
+def has_backward_hooks(tensor: Tensor) -> bool:
+    """Whether ``register_hook`` has put a hook on this tensor."""
+    return bool(tensor._backward_hooks)
+
+
+def validates(distribution: Any = Distribution) -> bool:
+    """Whether a distribution checks its arguments. Without one, whether new ones will."""
+    return distribution._validate_args
+
+
+def set_batch_shape(distribution: Distribution, shape: torch.Size) -> None:
+    """Changes the batch shape that a distribution reports."""
+    distribution._batch_shape = shape
+
+
+def standard_gamma(concentration: Tensor) -> Tensor:
+    """A reparameterised draw from ``Gamma(concentration, 1)``."""
+    return torch._standard_gamma(concentration)
+
+
+def gamma_gradient(concentration: Tensor, x: Tensor) -> Tensor:
+    """How a draw x from ``Gamma(concentration, 1)`` moves with the concentration."""
+    return torch._standard_gamma_grad(*torch.broadcast_tensors(concentration, x))
+
+
+def dirichlet_gradient(x: Tensor, concentration: Tensor, total: Tensor) -> Tensor:
+    """How an entry x of a Dirichlet draw moves with its own concentration, over ``1 - x``."""
+    return torch._dirichlet_grad(*torch.broadcast_tensors(x, concentration, total))
+
+
+def bartlett_sample(wishart: Any, sample_shape: torch.Size) -> Tensor:
+    """A reparameterised Wishart draw, without ``rsample``'s retries."""
+    return wishart._bartlett_sampling(sample_shape)
