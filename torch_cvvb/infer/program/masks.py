@@ -1,18 +1,27 @@
 """Takes masks off distributions, and keeps missing values under a mask from doing harm."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, constraints
 
 from ...distributions.structure import unwrap
 from ...estimators.surrogate import Layers
-from .layouts import Layout
-from .mapping import unmapped
+from ...private import unmapped
+from .supports import feasible, layers, support_of
 
-__all__ = ["is_point_mass", "padded", "without_masks", "without_missing"]
+__all__ = [
+    "element_mask",
+    "filled",
+    "is_point_mass",
+    "padded",
+    "without_last",
+    "without_masks",
+    "without_missing",
+]
 
 
 def without_masks(fn: Any) -> tuple[Any, list[Tensor]]:
@@ -47,21 +56,49 @@ def is_point_mass(fn: Any) -> bool:
     )
 
 
-def without_missing(site: dict[str, Any], layout: Layout) -> Any:
-    """An observed value, with any NaN under a mask replaced by a value in the support.
+def element_mask(site: Mapping[str, Any]) -> Tensor | bool:
+    """Which elements of a site's value count: a flag for all, or a tensor that broadcasts."""
+    fn = site["fn"]
+    masks = [(site["mask"], fn)]
+    masks += [(f._mask, f) for f in layers(fn) if isinstance(f, dist.MaskedDistribution)]
+    result: Tensor | bool = True
+    for mask, owner in masks:
+        if mask is False:
+            return False
+        if isinstance(mask, Tensor):
+            result = mask[(..., *[None] * len(owner.event_shape))] & result
+    return result
 
-    The NaN would fail validation, and would reach the gradient in spite of the mask.
+
+def without_last(mask: Tensor, dims: int) -> Tensor:
+    """A mask without its last dimensions, along which it is constant."""
+    return mask.flatten(-dims)[..., 0] if dims else mask
+
+
+def filled(fn: Any, value: Tensor, mask: Tensor | bool) -> Tensor:
+    """An observation with a value in the support wherever its :func:`element_mask` is false.
+
+    A NaN there would fail validation, and would reach the gradient in spite of the mask.
     """
-    value, fn, mask = site["value"], site["fn"], site["mask"]
+    if mask is True or not value.numel():
+        return value
+    try:
+        support = support_of(fn)
+    except NotImplementedError:
+        support = constraints.real
+    mask = torch.as_tensor(mask, device=value.device)
+    return torch.where(mask, value, feasible(support, value))
+
+
+def without_missing(site: Mapping[str, Any], layout: object = None) -> Any:
+    """A site's observed value, :func:`filled` only if it holds NaN or infinite entries."""
+    value, fn = site["value"], site["fn"]
     if site["infer"].get("_deterministic") or not isinstance(fn, Distribution):
         return value
-    q, masks = without_masks(fn)
-    if isinstance(mask, Tensor):
-        masks.append(mask.expand(torch.broadcast_shapes(mask.shape, fn.batch_shape)))
-    if not masks or not isinstance(value, Tensor) or unmapped(value).isfinite().all():
-        return value
-    layers = Layers(q)
-    filler = layout.draw(q if layers.transforms else layers.base, reparameterised=False)
-    for mask in masks:
-        value = torch.where(padded(mask.to(value.device), filler.dim()), value, filler)
-    return value
+    try:
+        mask = element_mask(site)
+        if mask is True or not isinstance(value, Tensor) or unmapped(value).isfinite().all():
+            return value
+        return filled(fn, value, mask)
+    except RuntimeError:
+        return value  # the mask has the wrong shape, which Pyro goes on to report

@@ -5,20 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyro.distributions as dist
-import torch
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ...distributions.structure import base_support
 from .log_probs import log_prob
+from .masks import element_mask, filled
 from .sites import Structure, Tensors
-from .supports import (
-    element_mask,
-    feasible,
-    layers,
-)
+from .supports import layers
 
 __all__ = ["Replay"]
 
@@ -103,9 +98,7 @@ class Replay(Messenger):
         name, fn, value = msg["name"], msg["fn"], msg["value"]
         if name in self.structure.casts:
             value = value.to(self.structure.casts[name])
-        if isinstance(mask, Tensor) and value.numel():
-            # A NaN under a mask would still reach the gradient.
-            value = torch.where(mask, value, feasible(base_support(fn.support), value))
+        value = filled(fn, value, mask)
         term = log_prob(fn, value)
         if name in self.structure.guarded:
             term = term.masked_fill(~fn.support.check(value), -math.inf)

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ...distributions.structure import map_tensors
-from .supports import bijection, bounds, element_mask, support_of, without_last
+from .masks import element_mask, without_last
+from .supports import bijection, bounds, support_of
 
 __all__ = ["Plate", "Site", "Structure", "Tensors"]
 

@@ -1,5 +1,6 @@
-"""What a site's support and masks say about its values."""
+"""A site's support: its bounds, its map from unconstrained space, and a value inside it."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,18 +17,12 @@ from torch.distributions import (
 )
 from torch.distributions.constraints import Constraint
 
-from ...distributions.structure import base_support
-from .mapping import unmapped
+from ...distributions.structure import base_support, unwrap
+from ...private import unmapped
 
-__all__ = [
-    "bijection",
-    "bounds",
-    "element_mask",
-    "feasible",
-    "layers",
-    "support_of",
-    "without_last",
-]
+__all__ = ["bijection", "bounds", "feasible", "layers", "support_of"]
+
+_WRAPPERS = (torch.distributions.Independent, dist.MaskedDistribution)
 
 
 class _Triangular(Transform):
@@ -84,6 +79,8 @@ def _side(x: Tensor) -> int:
 def support_of(fn: Any) -> Any:
     """A distribution's base support, with the bounds that torch forgets after an affine map."""
     support, (*_, inner) = base_support(fn.support), layers(fn)
+    if isinstance(inner, torch.distributions.MixtureSameFamily):
+        return _hull(inner.component_distribution)
     if support is not constraints.real or not isinstance(inner, TransformedDistribution):
         return support
     support = support_of(inner.base_dist)
@@ -102,6 +99,19 @@ def support_of(fn: Any) -> Any:
         else:
             support = constraints.real
     return support
+
+
+def _hull(components: Any) -> Any:
+    """The least support that holds those of all the components, which lie along a batch axis."""
+    support = support_of(components)
+    if not bounds(support):
+        return support
+    hull, event_dim = copy.copy(support), len(components.event_shape) - support.event_dim
+    for end, widest in (("lower_bound", torch.amin), ("upper_bound", torch.amax)):
+        bound = getattr(support, end, None)
+        if isinstance(bound, Tensor) and bound.dim() > event_dim:
+            setattr(hull, end, widest(bound, -1 - event_dim))
+    return hull
 
 
 def bounds(support: Constraint) -> list[Tensor]:
@@ -135,10 +145,12 @@ def _is_infinite(bound: Tensor | float) -> bool:
 def feasible(support: Any, like: Tensor) -> Tensor:
     """Some value in a base support, of the shape and dtype of ``like``."""
     zeros = torch.zeros_like(like)
+    if constraints.is_dependent(support):
+        return zeros
     if support is constraints.one_hot:
         return torch.cat([1 + zeros[..., :1], zeros[..., 1:]], -1)
     if support.is_discrete:
-        return zeros + getattr(support, "lower_bound", 0)
+        return (zeros + getattr(support, "lower_bound", 0)).to(like.dtype)
     try:
         transform = bijection(support)
     except NotImplementedError:
@@ -148,28 +160,8 @@ def feasible(support: Any, like: Tensor) -> Tensor:
     return transform(like.new_zeros(transform.inverse_shape(like.shape))).detach()
 
 
-def without_last(mask: Tensor, dims: int) -> Tensor:
-    """A mask without its last dimensions, along which it is constant."""
-    return mask.flatten(-dims)[..., 0] if dims else mask
-
-
 def layers(fn: Any) -> Iterator[Any]:
     """A distribution, then what it wraps by ``to_event`` or ``mask``, outermost first."""
-    yield fn
-    while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
-        fn = fn.base_dist
-        yield fn
-
-
-def element_mask(msg: dict) -> Tensor | bool:
-    """Which elements of a site's value count: a flag for all, or a tensor that broadcasts."""
-    fn = msg["fn"]
-    masks = [(msg["mask"], fn)]
-    masks += [(f._mask, f) for f in layers(fn) if isinstance(f, dist.MaskedDistribution)]
-    result: Tensor | bool = True
-    for mask, owner in masks:
-        if mask is False:
-            return False
-        if isinstance(mask, Tensor):
-            result = mask[(..., *[None] * len(owner.event_shape))] & result
-    return result
+    yield (fn := unwrap(fn))
+    while isinstance(fn, _WRAPPERS):
+        yield (fn := unwrap(fn.base_dist))

@@ -10,17 +10,10 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ...distributions.structure import base_support
+from .masks import element_mask, without_last
 from .replay import Replay
 from .sites import Plate, Site, Structure, Tensors
-from .supports import (
-    bijection,
-    bounds,
-    element_mask,
-    feasible,
-    layers,
-    support_of,
-    without_last,
-)
+from .supports import bijection, bounds, feasible, layers, support_of
 
 __all__ = ["Survey"]
 
