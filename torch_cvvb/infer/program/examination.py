@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .discovery import Survey
 from .sites import Structure, Tensors
 from .subsampling import Sweep
-from .survey import Survey
 
 __all__ = ["examine"]
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .dependencies import term_dependencies
+from .discovery import Survey
 from .examination import examine
 from .indexing import MappedIndexing
 from .mapping import Mapper, unmapped, validation
@@ -18,7 +19,6 @@ from .replay import Replay
 from .shards import Shards
 from .sites import Plate, Tensors
 from .subsampling import Locate
-from .survey import Survey
 
 __all__ = ["OVERHEAD", "Model", "concatenate", "per_draw"]
 

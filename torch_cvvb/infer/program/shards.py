@@ -10,8 +10,8 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from .discovery import Survey
 from .seeding import reseed
-from .survey import Survey
 
 __all__ = ["Shards"]
 
