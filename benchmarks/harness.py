@@ -1,7 +1,7 @@
-"""What the benchmarks share: the reference posteriors, Adam's schedule, and tables."""
+"""What the benchmarks share: their options, Adam's schedule, and tables."""
 
 import argparse
-import importlib
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -15,38 +15,25 @@ Model = Callable[[], Any]
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    """A parser with the ``--posteriors`` option."""
+    """A parser with the ``--posteriordb`` option."""
     result = argparse.ArgumentParser(description=description)
     result.add_argument(
-        "--posteriors",
+        "--posteriordb",
         type=Path,
-        default=Path(__file__).resolve().parents[2] / "shared" / "posteriors",
-        help="a folder with models.py, referee.py and posteriordb's files in data/",
+        default=os.environ.get("POSTERIORDB"),
+        help="a clone of github.com/stan-dev/posteriordb (default: the variable POSTERIORDB)",
     )
     return result
 
 
-class Posteriors:
-    """The models, data and referee in a folder outside the project."""
-
-    def __init__(self, folder: Path) -> None:
-        if not (folder / "models.py").is_file():
-            sys.exit(f"There is no models.py in {folder}. Name the folder with --posteriors.")
-        sys.path.insert(0, str(folder))
-        self.folder = folder
-        self.models, self.referee = map(importlib.import_module, ("models", "referee"))
-
-    def load(self, name: str) -> tuple[Model, dict[str, Any], dict[str, Any]]:
-        """The model, its data and its reference moments, in the default dtype."""
-        data, reference = self.referee.load(self.folder / "data", name)
-        return (self.models.MODELS | self.models.UNREFEREED)[name](data), data, reference
-
-
-def adam_svi(model: Model, guide: Any, rate: float, steps: int, decay: float) -> pyro.infer.SVI:
+def adam_svi(
+    model: Model, guide: Any, rate: float, steps: int, decay: float, elbo: Any = None
+) -> pyro.infer.SVI:
     """Pyro's SVI with Adam, whose rate falls by the factor ``decay`` over the steps."""
     pyro.clear_param_store()
     options = {"lr": rate, "lrd": decay ** (-1 / steps), "clip_norm": torch.inf}
-    return pyro.infer.SVI(model, guide, pyro.optim.ClippedAdam(options), pyro.infer.Trace_ELBO())
+    elbo = elbo or pyro.infer.Trace_ELBO()
+    return pyro.infer.SVI(model, guide, pyro.optim.ClippedAdam(options), elbo)
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
