@@ -5,31 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..program.masks import is_point_mass
 from ..program.tracing import Term
 
-__all__ = ["Costs", "Plan", "plan_for", "possible_parents"]
+__all__ = ["Costs", "Plan", "plan_for"]
 
 Names = frozenset[str]
 Plates = frozenset[tuple[str, int]]
 Plan = dict[int, Plates]  # by position of a term, the plates that it keeps
-
-
-def possible_parents(terms: Sequence[Term]) -> list[Names]:
-    """The guide's draws that each term could depend on, judging by the order of the sites alone."""
-    parents: list[Names] = []
-    history: dict[str, Names] = {}  # the draws that had been made once the guide had set a site
-    drawn: Names = frozenset()
-    replayed: Names = frozenset()
-    for term in terms:
-        if term.in_guide:
-            if not term.site["is_observed"] and not is_point_mass(term.site["fn"]):
-                drawn |= {term.name}
-            history[term.name] = drawn
-        else:
-            replayed = max(replayed, history.get(term.name, replayed), key=len)
-        parents.append(drawn if term.in_guide else replayed)
-    return parents
 
 
 def plan_for(owner: Term, terms: Sequence[Term], parents: Sequence[Names]) -> Plan:

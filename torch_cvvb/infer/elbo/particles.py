@@ -16,7 +16,7 @@ from ..program.dependencies import Tracker, Tripwire
 from ..program.draws import DrawHandler, Requests
 from ..program.layouts import Layout, MappedLayout, PlateLayout
 from ..program.mapping import Mapper, RandomState
-from ..program.tracing import Program, Term, check_observations, trace_terms
+from ..program.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
 from .controls import Controls
 from .runs import Run, summarise
 
@@ -44,6 +44,7 @@ class Particles:
         self.probing, self.probed, self.proven = True, False, False
         self._ready: list[tuple[Callable, Callable]] = []
         self._size = 1
+        self._nesting = math.inf
         self._latent_plates: frozenset[str] = frozenset()
         self._score_plates: frozenset[str] = frozenset()
 
@@ -61,13 +62,26 @@ class Particles:
             controls: The estimators that the runs are for, or None if only the loss is wanted.
             track: Whether to find the dependencies between the sites.
         """
+        start, known = None if self.proven else RandomState(), len(pyro.get_param_store().keys())
+        try:
+            return self._run(elbo, program, controls, track)
+        except NestingNeeded as guess:
+            self._nesting = guess.nesting
+        if start is not None and len(pyro.get_param_store().keys()) == known:
+            start.restore()
+        return self._run(elbo, program, controls, track)
+
+    def _run(
+        self, elbo: ELBO, program: Program, controls: Controls | None, track: bool
+    ) -> list[Run]:
         count, self.probed = elbo.num_particles, False
         if elbo.vectorize_particles and elbo.max_plate_nesting == math.inf:
             model = DrawHandler(Layout(), Requests())(program.model)  # to fill in missing values
             guess = elbo._guess_max_plate_nesting
             _rehearse(guess, model, program.guide, program.args, program.kwargs)
+        nesting = self._nesting if elbo.max_plate_nesting == math.inf else elbo.max_plate_nesting
         if count > 1 and not elbo.vectorize_particles:
-            self._prepare(program, elbo.max_plate_nesting)
+            self._prepare(program, nesting)
         requests = Requests() if controls is None else self._requests(controls)
         independent = type(poutine.unwrap(program.guide)) is AutoNormal
         # With one particle nothing else shows, cheaply, that the guide's sites are independent.
@@ -78,7 +92,7 @@ class Particles:
             tracker = Tracker() if track and self.probing else None
             handler = DrawHandler(layout, requests, tracker, Tripwire() if watch else None)
             try:
-                terms = trace_terms(program, handler, elbo.max_plate_nesting)
+                terms = trace_terms(program, handler, nesting)
                 if validating and not pyro.distributions.is_validation_enabled():
                     check_observations(terms)
                 return summarise(terms, handler, independent, gradient=controls is not None)
@@ -129,12 +143,13 @@ class Particles:
         }
         self._latent_plates = frozenset(name for name, _ in plates)
         self._score_plates = frozenset(name for name, by_score in plates if by_score)
-        self._size = 1 + sum(t.log_prob.numel() * _event_size(t) for t in terms)
+        self._size = 1 + sum(map(_size, terms))
         self._ready = [*self._ready[-3:], (program.model, program.guide)]
 
 
-def _event_size(term: Term) -> int:
-    return math.prod(getattr(term.site["fn"], "event_shape", ())) or 1
+def _size(term: Term) -> int:
+    event_size = math.prod(getattr(term.site["fn"], "event_shape", ())) or 1
+    return sum(map(_size, term.members)) or term.log_prob.numel() * event_size
 
 
 def _rehearse(fn: Callable, *args: Any) -> Any:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..program.branches import is_summed
 from ..program.draws import Draw, DrawHandler
 from ..program.mapping import requires_grad, unmapped
 from ..program.masks import is_point_mass
 from ..program.tracing import Term
-from .costs import Costs, plan_for, possible_parents
+from .costs import Costs, plan_for
 from .sites import Site, density_factor, site_of
 
 __all__ = ["Run", "summarise"]
@@ -58,25 +59,21 @@ def summarise(
         sums=[(term, unmapped(total)) for term, total in zip(terms, totals, strict=True)],
         parameters=list(handler.parameters.values()),
     )
+    run.sums += [(part, unmapped(part.log_prob)) for term in terms for part in term.members]
     if not gradient:
         if run.loss.isfinite():  # then let the traces go, for there may be very many runs
             run.sums.clear()
         return run
 
-    possible, costs = possible_parents(terms), Costs(terms)
-    tracked = [
-        term.parents | (term.escaped & upstream)
-        for term, upstream in zip(terms, possible, strict=True)
-        if term.parents is not None
-    ]
-    direct = []
-    for term, total, upstream in zip(terms, log_q, possible, strict=False):
+    possible, costs = [term.upstream for term in terms], Costs(terms)
+    tracked = [t.parents | (t.escaped & t.upstream) for t in terms if t.parents is not None]
+    direct = [term.reweighting.sum() for term in terms if term.reweighting is not None]
+    for term, total in zip(terms, log_q, strict=False):
         draw, cost = handler.draws.get(term.name), None
         if draw is None or not _takes_controls(term, draw):
             direct += _as_in_pyro(term, total, costs)
             if not term.site["is_observed"]:
-                kind = "Delta" if is_point_mass(term.site["fn"]) else "Pathwise"
-                run.plain[term.name] = kind if term.score is None else "Simple"
+                run.plain[term.site["name"] if is_summed(term.site) else term.name] = _kind(term)
             continue
 
         if not draw.reparameterised:
@@ -84,7 +81,7 @@ def summarise(
             if tracked and not run.tracking_helps:
                 run.tracking_helps = plan != plan_for(term, terms, possible)
             cost = costs.of(term, plan)
-        alone = independent or draw.untouched or upstream == {term.name}
+        alone = independent or draw.untouched or term.upstream == {term.name}
         if draw.parents is not None and layout.count == 1:
             # Cheaper evidence will do from now on only if it agrees with the tracker's.
             run.tracking_helps |= alone == bool(draw.parents) and draw.reparameterised
@@ -98,6 +95,14 @@ def summarise(
 
 def _sum(scalars: Sequence[Tensor]) -> Tensor:
     return sum(scalars[1:], scalars[0]) if scalars else torch.zeros(())
+
+
+def _kind(term: Term) -> str:
+    if is_summed(term.site):
+        return "Enumerated"
+    if term.score is not None:
+        return "Simple"
+    return "Delta" if is_point_mass(term.site["fn"]) else "Pathwise"
 
 
 def _as_in_pyro(term: Term, total: Tensor, costs: Costs) -> list[Tensor]:

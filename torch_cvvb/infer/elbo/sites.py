@@ -1,5 +1,6 @@
 """A controlled site as the estimators see it: plain tensors, with the particles first."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -130,9 +131,9 @@ def site_of(term: Term, draw: Draw, layout: Layout, alone: bool, cost: Tensor | 
 def density_factor(term: Term, draw: Draw, event_dim: int) -> Tensor | float:
     """All that multiplies the site's log density, with ``event_dim`` dimensions after the batch."""
     scale, mask, batch_shape = term.site["scale"], term.site["mask"], draw.q.batch_shape
-    parts = [part for part in (scale, mask) if part is not None]
+    parts = [part for part in (scale, mask, term.weight) if part is not None]
     if not draw.masks and not any(isinstance(part, Tensor) for part in parts):
-        return 0.0 if mask is False else float(scale)
+        return float(math.prod(parts))
     factor = term.log_prob.new_ones(())
     for part in parts:
         factor = factor * part

@@ -18,6 +18,7 @@ from ...distributions import NoFisherError, wrap
 from ...distributions.structure import tensors_in
 from ...distributions.support import support_moves
 from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
+from .branches import is_repeat, is_summed, label_of
 from .dependencies import Tracker, Tripwire
 from .layouts import Layout
 from .mapping import is_mapped, requires_grad
@@ -123,9 +124,9 @@ class DrawHandler(Messenger):
             torch.utils.swap_tensors(indices, self.layout.lift(indices)[0].clone())
 
     def _pyro_sample(self, msg: dict) -> None:
-        name, fn = msg["name"], msg["fn"]
+        name, fn = label_of(msg), msg["fn"]
         if self.tracker is not None:
-            self.escaped[self.in_guide, name] = self.tracker.escaped
+            self.escaped[self.in_guide, msg["name"]] = self.tracker.escaped
         if msg["is_observed"]:
             # A value that is computed from draws is not data, and to look at it would be an escape.
             if self.tracker is None or not self.tracker.parents(msg["value"]):
@@ -137,7 +138,7 @@ class DrawHandler(Messenger):
             if self.in_guide and self.tracker is None and fn.log_density.shape == fn.batch_shape:
                 self.log_probs[name] = fn.log_density
         elif site_is_subsample(msg):
-            msg["value"] = self._subsample(name, fn)
+            msg["value"] = self._subsample(msg["name"], fn)
         elif isinstance(fn, Distribution) and not (
             msg["args"] or msg["kwargs"] or is_point_mass(fn)
         ):
@@ -147,8 +148,11 @@ class DrawHandler(Messenger):
                 self.draws[name] = draw
 
     def _pyro_post_sample(self, msg: dict) -> None:
-        name, value = msg["name"], msg["value"]
-        if not self.in_guide or msg["is_observed"] or site_is_subsample(msg):
+        name, value = label_of(msg), msg["value"]
+        if not self.in_guide or msg["is_observed"] or site_is_subsample(msg) or is_summed(msg):
+            return
+        if is_repeat(msg):
+            self._watch(name, msg)
             return
         drawn = self.draws[name].value if name in self.draws else getattr(msg["fn"], "v", None)
         if value is not drawn:  # another handler set it
@@ -156,6 +160,9 @@ class DrawHandler(Messenger):
             self.log_probs.pop(name, None)
         if name not in self.draws and self.tracker is not None and not is_point_mass(msg["fn"]):
             self.tracker.inherit(value, frozenset({name}))
+        self._watch(name, msg)
+
+    def _watch(self, name: str, msg: dict) -> None:
         if self.tripwire is not None and name in self.draws and self.draws[name].recipe:
             # A continuation runs last, so the trace keeps the ordinary tensor.
             msg["continuation"] = partial(_watch, self.tripwire, msg["continuation"])

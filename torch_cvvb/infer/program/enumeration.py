@@ -109,7 +109,7 @@ class Sums:
                 continue
             if not own and site["mask"] is not None:
                 log_prob = scale_and_mask(log_prob, mask=site["mask"])
-            if own or not self._summed.isdisjoint(axes.variables_in(site, log_prob)):
+            if own or not self._summed.isdisjoint(axes.variables_in(site, log_prob).values()):
                 factors.append((site, axes.table(site, log_prob)))
         self.groups = [self._group(part) for part in _connected(factors, self._summed)]
         self.absorbed = frozenset(site["name"] for site, _ in factors)

@@ -1,5 +1,6 @@
 """Where the particles are in the tensors of one run of a program."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -26,6 +27,10 @@ class Layout:
     def draw(self, q: Any, reparameterised: bool) -> Tensor:
         """Draws from a distribution, independently for each particle."""
         return q.rsample() if reparameterised else q.sample()
+
+    def drawing(self) -> AbstractContextManager:
+        """A context in which torch's samplers give each particle noise of its own."""
+        return nullcontext()
 
     def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
         """The ordinary tensor that holds all the particles, and their dimension if it has one."""
@@ -85,11 +90,14 @@ class MappedLayout(Layout):
                 return _dirichlet(q.concentration)
             if family is Beta:
                 return _dirichlet(torch.stack([q.concentration1, q.concentration0], -1))[..., 0]
-        with _MappedBuffers(self.index):
+        with self.drawing():
             value = super().draw(q, reparameterised)
         if not reparameterised and not is_mapped(value):
             raise RuntimeError(f"vmap cannot repeat {type(q).__name__}'s sampler for each draw")
         return value
+
+    def drawing(self) -> AbstractContextManager:
+        return _MappedBuffers(self.index)
 
     def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
         return (unmapped(tensor), draws_dim(tensor)) if is_mapped(tensor) else (tensor, None)

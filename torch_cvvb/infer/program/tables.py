@@ -61,14 +61,18 @@ class Axes:
         dims = self.ordered(dim for table in tables for dim in table.dims)
         return [table.along(dims) for table in tables], dims
 
-    def variables_in(self, site: Site, tensor: Tensor) -> list[str]:
-        """The enumerated sites that a tensor shaped like the site's log density varies with."""
-        return [name for _, name in self._varying(site, tensor)]
+    def variables_in(self, site: Site, tensor: Tensor) -> dict[int, str]:
+        """By dimension, the variables that a tensor shaped like the site's density varies with."""
+        return {
+            dim: self._names[number]
+            for dim, number in site["infer"].get("_dim_to_id", {}).items()
+            if -dim <= tensor.dim() and tensor.shape[dim] != 1 and number in self._names
+        }
 
     def table(self, site: Site, tensor: Tensor) -> Table:
         """Names the dimensions of a tensor shaped like the site's log density."""
-        names = dict(self._varying(site, tensor))
-        self.check_inside(site["name"], plates_of(site), names.values())
+        names = self.variables_in(site, tensor)
+        self._check_inside(site["name"], plates_of(site), names.values())
         names.update((dim, name) for name, dim in plates_of(site).items())
         positions = [dim for dim in range(-tensor.dim(), 0) if tensor.shape[dim] != 1]
         if not all(dim in names for dim in positions):
@@ -95,7 +99,7 @@ class Axes:
         values = _permuted(table.values, table.dims, sorted(table.dims, key=positions.__getitem__))
         return values if values.dim() == len(shape) else values.reshape(shape)
 
-    def check_inside(self, name: str, plates: Collection[str], dims: Iterable[str]) -> None:
+    def _check_inside(self, name: str, plates: Collection[str], dims: Iterable[str]) -> None:
         """Refuses a term that depends on an enumerated site from outside that site's plate.
 
         All the entries of a plate take their values in step, so no term may see two of them.
@@ -107,13 +111,6 @@ class Axes:
                     "that is enumerated inside it. That sum is intractable. Make the plate "
                     f"sequential, or let the guide sample '{dim}'."
                 )
-
-    def _varying(self, site: Site, tensor: Tensor) -> list[tuple[int, str]]:
-        return [
-            (dim, self._names[number])
-            for dim, number in site["infer"].get("_dim_to_id", {}).items()
-            if -dim <= tensor.dim() and tensor.shape[dim] != 1 and number in self._names
-        ]
 
 
 def plates_of(site: Site | None) -> dict[str, int]:

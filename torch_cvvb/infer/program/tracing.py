@@ -1,26 +1,30 @@
-"""Traces a guide and a model, and computes each site's term of log q - log p."""
+"""Traces a guide and a model, and computes the terms of log q - log p."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from pyro import poutine
-from pyro.distributions.util import is_identically_zero, scale_and_mask
+from pyro.infer.traceenum_elbo import _check_tmc_elbo_constraint
 from pyro.infer.util import is_validation_enabled
+from pyro.poutine import Trace
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
-from pyro.util import check_model_guide_match, check_site_shape
-from torch import Tensor
-from torch.distributions import Distribution, Multinomial
+from pyro.poutine.util import prune_subsample_sites, site_is_subsample
+from pyro.util import check_model_guide_match, check_site_shape, check_traceenum_requirements
+from torch.distributions import Distribution
 from torch.distributions.constraints import is_dependent
 
+from .branches import Branches, label_of
+from .dependencies import Tracker
 from .draws import DrawHandler
-from .indexing import MappedIndexing
+from .enumeration import Enumerator
+from .expectations import expected_terms
 from .mapping import unmapped
+from .terms import Term, note_upstream, term_of
 
-__all__ = ["Program", "Term", "check_observations", "trace_terms"]
+__all__ = ["NestingNeeded", "Program", "Term", "check_observations", "trace_terms"]
 
 
 @dataclass
@@ -33,92 +37,34 @@ class Program:
     kwargs: dict[str, Any]
 
 
-@dataclass
-class Term:
-    """One site's log density, scaled and masked.
+class NestingNeeded(Exception):
+    """Raised by a run with no ``max_plate_nesting`` that met a site marked for enumeration.
 
     Attributes:
-        site: The site, as Pyro traced it.
-        in_guide: Whether it is a term of log q. Otherwise it is one of log p.
-        log_prob: Its value.
-        pathwise: What Pyro would differentiate directly, if anything.
-        score: What Pyro would differentiate and multiply by the cost, if anything.
-        parents: The guide's draws that flowed into it, if there was a tracker to tell.
-        escaped: Those that the tracker had lost by then.
+        nesting: The value with which to run the program again.
     """
 
-    site: dict[str, Any]
-    in_guide: bool
-    log_prob: Tensor
-    pathwise: Tensor | None
-    score: Tensor | None
-    parents: frozenset[str] | None = None
-    escaped: frozenset[str] = frozenset()
-
-    @property
-    def name(self) -> str:
-        """The site's name."""
-        return self.site["name"]
-
-    @cached_property
-    def plates(self) -> frozenset[tuple[str, int]]:
-        """The name and dimension of each vectorised plate around the site."""
-        return frozenset((f.name, f.dim) for f in self.site["cond_indep_stack"] if f.vectorized)
+    def __init__(self, nesting: int) -> None:
+        super().__init__(nesting)
+        self.nesting = nesting
 
 
 def trace_terms(program: Program, handler: DrawHandler, max_plate_nesting: float) -> list[Term]:
-    """Runs the program once, with ``Trace_ELBO``'s checks. The guide's terms come first."""
-    args, kwargs, tracker = program.args, program.kwargs, handler.tracker
-    guide = poutine.unwrap(program.guide)
-    interleaved = isinstance(guide, Messenger)  # a GuideMessenger, which runs the model itself
-
-    with ExitStack() as tracking:
-        if tracker is not None:
-            tracking.enter_context(tracker)
-        with handler:
-            if interleaved:
-                program.guide(*args, **kwargs)
-                model_trace, guide_trace = guide.get_traces()
-            else:
-                guide_trace = poutine.trace(program.guide).get_trace(*args, **kwargs)
-            if all(draw.reparameterised for draw in handler.draws.values()):
-                tracking.close()  # no cost has to be shared out
-                tracker = None
-            if not interleaved:
-                handler.in_guide = False
-                replayed = poutine.replay(program.model, trace=guide_trace)
-                model_trace = poutine.trace(replayed).get_trace(*args, **kwargs)
-
-        _refuse_enumeration(guide_trace)
-        if is_validation_enabled():
-            check_model_guide_match(model_trace, guide_trace, max_plate_nesting)
-
-        terms: dict[bool, list[Term]] = {False: [], True: []}
-        for in_guide, trace in [(False, model_trace), (True, guide_trace)]:
-            for name, site in trace.nodes.items():
-                if site["type"] != "sample" or site_is_subsample(site):
-                    continue
-                if tracker is not None:  # what escaped later cannot have reached this site
-                    tracker.escaped = handler.escaped[in_guide or interleaved, name]
-                if in_guide and name in handler.log_probs and not site["is_observed"]:
-                    log_prob = scale_and_mask(handler.log_probs[name], site["scale"], site["mask"])
-                    term = Term(site, in_guide, log_prob, pathwise=log_prob, score=None)
-                else:
-                    term = _term(site, in_guide, trace)
-                site["log_prob"] = term.log_prob
-                if tracker is not None:
-                    term.parents, term.escaped = tracker.parents(term.log_prob), tracker.escaped
-                terms[in_guide].append(term)
-
-    if is_validation_enabled():
-        for term in terms[False] + terms[True]:
-            check_site_shape(term.site, max_plate_nesting)
-    return terms[True] + terms[False]
+    """Runs the program for one particle, with Pyro's checks. The guide's terms come first."""
+    if max_plate_nesting == math.inf or isinstance(poutine.unwrap(program.guide), Messenger):
+        return _trace_branch(program, handler, max_plate_nesting, None)
+    branches = Branches(-1 - int(max_plate_nesting), handler.layout.drawing)
+    terms = [
+        term
+        for _ in branches.runs()
+        for term in _trace_branch(program, handler, max_plate_nesting, branches)
+    ]
+    return sorted(terms, key=lambda term: not term.in_guide)
 
 
 def check_observations(terms: list[Term]) -> None:
     """Checks that the data lie in their supports, for a run that is made without validation."""
-    for term in terms:
+    for term in (part for whole in terms for part in whole.members or [whole]):
         fn, value = term.site["fn"], term.site["value"]
         if not term.site["is_observed"] or not isinstance(fn, Distribution):
             continue
@@ -135,33 +81,87 @@ def check_observations(terms: list[Term]) -> None:
             )
 
 
-def _term(site: dict[str, Any], in_guide: bool, trace: Any) -> Term:
-    fn, method = site["fn"], "score_parts" if in_guide else "log_prob"
-    assigns_by_mask = isinstance(getattr(fn, "base_dist", fn), Multinomial)
-    try:
-        with MappedIndexing() if assigns_by_mask else nullcontext():
-            result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
-    except ValueError as error:
-        shapes = trace.format_shapes(last_site=site["name"])
-        message = f"Error while computing {method} at site '{site['name']}':\n{error}\n{shapes}"
-        raise ValueError(message) from error
+def _trace_branch(
+    program: Program, handler: DrawHandler, nesting: float, branches: Branches | None
+) -> list[Term]:
+    args, kwargs, tracker = program.args, program.kwargs, handler.tracker
+    model, guide = program.model, program.guide
+    messenger = poutine.unwrap(guide)
+    interleaved = isinstance(messenger, Messenger)  # a GuideMessenger, which runs the model itself
+    if branches is not None:
+        model, guide = Enumerator()(model), branches(guide)
 
-    if in_guide:
-        log_prob, score, pathwise = result.scale_and_mask(site["scale"], site["mask"])
-        score, pathwise = (
-            None if is_identically_zero(part) else part for part in (score, pathwise)
+    with ExitStack() as tracking:
+        if tracker is not None:
+            tracking.enter_context(tracker)
+        with handler:
+            handler.in_guide = True
+            if interleaved:
+                guide(*args, **kwargs)
+                model_trace, guide_trace = messenger.get_traces()
+            else:
+                guide_trace = poutine.trace(guide).get_trace(*args, **kwargs)
+            forked = branches is not None and bool(branches.forks)
+            if not forked and all(draw.reparameterised for draw in handler.draws.values()):
+                tracking.close()  # no cost has to be shared out
+                tracker = None
+            if not interleaved:
+                handler.in_guide = False
+                replayed = poutine.replay(model, trace=guide_trace)
+                model_trace = poutine.trace(replayed).get_trace(*args, **kwargs)
+
+        marked = _marked_sites(model_trace, guide_trace)
+        if marked and interleaved:
+            raise ValueError(
+                f"The sites {marked} are marked for enumeration, which a GuideMessenger does not "
+                "allow, here or in TraceEnum_ELBO. Use a guide such as AutoNormal."
+            )
+        if is_validation_enabled() and not (marked and branches is None):
+            check_model_guide_match(model_trace, guide_trace, nesting)
+
+        in_model = list(_terms(model_trace, False, interleaved, handler, tracker))
+        in_guide = list(_terms(guide_trace, True, True, handler, tracker))
+        if is_validation_enabled():
+            for term in in_model + in_guide:
+                check_site_shape(term.site, nesting)
+        note_upstream(in_guide, in_model)
+        terms = in_guide + in_model
+        if marked and branches is None:
+            raise NestingNeeded(max((-dim for term in terms for _, dim in term.plates), default=0))
+        if marked and branches is not None:
+            if is_validation_enabled():
+                pruned = prune_subsample_sites(model_trace), prune_subsample_sites(guide_trace)
+                check_traceenum_requirements(*pruned)
+                _check_tmc_elbo_constraint(*pruned)
+            terms = expected_terms(in_guide, in_model, branches.forks)
+        if tracker is not None:
+            for term in terms:
+                term.parents = tracker.parents(term.log_prob)
+    return terms
+
+
+def _sample_sites(trace: Trace) -> Iterator[Any]:
+    sites = trace.nodes.values()
+    return (site for site in sites if site["type"] == "sample" and not site_is_subsample(site))
+
+
+def _marked_sites(*traces: Trace) -> list[str]:
+    sites = (site for trace in traces for site in _sample_sites(trace))
+    names = [s["name"] for s in sites if s["infer"].get("enumerate") and not s["is_observed"]]
+    return list(dict.fromkeys(names))
+
+
+def _terms(
+    trace: Trace, in_guide: bool, ran_in_guide: bool, handler: DrawHandler, tracker: Tracker | None
+) -> Iterator[Term]:
+    for site in _sample_sites(trace):
+        if tracker is not None:  # what escaped later cannot have reached this site
+            tracker.escaped = handler.escaped[ran_in_guide, site["name"]]
+        drawn = in_guide and not site["is_observed"]
+        term = term_of(
+            site, in_guide, trace, handler.log_probs.get(label_of(site)) if drawn else None
         )
-    else:
-        log_prob = pathwise = scale_and_mask(result, site["scale"], site["mask"])
-        score = None
-    return Term(site, in_guide, log_prob, pathwise, score)
-
-
-def _refuse_enumeration(guide_trace: Any) -> None:
-    sites = guide_trace.iter_stochastic_nodes()
-    names = [name for name, site in sites if site["infer"].get("enumerate")]
-    if names:
-        raise ValueError(
-            f"The guide's sites {names} are configured for enumeration, and TraceCV_ELBO samples "
-            "them. Use TraceEnum_ELBO, or remove infer={'enumerate': ...}."
-        )
+        site["log_prob"] = term.log_prob
+        if tracker is not None:
+            term.escaped = tracker.escaped
+        yield term
