@@ -174,8 +174,6 @@ def test_the_users_exception_comes_through(options, kind):
 
 def test_mistakes_are_refused_with_advice():
     case = PROGRAMS["mixed_latents"]()
-    with pytest.raises(ValueError, match=r"\['z'\].*TraceEnum_ELBO"):
-        TraceCV_ELBO(2).loss(case.model, pyro.infer.config_enumerate(case.guide))
     with pytest.raises(ValueError, match=r"site 'z'.*discrete"):
         TraceCV_ELBO(estimator=estimators.Pathwise()).loss_and_grads(case.model, case.guide)
     with pytest.raises(ValueError, match="num_particles"):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...estimators.base import FirstOrderOnly
 from ...estimators.surrogate import Push, all_finite
+from ...private import has_backward_hooks
 from .runs import Run
 from .sites import Site, merge_sites
 
@@ -34,7 +35,7 @@ def accumulate(
     finite = False
     try:
         # A hook on a parameter, which may clip, must see the whole gradient and not its parts.
-        if taps and direct and not any(parameter._backward_hooks for parameter in parameters):
+        if taps and direct and not any(map(has_backward_hooks, parameters)):
             for tap in taps:
                 tap.retain_grad()
             _backward(direct, retain_graph=True)

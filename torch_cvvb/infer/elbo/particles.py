@@ -1,5 +1,6 @@
 """Runs all the particles of a step: mapped, along a plate, or one after another."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -31,6 +32,9 @@ class Particles:
     None of that is saved. A new object finds it out again without using up any random numbers, so a
     resumed run makes the same draws.
 
+    Arguments:
+        shares_subsamples: Whether every plate gives all the particles the same subsample.
+
     Attributes:
         mapper: Maps the particles, unless there is one or they lie along a plate.
         probing: Whether the program may be run under a tracker, and with discrete draws that
@@ -39,7 +43,8 @@ class Particles:
         proven: Whether a step has gone through at its first attempt.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, shares_subsamples: bool = False) -> None:
+        self.shares_subsamples = shares_subsamples
         self.mapper = Mapper(validate=True)
         self.probing, self.probed, self.proven = True, False, False
         self._ready: list[tuple[Callable, Callable]] = []
@@ -83,6 +88,8 @@ class Particles:
         if count > 1 and not elbo.vectorize_particles:
             self._prepare(program, nesting)
         requests = Requests() if controls is None else self._requests(controls)
+        if self.shares_subsamples:
+            requests.shared_plates = None
         independent = type(poutine.unwrap(program.guide)) is AutoNormal
         # With one particle nothing else shows, cheaply, that the guide's sites are independent.
         watch = count == 1 and controls is not None and self.probing and not independent
@@ -107,13 +114,19 @@ class Particles:
             program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
             return [run_once(PlateLayout(count, -elbo.max_plate_nesting))]
 
-        def run_at(index: Tensor | None) -> Run:
-            return run_once(Layout() if index is None else MappedLayout(index))
+        def run_chunk(first: int, size: int) -> list[Run]:
+            numbers = itertools.cycle(range(first, first + size))
+
+            def run_at(index: Tensor | None) -> Run:
+                if index is None:
+                    return run_once(Layout(next(numbers)))
+                return run_once(MappedLayout(index + first if first else index))
+
+            return self.mapper.collect(run_at, size)
 
         # The loss alone may be asked of more particles than fit in memory at once.
         chunk = count if controls is not None else max(_CHUNK // self._size, 1)
-        sizes = [min(chunk, count - done) for done in range(0, count, chunk)]
-        runs = [run for size in sizes for run in self.mapper.collect(run_at, size)]
+        runs = [run for i in range(0, count, chunk) for run in run_chunk(i, min(chunk, count - i))]
         unchecked = validating and not self.mapper.validates_map
         if unchecked and not all(run.loss.isfinite() for run in runs):
             _rehearse(run_once, Layout())  # raises the error that the map could not check for

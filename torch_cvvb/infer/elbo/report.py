@@ -10,7 +10,7 @@ from pyro.util import warn_if_inf, warn_if_nan
 from torch import Tensor
 
 from ...estimators.surrogate import Memory, variance_ratio
-from ..program.mapping import is_mapped
+from ...private import is_mapped
 from .controls import Choice
 from .runs import Run
 

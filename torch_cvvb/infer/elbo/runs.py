@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ...private import unmapped
 from ..program.branches import is_summed
 from ..program.draws import Draw, DrawHandler
-from ..program.mapping import requires_grad, unmapped
+from ..program.mapping import requires_grad
 from ..program.masks import is_point_mass
 from ..program.tracing import Term
 from .costs import Costs, plan_for

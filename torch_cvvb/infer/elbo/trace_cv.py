@@ -59,6 +59,8 @@ class TraceCV_ELBO(ELBO):
         'QuadraticCV'
     """
 
+    _shares_subsamples = False  # for a subclass that compares its particles with each other
+
     def __init__(self, *args: Any, estimator: Estimator | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if not isinstance(self.num_particles, numbers.Integral) or self.num_particles < 1:
@@ -124,7 +126,7 @@ class TraceCV_ELBO(ELBO):
     def _particles_for(self, program: Program) -> Particles:
         key = _name(program.model, exact=True) + _name(program.guide, exact=True)
         if key not in self._particles:
-            self._particles[key] = Particles()
+            self._particles[key] = Particles(self._shares_subsamples)
         return self._particles[key]
 
     def _get_trace(self, model: Callable, guide: Callable, args: tuple, kwargs: dict) -> tuple:

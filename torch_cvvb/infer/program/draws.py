@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from pyro.distributions import Delta
+from pyro.poutine import runtime
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -18,13 +19,14 @@ from ...distributions import NoFisherError, wrap
 from ...distributions.structure import tensors_in
 from ...distributions.support import support_moves
 from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
+from ...private import is_mapped
 from .branches import is_repeat, is_summed, label_of
 from .dependencies import Tracker, Tripwire
 from .layouts import Layout
-from .mapping import is_mapped, requires_grad
+from .mapping import requires_grad
 from .masks import is_point_mass, without_masks, without_missing
 
-__all__ = ["Draw", "DrawHandler", "Requests"]
+__all__ = ["Draw", "DrawHandler", "Requests", "particle_index"]
 
 Names = frozenset[str]
 
@@ -69,13 +71,13 @@ class Requests:
             a Fisher matrix, as a score-based estimator requires.
         carrier: A zero that requires grad. If given, it is added to the discrete draws whose
             surrogates can use the gradient of the cost.
-        shared_plates: The plates that give every particle the same subsample.
+        shared_plates: The plates that give every particle the same subsample, or None for all.
         subsamples: The subsamples of those plates that the step's first run drew.
     """
 
     by_score: bool = False
     carrier: Tensor | None = None
-    shared_plates: Names = frozenset()
+    shared_plates: Names | None = frozenset()
     subsamples: dict[tuple, Tensor] = field(default_factory=dict)
 
 
@@ -130,7 +132,7 @@ class DrawHandler(Messenger):
         if msg["is_observed"]:
             # A value that is computed from draws is not data, and to look at it would be an escape.
             if self.tracker is None or not self.tracker.parents(msg["value"]):
-                msg["value"] = without_missing(msg, self.layout)
+                msg["value"] = without_missing(msg)
         elif msg["done"] or msg["value"] is not None:
             pass
         elif type(fn) is Delta and not (msg["args"] or msg["kwargs"]):
@@ -209,7 +211,8 @@ class DrawHandler(Messenger):
         )
 
     def _subsample(self, name: str, fn: Any) -> Tensor:
-        indices, shared = fn(), name in self.requests.shared_plates
+        plates = self.requests.shared_plates
+        indices, shared = fn(), plates is None or name in plates
         if is_mapped(indices):
             if shared:
                 return self.layout.lift(indices)[0]
@@ -217,6 +220,12 @@ class DrawHandler(Messenger):
         elif shared and self.layout.count == 1:
             return self.requests.subsamples.setdefault((name, fn.size, fn.subsample_size), indices)
         return indices
+
+
+def particle_index() -> Tensor | int:
+    """Which particle the running program is: mapped under the map, and 0 outside any run."""
+    handlers = (h for h in reversed(runtime._PYRO_STACK) if isinstance(h, DrawHandler))
+    return next((handler.layout.index for handler in handlers), 0)
 
 
 def _normal_draw(q: Any, batch_dims: int) -> tuple[Tensor, Tensor]:

@@ -73,10 +73,12 @@ class Sums:
         log_probs: Their log densities by name, without scale or mask.
         axes: The names of the run's dimensions, if a guide has enumerated some.
         kept: The sites that the guide has enumerated, which are not summed here.
+        limit: The most numbers that a table may hold. One that would hold more is a ValueError.
 
     Attributes:
         groups: The sums. With the terms of the sites not absorbed, they add up to the log density.
         absorbed: The names of the sites in the groups.
+        steps: Each table that a variable was summed from, with its name, in order.
         largest: How many numbers the largest table held, for one draw.
 
     Example:
@@ -98,10 +100,12 @@ class Sums:
         log_probs: Mapping[str, Tensor],
         axes: Axes | None = None,
         kept: Collection[str] = (),
+        limit: float = math.inf,
     ) -> None:
-        self._axes = axes = axes or Axes(sites)
+        self.axes = axes = axes or Axes(sites)
         self._summed = {name for name in axes.variables if name not in kept}
-        self._ring = _Ring(axes)
+        self._ring = _Ring(axes, limit)
+        self.steps = self._ring.steps
         factors: list[tuple[Site, Table]] = []
         for site in sites:
             log_prob, own = log_probs[site["name"]], site["name"] in self._summed
@@ -113,12 +117,12 @@ class Sums:
                 factors.append((site, axes.table(site, log_prob)))
         self.groups = [self._group(part) for part in _connected(factors, self._summed)]
         self.absorbed = frozenset(site["name"] for site, _ in factors)
-        self.largest = max((joint.values.numel() for joint, _ in self._ring.steps), default=1)
+        self.largest = max((joint.values.numel() for joint, _ in self.steps), default=1)
 
     def draw(self) -> dict[str, Tensor]:
         """An exact joint draw of the summed sites, given all the others and the data."""
-        axes, chosen = self._axes, dict[str, Table]()
-        for joint, name in reversed(self._ring.steps):
+        axes, chosen = self.axes, dict[str, Table]()
+        for joint, name in reversed(self.steps):
             logits = Table(joint.values.detach(), joint.dims)
             for other in joint.dims:
                 if other in chosen:
@@ -185,15 +189,16 @@ class _Ring(LogRing):
     Pyro's ring uses a function that cannot be mapped, and underflows when two factors disagree.
     """
 
-    def __init__(self, axes: Axes) -> None:
+    def __init__(self, axes: Axes, limit: float) -> None:
         super().__init__()
-        self.axes, self.owner = axes, ""
+        self.axes, self.limit, self.owner = axes, limit, ""
         self.steps: list[tuple[Table, str]] = []
 
     def sumproduct(self, terms: Sequence[Tensor], dims: Collection[str]) -> Tensor:
         tables = [_unpacked(term) for term in terms]
         shapes = tuple((table.dims, tuple(table.values.shape)) for table in tables)
         turns = _elimination_order(shapes, frozenset(dims))
+        sizes = {dim: size for shape in shapes for dim, size in zip(*shape, strict=True)}
         buckets: list[list[Table]] = [[] for _ in range(len(turns) + 1)]
 
         def put(table: Table) -> None:
@@ -203,6 +208,9 @@ class _Ring(LogRing):
         for table in tables:
             put(table)
         for name, turn in turns.items():
+            size = math.prod(sizes[dim] for dim in {d for t in buckets[turn] for d in t.dims})
+            if size > self.limit:
+                raise ValueError(f"Summing '{name}' out would take a table of {size:,} numbers.")
             joint = self._added(buckets[turn])
             self.steps.append((joint, name))
             # A floor keeps NaN out of the gradient of a sum whose every term is impossible.

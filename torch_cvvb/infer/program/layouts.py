@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from ...distributions.structure import tensors_in
 from ...estimators.surrogate import recipe_for
-from .mapping import draws_dim, is_mapped, unmapped
+from ...private import draws_dim, is_mapped, standard_gamma, unmapped
 
 __all__ = ["Layout", "MappedLayout", "PlateLayout"]
 
@@ -20,9 +20,13 @@ class Layout:
 
     Attributes:
         count: The number of particles in the run.
+        index: Which of the step's particles each one is.
     """
 
     count = 1
+
+    def __init__(self, index: Any = 0) -> None:
+        self.index = index
 
     def draw(self, q: Any, reparameterised: bool) -> Tensor:
         """Draws from a distribution, independently for each particle."""
@@ -59,6 +63,11 @@ class PlateLayout(Layout):
 
     def __init__(self, count: int, dim: int) -> None:
         self.count, self.dim = count, dim
+
+    @property
+    def index(self) -> Tensor:  # type: ignore[override]
+        """The particles' numbers, along their plate."""
+        return torch.arange(self.count).view(-1, *[1] * (-1 - self.dim))
 
     def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
         dim = self.dim - event_dim
@@ -133,7 +142,7 @@ class _MappedBuffers(TorchFunctionMode):
 
 def _dirichlet(concentration: Tensor) -> Tensor:
     """A reparameterised draw by way of Gammas, since vmap refuses torch's own."""
-    gammas = torch._standard_gamma(concentration.double())  # small concentrations underflow
+    gammas = standard_gamma(concentration.double())  # small concentrations underflow
     value = (gammas / gammas.sum(-1, keepdim=True)).to(concentration.dtype)
     info = torch.finfo(value.dtype)
     return value + (value.clamp(info.tiny, 1 - info.eps / 2) - value).detach()

@@ -16,12 +16,12 @@ from pyro.util import check_model_guide_match, check_site_shape, check_traceenum
 from torch.distributions import Distribution
 from torch.distributions.constraints import is_dependent
 
+from ...private import unmapped
 from .branches import Branches, label_of
 from .dependencies import Tracker
 from .draws import DrawHandler
 from .enumeration import Enumerator
 from .expectations import expected_terms
-from .mapping import unmapped
 from .terms import Term, note_upstream, term_of
 
 __all__ = ["NestingNeeded", "Program", "Term", "check_observations", "trace_terms"]
