@@ -8,6 +8,7 @@ from .objectives import expectation, kl
 from .plain import Covariance, Pathwise, Simple
 from .quadratic import QuadraticCV
 from .regression import Regression, RegressionCV
+from .trapezoid import Trapezoid
 
 __all__ = [
     "Covariance",
@@ -21,6 +22,7 @@ __all__ = [
     "RegressionCV",
     "ScoreCV",
     "Simple",
+    "Trapezoid",
     "attach",
     "default_estimator",
     "expectation",

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,31 +13,47 @@ from ..distributions.structure import bounds_of, dtype_of
 from ..distributions.support import is_discrete, support_moves
 from .base import Draws, Estimator
 
-__all__ = ["check_arguments", "check_draws", "checked", "no_gradient"]
+__all__ = ["Cost", "NoGradientError", "check_arguments", "check_draws"]
 
 MIN_DRAWS = 8  # Fewer could be equal by chance.
 MAX_AT_AN_END = 0.005  # The share of values that may be rounded to an end of the support.
 
 
-def checked(function: Any, name: str, q: Distribution) -> Callable[[Tensor], Tensor]:
-    """The user's function, returning a floating tensor of the right shape or saying why not."""
-    if not isinstance(q, Distribution):
-        raise ValueError(
-            f"q must be a torch.distributions.Distribution, but is a {type(q).__name__}. "
-            "If it is a Learnable, call it: q()."
-        )
-    if not callable(function):
-        raise ValueError(
-            f"{name} must be a function of the draws, but is a {type(function).__name__}. "
-            "For a distribution p, pass p.log_prob."
-        )
+@dataclass
+class Cost:
+    """The user's function as a cost: a floating tensor of the right shape, or the reason why not.
 
-    def call(x: Tensor) -> Tensor:
+    Attributes:
+        function: As it was given.
+        name: Of the argument that it was given as.
+        q: The distribution whose draws it takes.
+        is_density: Whether it is log p, so that the cost is minus it, and log q is to be added.
+    """
+
+    function: Any
+    name: str
+    q: Distribution
+    is_density: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.q, Distribution):
+            raise ValueError(
+                f"q must be a torch.distributions.Distribution, but is a {type(self.q).__name__}. "
+                "If it is a Learnable, call it: q()."
+            )
+        if not callable(self.function):
+            raise ValueError(
+                f"{self.name} must be a function of the draws, but is a "
+                f"{type(self.function).__name__}. For a distribution p, pass p.log_prob."
+            )
+
+    def __call__(self, x: Tensor) -> Tensor:
+        name, shape = self.name, x.shape
         try:
-            result = function(x)
+            result = self.function(x)
         except RuntimeError as error:
             if x.requires_grad and "numpy() on Tensor that requires grad" in str(error):
-                raise ValueError(no_gradient(name)) from error
+                raise NoGradientError(name) from error
             raise
         if not isinstance(result, Tensor):
             try:
@@ -46,17 +62,27 @@ def checked(function: Any, name: str, q: Distribution) -> Callable[[Tensor], Ten
                 raise ValueError(
                     f"{name} must return a tensor, but returned a {type(result).__name__}."
                 ) from error
-        expected = x.shape[:1] + q.batch_shape
+        expected = shape[:1] + self.q.batch_shape
         if result.shape != expected:
             raise ValueError(
                 f"{name} must return one value for each draw and batch entry, of shape "
                 f"{tuple(expected)}, but returned shape {tuple(result.shape)} for draws of shape "
-                f"{tuple(x.shape)}. Sum over the event dimensions only. If {name} couples batch "
+                f"{tuple(shape)}. Sum over the event dimensions only. If {name} couples batch "
                 "entries, make them one event with Independent(q, n)."
             )
-        return result if result.is_floating_point() else result.to(dtype_of(q))
+        result = result if result.is_floating_point() else result.to(dtype_of(self.q))
+        return -result if self.is_density else result
 
-    return call
+
+class NoGradientError(ValueError):
+    """Autograd cannot follow the function of this name."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} has no gradient with respect to the draws, and this estimator needs "
+            "one. Write it in torch operations, or use a score-based estimator such as "
+            "RegressionCV()."
+        )
 
 
 def check_arguments(estimator: object, num_samples: object) -> None:
@@ -93,14 +119,6 @@ def check_draws(draws: Draws, name: str) -> None:
             f"The gradient of {name} or of q.log_prob is infinite or NaN at some draws. Look for "
             "a torch.where with a non-finite branch, or use RegressionCV(), which needs none."
         )
-
-
-def no_gradient(name: str) -> str:
-    """The message for a function that autograd cannot follow."""
-    return (
-        f"{name} has no gradient with respect to the draws, and this estimator needs one. Write "
-        "it in torch operations, or use a score-based estimator such as RegressionCV()."
-    )
 
 
 def _are_unresolved(q: Distribution, x: Tensor) -> bool:

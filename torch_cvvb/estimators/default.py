@@ -8,17 +8,23 @@ from ..distributions.support import log_prob_by_inversion, support_moves
 from .base import Estimator
 from .plain import Covariance, Pathwise, Simple
 from .regression import RegressionCV, can_regress
+from .tangent import TangentCV
+from .units import kind_of
 
 __all__ = ["default_estimator"]
+
+FEWEST_ENTRIES = 8  # TangentCV learns from earlier batch entries, so does little for the first few.
+TANGENT = TangentCV()  # It has no state, and a module is slow to make.
 
 
 def default_estimator(q: Distribution, num_samples: int) -> Estimator:
     """The estimator that `kl` and `expectation` use for this q and this many draws.
 
     It is `RegressionCV()` if q has a Fisher matrix and there are four more draws than q has
-    coordinates in a batch entry, else `Covariance()`, or `Simple()` for one draw. None of them
-    differentiates the cost, because nothing shows when autograd misses part of one. Only a q that
-    they cannot serve gets `Pathwise()`: one whose support moves, or a flow with no inverse.
+    coordinates in a batch entry, else `Covariance()`, or `Simple()` for one draw. A batch of eight
+    or more entries with Bernoulli or one-hot units gets `Covariance()` with a control variate made
+    of the cost's tangents. None of these is biased if autograd misses part of the cost. Only a q
+    that they cannot serve gets `Pathwise()`: one whose support moves, or a flow with no inverse.
 
     Example:
         >>> default_estimator(torch.distributions.Normal(0.0, 1.0), 50)
@@ -26,6 +32,10 @@ def default_estimator(q: Distribution, num_samples: int) -> Estimator:
         >>> default_estimator(torch.distributions.Normal(0.0, 1.0), 4)
         Covariance()
     """
+    has_entries = num_samples > 1 and q.batch_shape and q.batch_shape[-1] >= FEWEST_ENTRIES
+    found = kind_of(q) if has_entries else None
+    if found and not can_regress(found[0].num_parameters(q.event_shape), num_samples - 1):
+        return TANGENT
     try:
         wrapped = wrap(q)
     except NoFisherError:

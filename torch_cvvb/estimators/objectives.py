@@ -14,11 +14,12 @@ from ..distributions.linalg import precise
 from ..distributions.structure import rsample
 from ..distributions.support import log_prob_by_inversion, support_moves
 from .base import Draws, Estimator
-from .checks import check_arguments, check_draws, checked, no_gradient
+from .checks import Cost, NoGradientError, check_arguments, check_draws
 from .default import default_estimator
+from .discrete import discrete_loss, units_for
 from .plain import Covariance
 
-__all__ = ["expectation", "kl"]
+__all__ = ["expectation", "kl", "slope_of"]
 
 
 def kl(
@@ -34,9 +35,9 @@ def kl(
 
     Arguments:
         q: A torch or Pyro distribution, wrapped or not. Batch entries are separate problems.
-        log_p: A log density, which need not be normalised. It is called once, with draws of shape
+        log_p: A log density, which need not be normalised. It is called with all the draws at once,
             `(S, *batch_shape, *event_shape)`, and returns `(S, *batch_shape)`. Unless the estimator
-            is pathwise it is not differentiated with respect to x, and may return a NumPy array.
+            is pathwise or `Trapezoid()` it need not be differentiable in x, and may use NumPy.
         estimator: One of `torch_cvvb.estimators`. See `default_estimator` for the default.
         num_samples: S, the number of draws.
 
@@ -54,8 +55,7 @@ def kl(
         >>> loc.grad.round(decimals=3)  # Exact, because p is in the family of q.
         tensor(-12.)
     """
-    log_density = checked(log_p, "log_p", q)
-    return _estimate(q, lambda x: -log_density(x), "log_p", True, estimator, num_samples)
+    return _estimate(q, Cost(log_p, "log_p", q, is_density=True), estimator, num_samples)
 
 
 def expectation(
@@ -74,32 +74,29 @@ def expectation(
         >>> rate.grad.round(decimals=3)
         tensor(3.)
     """
-    return _estimate(q, checked(h, "h", q), "h", False, estimator, num_samples)
+    return _estimate(q, Cost(h, "h", q, is_density=False), estimator, num_samples)
 
 
 def _estimate(
-    q: Distribution,
-    function: Callable[[Tensor], Tensor],
-    name: str,
-    includes_log_q: bool,
-    estimator: Estimator | None,
-    num_samples: int,
+    q: Distribution, function: Cost, estimator: Estimator | None, num_samples: int
 ) -> Tensor:
     check_arguments(estimator, num_samples)
     if estimator is not None:
         estimator.check(q, num_samples)
     if not torch.is_grad_enabled():
         x = q.sample(torch.Size([num_samples]))
-        log_q = q.log_prob(x) if includes_log_q else 0.0
+        log_q = q.log_prob(x) if function.is_density else 0.0
         return (log_q + function(x)).mean(0)
 
     is_default = estimator is None
     estimator = default_estimator(q, num_samples) if estimator is None else estimator
+    if (units := units_for(estimator, q)) is not None:
+        return discrete_loss(units, function, estimator, num_samples)
     if estimator.pathwise:
-        draws, value = _pathwise_draws(q, function, name, includes_log_q, num_samples)
+        draws, value = _pathwise_draws(q, function, num_samples)
     else:
-        draws, value = _score_draws(q, function, includes_log_q, num_samples)
-    check_draws(draws, name)
+        draws, value = _score_draws(q, function, num_samples)
+    check_draws(draws, function.name)
     try:
         return value + estimator(draws).to(value.dtype)
     except NoFisherError as error:
@@ -110,44 +107,41 @@ def _estimate(
         return value + Covariance()(draws).to(value.dtype)
 
 
-def _score_draws(
-    q: Distribution, function: Callable[[Tensor], Tensor], with_log_q: bool, count: int
-) -> tuple[Draws, Tensor]:
+def _score_draws(q: Distribution, function: Cost, count: int) -> tuple[Draws, Tensor]:
     """Draws with their costs, and the mean cost with its graph to parameters inside `function`."""
     x = q.sample(torch.Size([count])).detach()
     value = function(x.clone())  # A copy, in case it is changed in place.
     cost = precise(value.detach())
-    if with_log_q:
+    if function.is_density:
         with torch.no_grad():
             log_q = q.log_prob(x)
         cost, value = cost + log_q, value + log_q
-    return Draws(q, x, cost, None, function, with_log_q), value.mean(0)
+    return Draws(q, x, cost, None, function, function.is_density), value.mean(0)
 
 
-def _pathwise_draws(
-    q: Distribution, function: Callable[[Tensor], Tensor], name: str, with_log_q: bool, count: int
-) -> tuple[Draws, Tensor]:
+def _pathwise_draws(q: Distribution, function: Cost, count: int) -> tuple[Draws, Tensor]:
     """Like `_score_draws`, with the gradient of the cost at each draw."""
     x = rsample(q, torch.Size([count]))
     leaf = x.detach().requires_grad_()
     value = function(leaf.clone())
-    gradient = _slope(value, leaf)
+    gradient = slope_of(value, leaf)
     if gradient is None:
-        raise ValueError(no_gradient(name))
+        raise NoGradientError(function.name)
     if not _has_other_leaves(value, leaf):
         value = value.detach()
-    if with_log_q:
+    if function.is_density:
         log_q = None if support_moves(q) else log_prob_by_inversion(q, leaf)
         if log_q is None:
             value = value + q.log_prob(x)  # The whole derivative, not only that along the path.
         else:
-            slope = _slope(log_q, leaf)
+            slope = slope_of(log_q, leaf)
             gradient = gradient if slope is None else gradient + slope
             value = value + log_q.detach()
-    return Draws(q, x, value.detach(), gradient, function, with_log_q), value.mean(0)
+    return Draws(q, x, value.detach(), gradient, function, function.is_density), value.mean(0)
 
 
-def _slope(values: Tensor, x: Tensor) -> Tensor | None:
+def slope_of(values: Tensor, x: Tensor) -> Tensor | None:
+    """The gradient of each value with respect to its own x, or None if autograd finds none."""
     if not values.requires_grad:
         return None
     return torch.autograd.grad(values.sum(), x, retain_graph=True, allow_unused=True)[0]

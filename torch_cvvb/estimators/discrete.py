@@ -1,0 +1,136 @@
+"""`kl` and `expectation` for Bernoulli and one-hot units, at little more than the cost's own cost.
+
+The cost is called once and is differentiated once, by the caller's own backward pass. An estimator
+that wants the slopes at the draws reads them as that pass goes by.
+"""
+
+import math
+import warnings
+import weakref
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+from torch.distributions import Distribution
+
+from .base import Draws, Estimator, FirstOrderOnly
+from .checks import Cost, NoGradientError, check_draws
+from .indices import call_watched
+from .slopes import SlopeEstimator
+from .units import Units, kind_of
+
+__all__ = ["discrete_loss", "units_for"]
+
+# The code of the functions that have come through a trial of their backward pass.
+_DIFFERENTIABLE: weakref.WeakSet = weakref.WeakSet()
+
+
+def units_for(estimator: Estimator, q: Distribution) -> Units | None:
+    """The units of q, if `discrete_loss` serves it with this estimator."""
+    found = kind_of(q) if isinstance(estimator, SlopeEstimator) else None
+    if found is None or not found[1].numel():
+        return None
+    return found[0](found[1], len(q.event_shape))
+
+
+def discrete_loss(units: Units, function: Cost, estimator: Any, count: int) -> Tensor:
+    """The mean cost, with the gradient of a `SlopeEstimator`."""
+    step = Step(units, function, estimator, units.sample(count))
+    z, loss = Tap.apply(units.logits, step)
+    if not z.requires_grad:
+        value = function(z)
+    elif estimator.needs_slopes:
+        value = call_watched(function, z)
+        if not value.requires_grad:
+            raise NoGradientError(function.name)
+    else:
+        value = _with_slopes_if_any(z, step)
+    step.cost = value.detach() + step.log_q
+    if not math.isfinite(step.cost.sum()):
+        check_draws(Draws(function.q, step.draws(), step.cost), function.name)
+    return value.mean(0) + loss
+
+
+class Step:
+    """One call's draws and costs, which wait for the backward pass."""
+
+    cost: Tensor
+
+    def __init__(self, units: Units, function: Cost, estimator: SlopeEstimator, z: Tensor) -> None:
+        self.units, self.function, self.estimator, self.z = units, function, estimator, z
+        if function.is_density:
+            self.log_q = units.total(units.log_probs(z), keepdim=False)
+        else:
+            self.log_q = z.new_zeros(1, *function.q.batch_shape)
+
+    def draws(self) -> Tensor:
+        """A copy of the draws, which the function may change in place."""
+        return self.z.to(self.units.logits.dtype, copy=True)
+
+    def gradient(self, slopes: Tensor | None, weight: Tensor | None) -> Tensor:
+        """What the logits get, given the gradients at the draws and at each entry of the loss."""
+        units, estimator, z = self.units, self.estimator, self.z
+        weight = z.new_zeros(()) if weight is None else units.spread(weight)
+        own = units.slope_of_log_q if self.function.is_density else z.new_zeros(())
+        if not estimator.needs_slopes:
+            with torch.inference_mode():  # For speed alone.
+                if slopes is not None:
+                    slopes = own.addcdiv(slopes, weight, value=len(z))
+                gradient = estimator.gradient(units, z, self.cost, slopes)
+            return gradient * weight
+        if slopes is None:
+            raise NoGradientError(self.function.name)
+        # This estimate is linear in the slopes, so they can keep their weights.
+        gradient = estimator.gradient(units, z, self.cost, (own * weight).add(slopes, alpha=len(z)))
+        if not math.isfinite(gradient.sum()):
+            warnings.warn(
+                f"The gradient of {self.function.name} is infinite or NaN at some draws, and so is "
+                f"that of {estimator}. Look for a log or a root of the draws, or use the default.",
+                stacklevel=1,
+            )
+        return gradient
+
+
+class Tap(torch.autograd.Function):
+    """The draws and their mean log q. The gradients of both go to the step."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        ctx.step = step
+        ctx.set_materialize_grads(False)
+        return step.draws(), step.log_q.mean(0).to(logits.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, slopes: Tensor | None, weight: Tensor | None) -> tuple[Tensor, None]:
+        if not torch.is_grad_enabled():
+            return ctx.step.gradient(slopes, weight), None
+        with torch.no_grad():
+            gradient = ctx.step.gradient(slopes, weight)
+        return FirstOrderOnly.apply(gradient, ctx.step.units.logits), None
+
+
+def _with_slopes_if_any(z: Tensor, step: Step) -> Tensor:
+    """The cost at the draws, or at a constant copy if it cannot be differentiated in them.
+
+    An error in the caller's backward pass could not be caught, so new code first has a trial.
+    """
+    code = _code_of(step.function.function)
+    edge = None if code in _DIFFERENTIABLE else get_gradient_edge(z)
+    try:
+        value = step.function(z)
+        if edge is not None and value.requires_grad:
+            torch.autograd.grad([value.sum()], [edge], retain_graph=True, allow_unused=True)
+            _DIFFERENTIABLE.add(code)
+        return value
+    except (RuntimeError, NoGradientError):
+        pass  # If the draws' graph is not to blame, the error comes again.
+    return step.function(step.draws())
+
+
+def _code_of(function: Any) -> Any:
+    """What stays the same when a closure, a partial or a bound method is made afresh each step."""
+    while isinstance(function, partial):
+        function = function.func
+    return getattr(function, "__code__", type(function))
