@@ -4,6 +4,7 @@ from .base import Draws, Estimator, attach
 from .componentwise import IdealCV, ScoreCV
 from .default import default_estimator
 from .delta import DeltaCV
+from .importance import importance_weighted
 from .objectives import expectation, kl
 from .plain import Covariance, Pathwise, Simple
 from .quadratic import QuadraticCV
@@ -26,5 +27,6 @@ __all__ = [
     "attach",
     "default_estimator",
     "expectation",
+    "importance_weighted",
     "kl",
 ]
