@@ -1,22 +1,17 @@
-"""Finds which latent values each term of a program's log density may depend on."""
+"""Finds which of some named values a tensor may depend on."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cache
 from typing import Any, Self
 
 import torch
-from pyro import poutine
-from pyro.distributions.util import scale_and_mask
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ... import private
-from .mapping import validation
 
-__all__ = ["Tracker", "Tripwire", "term_dependencies"]
+__all__ = ["Tracker", "Tripwire"]
 
 Names = frozenset[str]
 
@@ -111,42 +106,6 @@ class Tripwire:
         return watched
 
 
-def term_dependencies(
-    model: Callable, args: tuple, kwargs: Mapping[str, Any], values: Mapping[str, Tensor]
-) -> dict[str, Names]:
-    """Gives, for each sample site, the latent sites that its log density may depend on.
-
-    The answer holds for these arguments. It errs on the side of dependence: a value that escapes
-    (see :class:`Tracker`) is a parent of every later site.
-
-    Arguments:
-        model: A Pyro model, which is run once, hidden from the handlers outside.
-        args: Its positional arguments.
-        kwargs: Its keyword arguments.
-        values: A value for each latent site. Those left out are drawn from the model.
-
-    Example:
-        >>> import pyro
-        >>> from pyro.distributions import Normal
-        >>> def model():
-        ...     a = pyro.sample("a", Normal(0.0, 1.0))
-        ...     pyro.sample("b", Normal(0.0, 1.0))
-        ...     pyro.sample("y", Normal(a, 1.0), obs=torch.tensor(0.0))
-        >>> term_dependencies(model, (), {}, {"a": torch.tensor(1.0), "b": torch.tensor(2.0)})["y"]
-        frozenset({'a'})
-    """
-    with torch.no_grad(), validation(False), poutine.block(), Tracker() as tracker:
-        with _MarkLatents(tracker, values) as handler:
-            model(*args, **kwargs)
-        dependencies = {}
-        for site, escaped in handler.sites:
-            tracker.escaped = escaped  # what escaped later cannot have reached this site
-            log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-            term = scale_and_mask(log_prob, site["scale"], site["mask"])
-            dependencies[site["name"]] = tracker.parents(term) | tracker.escaped
-    return dependencies
-
-
 class _Watched(Tensor):
     tripwire: Tripwire
 
@@ -160,26 +119,6 @@ class _Watched(Tensor):
                 tensor.tripwire.tripped = True
         with private.without_subclasses():
             return func(*args, **kwargs)
-
-
-class _MarkLatents(Messenger):
-    """Sets and marks the latent values, and notes what had escaped on reaching each site."""
-
-    def __init__(self, tracker: Tracker, values: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.tracker, self.values = tracker, values
-        self.sites: list[tuple[dict, Names]] = []
-
-    def _pyro_sample(self, msg: dict) -> None:
-        if not msg["is_observed"] and msg["name"] in self.values:
-            msg["value"] = self.values[msg["name"]]
-
-    def _pyro_post_sample(self, msg: dict) -> None:
-        if site_is_subsample(msg):
-            return
-        if not msg["is_observed"]:
-            msg["value"] = self.tracker.mark(msg["value"], msg["name"])
-        self.sites.append((msg.copy(), self.tracker.escaped))
 
 
 class _Flow(private.DispatchMode):

@@ -1,73 +1,148 @@
-"""One careful run of a model, which finds its sites and checks its data."""
+"""Runs a model as often as it takes to know its sites, its parameters and its cost."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Transform, constraints
 
-from ...distributions.structure import base_support
-from .masks import element_mask, without_last
-from .replay import Replay
+from . import checks
+from .centres import centre, some_parameter
+from .cost import Cost, measure
+from .masks import element_mask
+from .parameters import Keys, Parameter, candidates
+from .replay import Replay, is_deterministic
 from .sites import Plate, Site, Structure, Tensors
-from .supports import bijection, bounds, feasible, layers, support_of
+from .supports import bijection, bounds, compact, layers, support_of
 
-__all__ = ["Survey"]
+__all__ = ["Findings", "Survey", "discover", "plates_around"]
 
 # A narrow start is safe from overflow. But many entries that start narrow drag their common scale
 # down with them, and it climbs back very slowly.
 _NARROW, _WIDE, _MANY = 0.1, 1.0, 30
 
 
-class Survey(Replay):
-    """Fills in a :class:`Structure` as the model runs, starting each site at its prior's centre.
+class Findings(NamedTuple):
+    """What the runs have shown. :class:`Runner` explains the fields that it keeps."""
+
+    structure: Structure
+    parameters: dict[str, Parameter]
+    observations: list[Tensor]
+    differentiable: bool
+    random: bool
+    cost: Cost
+    precision: float
+
+
+def discover(model: Callable[[], Any], strict: bool) -> Findings:
+    """Checks a model's first batch, and raises a ``ValueError`` for what cannot be fitted.
 
     Arguments:
-        structure: Empty, or filled in by a survey of other batches.
+        model: The model with its arguments.
+        strict: Whether to make the checks of shapes that Pyro makes when validation is on.
+    """
+    state = torch.get_rng_state()
+    try:
+        survey, cost = _survey(model, {}, True, strict)
+    except RuntimeError as error:
+        if "requires grad" not in str(error):
+            raise
+        survey, cost = _survey(model, {}, False, strict)  # it hands its latent values to NumPy
+    if not survey.sites:
+        raise ValueError(
+            "The model has no latent site, so there is nothing to fit. "
+            "It needs a pyro.sample statement without obs."
+        )
+    random = not torch.equal(state, torch.get_rng_state())
+    if survey.given:
+        survey = _take_over_plates(model, survey)
+    structure = replace(survey.describe(), takes_gradients=cost.differentiates)
+    largest = max(survey.terms.values(), key=lambda t: t.detach().sum().abs().nan_to_num().item())
+    precision = torch.finfo(largest.dtype if largest.is_floating_point() else torch.float32).eps
+    observations = [x for x in survey.data.values() if x.is_floating_point()]
+    return Findings(
+        structure, survey.parameters(), observations, survey.track, random, cost, precision
+    )
+
+
+def plates_around(msg: Mapping[str, Any]) -> tuple[Plate, ...]:
+    """The vectorised plates around a site."""
+    frames = (frame for frame in msg["cond_indep_stack"] if frame.vectorized)
+    return tuple(Plate(f.name, f.dim, int(f.full_size), int(f.size)) for f in frames)
+
+
+class Survey(Replay):
+    """One careful run, which describes each site as it comes and starts it at its prior's centre.
+
+    Arguments:
         batches: The indices of subsampled plates. Those left out get their first batch.
         track: Whether latent values require gradients.
+        strict: Whether plates must declare every batch dimension.
 
     Attributes:
-        leaves: The unconstrained tensor behind each of the model's parameters.
         given: Plates whose indices the model chooses itself.
-        factors: Observed sites that are ``pyro.factor`` statements.
     """
 
-    def __init__(self, structure: Structure, batches: Mapping[str, Tensor], track: bool) -> None:
+    def __init__(self, batches: Mapping[str, Tensor], track: bool, strict: bool) -> None:
+        self.sites: dict[str, Site] = {}
+        self.casts: dict[str, torch.dtype] = {}
+        self.guarded: set[str] = set()
         self.points: Tensors = {}
         self.chosen = dict(batches)
-        super().__init__(structure, self.points, self.chosen)
-        self.track = track
-        self.leaves: Tensors = {}
+        so_far = Structure(self.sites, casts=self.casts, guarded=self.guarded)
+        super().__init__(so_far, self.points, self.chosen)
+        self.track, self.strict = track, strict
         self.given: set[str] = set()
-        self.factors: set[str] = set()
-        self.masks: Tensors = {}
+        self.data: Tensors = {}
+        self.factors: list[str] = []
+        self._keys = Keys()
+        self._candidates: dict[str, list[Parameter]] = {}
 
-    def run(self, model: Callable[[], Any]) -> int:
-        """Runs the model, and returns how many numbers one draw's gradient has to hold."""
-        work = 0
+    def describe(self) -> Structure:
+        """The description that the finished run gives."""
+        plates = {name: plates_around(msg) for name, msg in self.messages.items()}
+        bases = [list(layers(msg["fn"]))[-1] for msg in self.messages.values()]
+        frames = [f for name in self.sites for f in self.messages[name]["cond_indep_stack"]]
+        return Structure(
+            dict(self.sites),
+            plates,
+            {name: term.shape for name, term in self.terms.items()},
+            {p.name: p for found in plates.values() for p in found if p.name in self.chosen},
+            dict(self.casts),
+            frozenset(self.guarded),
+            event_dims={n: len(msg["fn"].event_shape) for n, msg in self.messages.items()},
+            order=tuple(self.values),
+            data=tuple(self.data),
+            factors=tuple(self.factors),
+            plate_sizes={frame.name: int(frame.full_size) for frame in frames},
+            unnormalised=any(site.masked for site in self.sites.values())
+            or any(isinstance(base, dist.Unit | dist.ImproperUniform) for base in bases),
+            assigns_by_mask=any(isinstance(b, torch.distributions.Multinomial) for b in bases),
+        )
 
-        def count(tensor: Tensor) -> Tensor:
-            nonlocal work
-            work += tensor.numel() if tensor.grad_fn is not None else 0
-            return tensor.detach()
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters that the run asked for. Of two for one name, the one that it used."""
+        chosen = {key: found[0] for key, found in self._candidates.items() if found}
+        rivals = {key: found[1] for key, found in self._candidates.items() if len(found) > 1}
+        totals = [term.sum() for term in self.terms.values() if term.requires_grad]
+        if rivals and totals:
+            leaves = [rival.leaf for rival in rivals.values()]
+            grads = torch.autograd.grad(totals, leaves, allow_unused=True)
+            chosen |= {k: rivals[k] for k, g in zip(rivals, grads, strict=True) if g is not None}
+        return chosen
 
-        with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor), self:
-            model()
-        self._find_used_entries()
-        self.structure.term_shapes = {name: term.shape for name, term in self.terms.items()}
-        return work + 2 * sum(term.numel() for term in self.terms.values())
+    def _process_message(self, msg: dict) -> None:
+        if msg["type"] == "sample" and msg["name"] in self.messages:
+            raise ValueError(f"Two sites are named '{msg['name']}'. Give each its own name.")
+        super()._process_message(msg)
 
     def _pyro_post_param(self, msg: dict) -> None:
-        value = msg["value"]
-        leaf = getattr(value, "_pyro_unconstrained_param", None)
-        if leaf is None:
-            leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-        if leaf.requires_grad and leaf.is_leaf:
-            self.leaves[msg["name"]] = leaf
+        self._candidates[self._keys(msg)] = candidates(msg)
+        super()._pyro_post_param(msg)
 
     def _plate(self, msg: dict) -> None:
         name, fn = msg["name"], msg["fn"]
@@ -75,47 +150,22 @@ class Survey(Replay):
             if msg["value"] is not None:
                 self.given.add(name)
             elif fn.subsample_size is not None and fn.subsample_size < fn.size:
-                self.chosen[name] = torch.arange(fn.subsample_size, device=fn.device)
+                self.chosen[name] = torch.arange(int(fn.subsample_size), device=fn.device)
                 self.indices[name] = self.chosen[name]
         super()._plate(msg)
 
-    def _record(self, msg: dict) -> tuple[Plate, ...]:
-        """Notes what every kind of site has, and returns its plates."""
-        if msg["name"] in self.terms:
-            raise ValueError(f"Two sites are named '{msg['name']}'. Give each its own name.")
-        plates = []
-        for frame in msg["cond_indep_stack"]:
-            if not frame.vectorized and frame.name in self.chosen:
-                raise ValueError(
-                    f"Site '{msg['name']}' is in the sequential plate '{frame.name}', which is "
-                    "subsampled. Use the plate in a `with` statement, or drop subsample_size."
-                )
-            if frame.vectorized:
-                plates.append(Plate(frame.name, frame.dim, frame.full_size, frame.size))
-                if frame.name in self.chosen:
-                    self.structure.subsampled[frame.name] = plates[-1]
-        self.structure.term_plates[msg["name"]] = tuple(plates)
-        *_, base = layers(msg["fn"])
-        flat = msg["value"] is None and element_mask(msg) is not True
-        self.structure.unnormalised |= flat or isinstance(base, dist.Unit | dist.ImproperUniform)
-        self.structure.assigns_by_mask |= isinstance(base, torch.distributions.Multinomial)
-        return tuple(plates)
-
     def _latent(self, msg: dict) -> None:
-        name, plates = msg["name"], self._record(msg)
-        if name not in self.structure.sites:
-            self.structure.sites[name] = self._describe(msg, plates)
-        site = self.structure.sites[name]
+        name = msg["name"]
+        self._check_place(msg)
+        self.sites[name] = site = self._describe(msg, plates_around(msg))
         self.points[name] = site.start.clone().requires_grad_(self.track and not site.discrete)
-        if site.idle and not self.chosen:
-            self.masks[name] = torch.as_tensor(element_mask(msg))
         super()._latent(msg)
 
     def _describe(self, msg: dict, plates: tuple[Plate, ...]) -> Site:
         name, fn = msg["name"], msg["fn"]
         *_, prior = layers(fn)
         try:
-            support = support_of(fn)
+            support = compact(support_of(fn))
             transform = bijection(support)
         except (NotImplementedError, AttributeError) as error:
             raise ValueError(
@@ -125,7 +175,7 @@ class Survey(Replay):
         if isinstance(prior, dist.Delta):
             raise ValueError(f"Site '{name}' is a latent Delta. Use pyro.deterministic for it.")
         with torch.no_grad():
-            start, reach = _start(fn, prior, support, transform)
+            start, reach = centre(fn, prior, support, transform)
         batch_shape = list(fn.batch_shape)
         for plate in plates:
             if plate.batch == plate.size:
@@ -139,6 +189,7 @@ class Survey(Replay):
             batch_shape[dim] = plate.size
             repeat = torch.arange(plate.size, device=start.device) % plate.batch
             start, reach = start.index_select(dim, repeat), reach.index_select(dim, repeat)
+        batched = any(plate.batch != plate.size for plate in plates)
         return Site(
             name,
             prior,
@@ -151,111 +202,84 @@ class Survey(Replay):
             (_WIDE if start.numel() >= _MANY else _NARROW) * reach.clamp(max=1),
             reach,
             moving=bool(bounds(support)) and not support.is_discrete,
-            dependent=self._may_move(support),
+            dependent=any(b.requires_grad or (batched and b.numel() > 1) for b in bounds(support)),
+            masked=element_mask(msg) is not True,
             idle=isinstance(element_mask(msg), Tensor),
+            marked=bool(msg["infer"].get("enumerate")),
         )
-
-    def _may_move(self, support: Any) -> bool:
-        """Whether a support's bounds may depend on the latent sites or on parameters."""
-        unseen = any(not point.requires_grad for point in self.points.values())
-        return any(unseen or bound.requires_grad for bound in bounds(support))
 
     def _observed(self, msg: dict) -> None:
         name, fn, value = msg["name"], msg["fn"], msg["value"]
-        self._record(msg)
+        self._check_place(msg)
         if isinstance(fn, dist.Unit):
-            self.factors.add(name)
-        elif (mask := element_mask(msg)) is not False:
-            self._check(name, fn, value, mask)
+            self.factors.append(name)
+        elif element_mask(msg) is not False:
+            checks.check_observation(msg)
+            if not (value.requires_grad or is_deterministic(msg)):
+                self._check_data(msg)
         try:
             super()._observed(msg)
         except (RuntimeError, TypeError):
-            if value.is_floating_point() or not self.points:
+            if value.is_floating_point():
                 raise
             # Most of torch's densities refuse integers and booleans.
-            self.structure.casts[name] = _parameter(fn).dtype
+            self.casts[name] = some_parameter(fn).dtype
             super()._observed(msg)
 
-    def _check(self, name: str, fn: Any, value: Any, mask: Tensor | bool) -> None:
-        if not isinstance(value, Tensor):
-            raise ValueError(
-                f"The observation at site '{name}' is of type {type(value).__name__}. "
-                "Convert it with torch.as_tensor."
-            )
-        shape = fn.batch_shape + fn.event_shape
-        try:
-            joint = torch.Size(dist.util.broadcast_shape(shape, value.shape))
-        except ValueError:
-            joint = None
-        if joint is None or joint.numel() > max(shape.numel(), value.numel()):
-            raise ValueError(
-                f"The observation at site '{name}' has shape {tuple(value.shape)}, but its "
-                f"distribution has shape {tuple(shape)}. Reshape one to match the other."
-            )
-        if value.requires_grad or any(isinstance(layer, dist.Delta) for layer in layers(fn)):
-            return  # computed from latent values, so not data
-        try:
-            support = base_support(fn.support)
-        except (NotImplementedError, AttributeError):
-            support = constraints.real
-        if isinstance(mask, Tensor):
-            value = torch.where(mask, value, feasible(support, value))
-        if not value.isfinite().all():
-            raise ValueError(
-                f"The observation at site '{name}' contains NaN or infinite values. Remove them, "
-                "or mark them as missing with obs_mask or poutine.mask."
-            )
-        if self._may_move(support):
-            self.structure.guarded.add(name)
-        elif support is not constraints.real and not support.check(value).all():
-            raise ValueError(
-                f"The observation at site '{name}' has values outside its support, {support}. "
-                "Correct the data, or choose a distribution that allows them."
-            )
+    def _keep(self, name: str, term: Tensor) -> None:
+        if self.strict:
+            checks.check_plates(self.messages[name], term)
+        super()._keep(name, term)
 
-    def _find_used_entries(self) -> None:
-        """A masked entry that other sites use is not idle: it has a flat prior."""
-        for name, mask in self.masks.items():
-            point = self.points[name]
-            rest = [t.sum() for n, t in self.terms.items() if n != name and t.requires_grad]
-            if rest and point.requires_grad:
-                (gradient,) = torch.autograd.grad(
-                    torch.stack(rest).sum(), point, retain_graph=True, materialize_grads=True
+    def _check_place(self, msg: dict) -> None:
+        checks.check_mask(msg)
+        for frame in msg["cond_indep_stack"]:
+            if not frame.vectorized and frame.name in self.chosen:
+                raise ValueError(
+                    f"Site '{msg['name']}' is in the sequential plate '{frame.name}', which is "
+                    "subsampled. Use the plate in a `with` statement, or drop subsample_size."
                 )
-                extra = len(self.values[name].shape) - point.dim()
-                used = gradient.nan_to_num().ne(0) & ~without_last(mask, extra)
-                sites = self.structure.sites
-                sites[name] = replace(sites[name], idle=not used.any())
+
+    def _check_data(self, msg: dict) -> None:
+        name, fn, value = msg["name"], msg["fn"], self.observation(msg)
+        self.data[name] = msg["value"]
+        checks.check_finite(name, fn, value)
+        try:
+            ends = bounds(support_of(fn))
+        except (NotImplementedError, AttributeError):
+            return
+        # Without a gradient there is no telling whether a bound depends on a latent site.
+        unseen = any(not point.requires_grad for point in self.points.values())
+        if any(unseen or end.requires_grad for end in ends):
+            self.guarded.add(name)
+        else:
+            checks.check_support(name, fn, value)
 
 
-def _start(fn: Any, prior: Any, support: Any, transform: Transform | None) -> tuple[Tensor, Tensor]:
-    """A site's first mean and scale in unconstrained space: its prior's, where it has them."""
-    shape = fn.batch_shape + fn.event_shape
-    like = _parameter(prior)
-    if support.is_discrete:
-        start = feasible(support, like.new_zeros(shape))
-        if isinstance(prior, torch.distributions.Categorical):
-            start = start.long()
-        return start, torch.ones_like(start)
-    zeros = like.new_zeros(transform.inverse_shape(shape) if transform else shape)
-    start, spread = zeros, zeros + 1
-    try:
-        if transform is None:
-            start = zeros + (prior.loc if hasattr(prior, "loc") else prior.mean)
-            spread = zeros + (prior.scale if hasattr(prior, "scale") else prior.stddev)
-        elif support.event_dim != 2:
-            start = transform.inv(prior.mean.expand(shape)).clamp(max=0)
-    except (NotImplementedError, RuntimeError, AttributeError):
-        pass  # this prior does not know its moments
-    return start.nan_to_num(0, 0, 0), torch.where(spread > 0, spread, 1).nan_to_num(posinf=1)
+def _survey(
+    model: Callable[[], Any], batches: Tensors, track: bool, strict: bool
+) -> tuple[Survey, Cost]:
+    def run() -> Survey:
+        checked = pyro.settings.context(validate_poutine=True) if strict else nullcontext()
+        with checked, Survey(batches, track, strict) as survey:
+            model()
+        return survey
+
+    return measure(run)
 
 
-def _parameter(fn: Any) -> Tensor:
-    """A floating tensor from inside a distribution, to tell its dtype and device."""
-    values = list(vars(fn).values())
-    for value in values:
-        if isinstance(value, Tensor) and value.is_floating_point():
-            return value
-        if isinstance(value, torch.distributions.Distribution):
-            values.extend(vars(value).values())
-    return torch.zeros(())
+def _take_over_plates(model: Callable[[], Any], survey: Survey) -> Survey:
+    """Treats a plate whose ``subsample`` the model draws at random as a subsampled one."""
+    again, _ = _survey(model, {}, survey.track, survey.strict)
+    batches = {
+        name: torch.arange(len(indices), device=indices.device)
+        for name, indices in again.indices.items()
+        if name in again.given and not torch.equal(indices, survey.indices[name])
+    }
+    first, second = (_survey(model, batches, survey.track, survey.strict)[0] for _ in range(2))
+    if batches and not all(term.equal(second.terms[name]) for name, term in first.terms.items()):
+        raise ValueError(
+            f"Plate '{next(iter(batches))}' has a random subsample that fit cannot replace. "
+            "Pass subsample_size, and select the data with the indices that the plate returns."
+        )
+    return first

@@ -80,6 +80,13 @@ class Mapper:
 
         return self._run(in_map, in_loop)
 
+    @staticmethod
+    def attempt(fn: Callable[[Tensors], Tensors], inputs: Tensors) -> Tensors:
+        """One mapped pass with validation on, which raises whatever stops it."""
+        with validation(True):
+            mapped = torch.vmap(fn, randomness="different")
+            return _try_map(lambda: mapped(inputs), True, RandomState(foreign=False))
+
     def collect(self, fn: Callable[[Tensor | None], Result], size: int) -> list[Result]:
         """Like a call, for results that are not tensors or that differ in structure.
 

@@ -1,39 +1,50 @@
-"""A Pyro model with its arguments and its sites, which can be run at given draws."""
+"""A Pyro model with its arguments, examined once so that it can be fitted."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from types import SimpleNamespace
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from .dependencies import term_dependencies
-from .discovery import Survey
-from .examination import examine
-from .indexing import MappedIndexing
-from .mapping import Mapper, unmapped, validation
-from .replay import Replay
+from . import probes
+from .checks import check_no_handlers
+from .cost import measure
+from .discovery import discover
+from .mapping import Mapper, validation
+from .runner import OVERHEAD, Runner, concatenate, count_of, per_draw
+from .seeding import seeded
 from .shards import Shards
-from .sites import Plate, Tensors
-from .subsampling import Locate
+from .sites import Structure, Tensors
+from .summable import summed_structure
+from .supports import bounds
+from .values import with_labels
 
 __all__ = ["OVERHEAD", "Model", "concatenate", "per_draw"]
 
-# Work is counted in numbers held for the backward pass, never in seconds, so that a seed decides
-# the whole fit. One run of a model costs about as much in Python as OVERHEAD numbers do.
-OVERHEAD = 200_000
-_CHUNK = 1_500_000
+_PROBES = 8  # draws at which to see whether masked entries are used
+# Rounding makes torch reject a valid simplex or correlation matrix now and then, so a complaint
+# counts only if this share of the draws has one. No more than _MOST_VALIDATED run one by one.
+_INVALID_SHARE, _MOST_VALIDATED = 0.02, 128
 
 
-class Model:
-    """Runs a model on draws: dictionaries of unconstrained tensors, with the draws on dimension 0.
+class Model(Runner):
+    """Finds a model's sites, checks it and its data, and settles how it is to be run.
+
+    Arguments:
+        model: A Pyro model.
+        args: Its arguments.
+        kwargs: Its keyword arguments.
+        shards: The ranks that each hold some of the rows.
+        sum_out: Whether to sum out the discrete sites that allow it, or the names of those to try.
+        strict: Whether to make the checks of shapes that Pyro makes when validation is on.
 
     Attributes:
-        leaves: The unconstrained tensor behind each of the model's parameters.
-        differentiable: Whether the gradient to the latent sites can be used.
+        observations: The floating data of the first batch.
         uncounted: The terms that another rank counts.
     """
 
@@ -43,87 +54,49 @@ class Model:
         args: tuple,
         kwargs: Mapping[str, Any],
         shards: Shards | None = None,
+        sum_out: bool | Collection[str] = False,
+        strict: bool = True,
     ) -> None:
-        self.model, self.args, self.kwargs, self.shards = model, args, dict(kwargs), shards
-        self.mapper = Mapper()
-        self.uncounted: set[str] = set()
-        with validation(False), torch.enable_grad():
-            found = examine(self._run_model)
-        survey = found.survey
-        self.structure, self.sites, self.leaves = (
-            survey.structure,
-            survey.structure.sites,
-            survey.leaves,
+        check_no_handlers()
+        self.shards, self.uncounted = shards, set[str]()
+        with validation(False):
+            with torch.enable_grad():
+                found = discover(partial(model, *args, **kwargs), strict)
+            super().__init__(model, args, kwargs, found)
+            self.observations = found.observations
+            with seeded(0):  # the description does not depend on the fit's seed
+                if self.structure.subsampled:
+                    probes.check_batches(self)
+                if strict:
+                    self._refuse_collapsed_guide()
+                self.structure = self._probed()
+                if sum_out:
+                    self._sum_out(sum_out)
+            if shards is not None:
+                self._share(shards)
+
+    def why_unsummed(self, marked: bool = False) -> str:
+        """A sentence on a discrete site that is not summed out, or on a marked one. Or nothing."""
+        reasons = self.structure.unsummed
+        names = [name for name in reasons if self.sites[name].marked or not marked]
+        if not names:
+            return ""
+        more = f" (nor are {len(names) - 1} more)" if len(names) > 1 else ""
+        return (
+            f"Site '{names[0]}' is not summed out{more}, because {reasons[names[0]]}. It gets a "
+            "factor of its own in q, which can make spreads too small."
         )
-        self.differentiable, self.random = survey.track, found.random
-        self.sweep, self.device = found.sweep, found.device
-        self.work, self.precision = found.work, found.precision
-        if shards is not None:
-            self._share(shards, survey)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy holds only the values of the parameters, which Pyro ties to its store."""
-        leaves = {name: leaf.detach().clone() for name, leaf in self.leaves.items()}
-        return vars(self) | {"leaves": leaves}
-
-    def variant(
-        self, changes: Mapping[str, Mapping[str, Any]], differentiable: bool | None = None
-    ) -> Self:
-        """The same model, with other values in some fields of some sites. This one is unchanged."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        other.sites = {n: replace(site, **changes.get(n, {})) for n, site in self.sites.items()}
-        other.structure = replace(self.structure, sites=other.sites)
-        other.differentiable = self.differentiable if differentiable is None else differentiable
-        return other
-
-    def _run_model(self) -> Any:
-        return self.model(*self.args, **self.kwargs)
-
-    def _share(self, shards: Shards, survey: Survey) -> None:
-        shards.check_sites(survey)
-        self.differentiable = all(shards.gather(self.differentiable))
-        self.precision = max(shards.gather(self.precision))
-        self.random = any(shards.gather(self.random))
-        shared = [t for site in self.sites.values() for t in (site.start, site.spread, site.reach)]
-        shared += self.leaves.values()
-        with torch.no_grad():
-            for mine, first in zip(shared, shards.first(shared), strict=True):
-                mine.copy_(first)
-            probes = self.scatter(3)
-            probes = dict(zip(probes, shards.first(list(probes.values())), strict=True))
-            totals = {n: per_draw(term) for n, term in self._terms(probes).items()}
-        prior = shards.prior_terms(survey, totals)
-        self.uncounted = prior if shards.rank else set()
-
-    def scatter(self, count: int, width: float = 1.0) -> Tensors:
-        """Draws around the starting point, ``width`` starting scales wide."""
-        draws = {}
-        for name, site in self.sites.items():
-            draws[name] = site.start.expand(count, *site.start.shape)
-            if not site.discrete:
-                draws[name] = draws[name] + width * site.spread * torch.randn_like(draws[name])
-                if site.direct and site.transform is not None:
-                    draws[name] = site.transform(draws[name])
-        return draws
-
-    def values(self, draws: Tensors, params: Mapping[str, Tensor]) -> Tensors:
-        """The latent and deterministic sites' values."""
-
-        def run_one(batches: Tensors, draw: Tensors) -> Tensors:
-            return self._replay(draw, batches, score=False, params=params).values
-
-        with torch.no_grad():
-            chunks = [self._map(run_one, x, self._locate_value) for x in self._chunks(draws)]
-        return {name: concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
     def dependencies(self) -> dict[str, frozenset[str]]:
-        """For each term, the latent sites that it may depend on."""
+        """For each term, the sites in ``sites`` that it may depend on."""
         draw = {name: x[0] for name, x in self.scatter(1).items()}
-        with validation(False), torch.no_grad():
-            values = self._replay(draw, next(iter(self.sweep))).values
-            latent = {name: values[name] for name in self.sites}
-            found = term_dependencies(self.model, self.args, self.kwargs, latent)
+        draw |= {name: site.start for name, site in self.structure.summed.items()}
+        with validation(False):
+            found = probes.term_parents(self, draw)
+        for name, absorbed in self.structure.summation.absorbed.items():
+            found[name] = frozenset().union(*[found.pop(term) for term in absorbed])
+        found = {name: parents.intersection(self.sites) for name, parents in found.items()}
+        found |= {name: frozenset([name]) for name, s in self.sites.items() if s.placeholder}
         everyone = [found] if self.shards is None else self.shards.gather(found)
         return {name: frozenset().union(*(other[name] for other in everyone)) for name in found}
 
@@ -138,9 +111,12 @@ class Model:
         try:
             with validation(False), torch.enable_grad():
                 for batches in self.sweep:
-                    for name, term in self._replay(draw, batches).terms.items():
+                    run = self.run(draw, batches)
+                    for name, term in run.terms.items():
                         if not (total := term.sum()).isfinite():
-                            return f"the log density of site '{name}' is {total.item()}"
+                            return (
+                                f"the log density of site '{_worst(run, name)}' is {total.item()}"
+                            )
                         if inputs and total.requires_grad:
                             grads = torch.autograd.grad(
                                 total, inputs, retain_graph=True, materialize_grads=True
@@ -151,69 +127,148 @@ class Model:
             return f"the model raises '{error}'"
         return "the log density is not finite"
 
-    def invalid(self, draw: Tensors) -> str:
-        """What torch's validation holds against one draw. Without it, bad arguments are clamped."""
-        complaint = ""
-        try:
-            with validation(True), torch.no_grad():
-                self._replay(draw, next(iter(self.sweep)))
-        except ValueError as error:
-            complaint = "validation fails: " + str(error).partition(", but found")[0]
+    def invalid(self, draws: Tensors) -> str:
+        """What is wrong at these draws that their density does not show, or nothing.
+
+        Without validation, torch clamps bad arguments and takes values outside a support.
+        """
+        name, x = next(iter(draws.items()))
+        if (x.dim() == self.sites[name].start.dim() and not self.sites[name].direct) or (
+            self.sites[name].direct
+            and x.dim() == len(self.sites[name].batch_shape) + len(self.sites[name].event_shape)
+        ):
+            draws = {name: x[None] for name, x in draws.items()}
+        with seeded(0), torch.no_grad():
+            complaint = self._rejected(draws)
+            if not complaint and (names := self._undeclared_idle()):
+                few = {name: x[:_PROBES] for name, x in draws.items()}
+                with validation(False):
+                    used = probes.used_under_mask(self, names, with_labels(self, few))
+                if used:
+                    complaint = f"other sites use masked entries of '{used[0]}' that seemed unused"
         return complaint if self.shards is None else max(self.shards.gather(complaint))
 
-    def _chunks(self, draws: Tensors) -> Iterator[Tensors]:
-        count, size = len(next(iter(draws.values()))), max(1, _CHUNK // self.work)
-        if count <= size:
-            yield draws
-            return
-        size = math.ceil(count / math.ceil(count / size))
-        for start in range(0, count, size):
-            yield {name: x[start : start + size] for name, x in draws.items()}
+    def _rejected(self, draws: Tensors) -> str:
+        """Validates all the draws in one pass, and one by one if that fails for any reason."""
+        count, batches = count_of(draws), self.staggered(count_of(draws))
 
-    def _terms(self, draws: Tensors) -> Tensors:
-        def run_one(batches: Tensors, draw: Tensors) -> Tensors:
+        def run_one(inputs: Tensors) -> Tensors:
+            self.run({n: inputs[n] for n in draws}, {plate: inputs[plate] for plate in batches})
+            return {}
+
+        if self.mapper.mapped:
+            with suppress(RuntimeError, ValueError):
+                for chunk in self._chunks(draws | batches):
+                    Mapper.attempt(run_one, chunk)
+                return ""
+        tried, complaints = min(count, _MOST_VALIDATED), 0
+        for place in range(tried):
             try:
-                return self._replay(draw, batches).terms
+                with validation(True):
+                    run_one({name: x[place] for name, x in (draws | batches).items()})
+            except ValueError as error:
+                complaints += 1
+                if complaints >= math.ceil(_INVALID_SHARE * tried):
+                    return "validation fails: " + str(error).partition(", but found")[0]
+        return ""
+
+    def _undeclared_idle(self) -> list[str]:
+        """The idle sites, less those of an ``obs_mask``, which Pyro itself leaves unused."""
+        return [
+            name
+            for name, site in self.structure.latent.items()
+            if site.idle
+            and name.removesuffix("_unobserved") + "_observed" not in self.structure.term_plates
+        ]
+
+    def _probed(self) -> Structure:
+        """The structure, with what only runs at many draws show."""
+        changes: dict[str, dict[str, bool]] = {name: {} for name in self.sites}
+        first = next(iter(self.sites))
+        unsure = [
+            name
+            for name, site in self.sites.items()
+            if bounds(site.support) and not site.dependent
+            if name != first or self.structure.subsampled
+        ]
+        for name in probes.dependent_supports(self, unsure) if unsure else ():
+            changes[name]["dependent"] = True
+        if names := self._undeclared_idle():
+            try:
+                draws = probes.anywhere(self.sites, _PROBES)
+                params = self.parameter_values(probes.JITTER)
+                used = probes.used_under_mask(self, names, draws, params)
             except torch.linalg.LinAlgError:
-                # A failed Cholesky factorisation at an extreme draw is a NaN by another name.
-                shapes = self.structure.term_shapes.items()
-                return {n: torch.full(shape, math.nan, device=self.device) for n, shape in shapes}
+                used = probes.used_under_mask(self, names, self.scatter(_PROBES))
+            for name in used:
+                changes[name]["idle"] = False  # its masked entries have a flat prior
+        return self.variant(changes).structure
 
-        def locate(name: str, term: Tensor, plate: Plate) -> int | None:
-            return plate.dim if plate in self.structure.term_plates.get(name, ()) else None
+    def _refuse_collapsed_guide(self) -> None:
+        """The variational GPs of ``pyro.contrib.gp`` read their guide in place of their site."""
+        names = [n for n in self.sites if {f"{n}_loc", f"{n}_scale_tril"} <= self.leaves.keys()]
+        if not names:
+            return
+        parents = probes.term_parents(self, {n: site.start for n, site in self.sites.items()})
+        for name in names:
+            if not any(name in found for term, found in parents.items() if term != name):
+                raise ValueError(
+                    f"The model never uses site '{name}', but reads '{name}_loc', which belongs "
+                    "to a guide for it. Without that guide the ELBO loses its KL term. Train the "
+                    "model with its own guide, by SVI."
+                )
 
-        return self._map(run_one, draws, locate)
+    def _sum_out(self, wanted: bool | Collection[str]) -> None:
+        names = [name for name, site in self.sites.items() if site.discrete]
+        names = names if isinstance(wanted, bool) else [name for name in names if name in wanted]
+        if self.shards is not None:
+            reasons = dict.fromkeys(names, "the data are sharded")
+            self.structure = replace(self.structure, unsummed=reasons)
+        elif names:
+            self.structure = summed_structure(self, names)
+        if why := self.why_unsummed(marked=True):
+            warnings.warn(why, stacklevel=4)
+        if self.structure.summed:
+            start = {
+                name: site.start.clone().requires_grad_(self.differentiable and not site.discrete)
+                for name, site in self.sites.items()
+            }
+            run, cost = measure(partial(self.run, start))
+            self.work = self._work(cost.numbers + 2 * sum(x.numel() for x in run.parts.values()))
+            self.operations = cost.operations
 
-    def _locate_value(self, name: str, value: Tensor, plate: Plate) -> int | None:
-        if name in self.sites:
-            site = self.sites[name]
-            return plate.dim - len(site.event_shape) if plate in site.plates else None
-        # A deterministic site need not declare its event dimensions, so go by the size.
-        dims = [dim for dim in range(2 - value.dim(), 0) if value.size(dim) == plate.batch]
-        inside = plate in self.structure.term_plates.get(name, ())
-        if not dims or not (inside or unmapped(value != value[:1]).any()):
-            return None
-        return plate.dim if plate.dim in dims else dims[0]
+    def _share(self, shards: Shards) -> None:
+        """Makes every rank start from the same description and the same parameters."""
+        survey = SimpleNamespace(
+            structure=self.structure,
+            terms=self.structure.term_shapes,
+            factors=set(self.structure.factors),
+        )
+        shards.check_sites(survey)
+        self.differentiable = all(shards.gather(self.differentiable))
+        self.precision = max(shards.gather(self.precision))
+        self.random = any(shards.gather(self.random))
+        idle = shards.gather({name: site.idle for name, site in self.sites.items()})
+        changes: dict[str, dict] = {n: {"idle": all(rank[n] for rank in idle)} for n in self.sites}
+        with torch.no_grad():
+            for field in ("start", "spread", "reach"):
+                firsts = shards.first([getattr(site, field) for site in self.sites.values()])
+                for name, first in zip(self.sites, firsts, strict=True):
+                    changes[name][field] = first
+            self.structure = self.variant(changes).structure
+            if leaves := list(self.leaves.values()):
+                for leaf, first in zip(leaves, shards.first(leaves), strict=True):
+                    leaf.copy_(first)
+            draws = self.scatter(3)
+            draws = dict(zip(draws, shards.first(list(draws.values())), strict=True))
+            totals = {name: per_draw(term) for name, term in self._terms(draws).items()}
+        prior = shards.prior_terms(survey, totals)
+        self.uncounted = prior if shards.rank else set()
 
-    def _replay(self, draw: Tensors, batches: Tensors, **options: Any) -> Replay:
-        worthwhile = self.work > OVERHEAD // 8 or self.structure.assigns_by_mask
-        indexing = MappedIndexing() if worthwhile else nullcontext()
-        with indexing, Replay(self.structure, draw, batches, **options) as run:
-            self._run_model()
-        return run
 
-    def _map(
-        self, run_one: Callable[[Tensors, Tensors], Tensors], draws: Tensors, locate: Locate
-    ) -> Tensors:
-        size = len(next(iter(draws.values())))
-        return self.sweep(lambda batch: self.mapper(partial(run_one, batch), draws, size), locate)
-
-
-def per_draw(term: Tensor) -> Tensor:
-    """The sum of a term over all but the draws."""
-    return term if term.dim() == 1 else term.flatten(1).sum(1)
-
-
-def concatenate(parts: Sequence[Tensor]) -> Tensor:
-    """Joins chunks of draws, without copying a lone one."""
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+def _worst(run: Any, name: str) -> str:
+    """The site to blame for a term: of those in a sum, one that no label makes finite."""
+    for part in run.structure.summation.absorbed.get(name, ()):
+        if run.parts[part].isnan().any() or not run.parts[part].isfinite().any():
+            return part
+    return name

@@ -1,7 +1,7 @@
 """The description of a model's sites and plates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +14,7 @@ from ...distributions.structure import map_tensors
 from .masks import element_mask, without_last
 from .supports import bijection, bounds, support_of
 
-__all__ = ["Plate", "Site", "Structure", "Tensors"]
+__all__ = ["Plate", "Site", "Structure", "Summation", "Tensors"]
 
 Tensors = dict[str, Tensor]
 
@@ -46,10 +46,13 @@ class Site:
     start: Tensor  # unconstrained
     spread: Tensor  # the scale to start with
     reach: Tensor  # the prior's scale, within which to look for modes
-    moving: bool  # the support is built from tensors, so each run has its own bijection
-    dependent: bool  # those tensors are known to depend on latent sites or parameters
-    idle: bool  # some entries are masked out and unused, as by obs_mask
+    moving: bool = False  # the support is built from tensors, so each run has its own bijection
+    dependent: bool = False  # its bounds may depend on latent sites, parameters or the batch
+    masked: bool = False
+    idle: bool = False  # some entries are masked out and unused, as by obs_mask
     direct: bool = False  # q draws constrained values
+    marked: bool = False  # the model asks for it to be enumerated
+    placeholder: bool = False  # not the model's own: it stands in when all of those are summed out
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out the autograd graph of the run that found the site, which cannot be copied."""
@@ -73,6 +76,20 @@ class Site:
         known = (constraints.positive, constraints.nonnegative, constraints.unit_interval)
         return not self.idle and any(self.support is c for c in (*known, constraints.simplex))
 
+    def options(self) -> Tensor | None:
+        """The values that one entry can take, along dimension 0, if there is a list of them."""
+        try:
+            values = self.prior.enumerate_support(expand=False)
+        except NotImplementedError:
+            return None
+        return values.reshape(-1, *self.prior.event_shape)
+
+    def place_of(self, value: Tensor) -> Tensor:
+        """Where in :meth:`options` each entry of a value is."""
+        options = self.options()
+        assert options is not None
+        return value.argmax(-1) if options.dim() > 1 else (value - options[0]).long()
+
     def select(self, x: Tensor, indices: Mapping[str, Tensor], single: bool = False) -> Tensor:
         """The part of a draw that the plates' indices pick.
 
@@ -86,7 +103,7 @@ class Site:
             event_dim = self.start.dim() - len(self.batch_shape)
         for plate in self.plates:
             if plate.name in indices:
-                x = x.index_select(plate.dim - event_dim, indices[plate.name])
+                x = x.index_select(plate.dim - event_dim, indices[plate.name].to(x.device))
         return x
 
     def constrain(self, draw: Tensor, msg: dict | None = None) -> tuple[Tensor, Tensor | None]:
@@ -113,22 +130,73 @@ class Site:
         if not self.discrete:
             density = -0.5 * (draw.square() + math.log(2 * math.pi))
             return sum_rightmost(density, self.transform.domain.event_dim if self.transform else 0)
-        if self.prior.has_enumerate_support:
-            count = len(self.prior.enumerate_support(expand=False))
-            return sum_rightmost(0 * draw, self.support.event_dim) - math.log(count)
+        if (options := self.options()) is not None:
+            return sum_rightmost(0 * draw, self.support.event_dim) - math.log(len(options))
         return -1 - (draw + 1).lgamma()  # Poisson(1)
 
 
-@dataclass
-class Structure:
-    """What stays the same from one run of a model to the next."""
+@dataclass(frozen=True)
+class Summation:
+    """How the summed sites tie the terms together.
 
-    sites: dict[str, Site] = field(default_factory=dict)
-    term_plates: dict[str, tuple[Plate, ...]] = field(default_factory=dict)
-    term_shapes: dict[str, torch.Size] = field(default_factory=dict)
-    subsampled: dict[str, Plate] = field(default_factory=dict)
-    # Observed sites whose data must be cast, and those whose support may leave the data behind.
-    casts: dict[str, torch.dtype] = field(default_factory=dict)
-    guarded: set[str] = field(default_factory=set)
-    unnormalised: bool = False  # some site has a flat prior, or is a factor
-    assigns_by_mask: bool = False  # some density does x[mask] = 0, which vmap needs help with
+    Attributes:
+        parents: For each term that depends on summed sites, those sites, in order.
+        neighbours: For each summed site, the earlier ones that share a term with it.
+        plate_dims: How many dimensions on the right are left to plates.
+        limit: The most numbers that a table of one draw may hold.
+        absorbed: For each sum, by the name of its term, the sites whose terms are in it.
+    """
+
+    parents: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    neighbours: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    plate_dims: int = 0
+    limit: int = 0
+    absorbed: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What stays the same from one run of a model to the next.
+
+    Attributes:
+        sites: The latent sites that are not summed out.
+        term_plates: The plates around every sample site.
+        term_shapes: The shape of each term of the log density, for one batch.
+        subsampled: The plates that are run in batches.
+        casts: The dtype for each observation that must be cast.
+        guarded: The observed sites whose support may leave the data behind.
+        event_dims: How many event dimensions every sample site declares.
+        order: The names of the latent and deterministic sites, as the model has them.
+        data: The observed sites whose values are data.
+        factors: Those that are ``pyro.factor`` statements.
+        plate_sizes: The size of every plate, sequential or not, around a latent site.
+        unnormalised: Whether some site has a flat prior, or is a factor.
+        assigns_by_mask: Whether some density does ``x[mask] = 0``, which vmap needs help with.
+        takes_gradients: Whether the model calls ``torch.autograd`` itself.
+        summed: The latent sites that are summed out.
+        unsummed: The discrete sites that could not be, with the reason.
+    """
+
+    sites: Mapping[str, Site]
+    term_plates: Mapping[str, tuple[Plate, ...]] = field(default_factory=dict)
+    term_shapes: Mapping[str, torch.Size] = field(default_factory=dict)
+    subsampled: Mapping[str, Plate] = field(default_factory=dict)
+    casts: Mapping[str, torch.dtype] = field(default_factory=dict)
+    guarded: Set[str] = frozenset()
+    event_dims: Mapping[str, int] = field(default_factory=dict)
+    order: Sequence[str] = ()
+    data: Sequence[str] = ()
+    factors: Sequence[str] = ()
+    plate_sizes: Mapping[str, int] = field(default_factory=dict)
+    unnormalised: bool = False
+    assigns_by_mask: bool = False
+    takes_gradients: bool = False
+    summed: Mapping[str, Site] = field(default_factory=dict)
+    unsummed: Mapping[str, str] = field(default_factory=dict)
+    summation: Summation = Summation()
+
+    @property
+    def latent(self) -> dict[str, Site]:
+        """All the model's latent sites, summed out or not, in order."""
+        sites = {**self.sites, **self.summed}
+        return {name: sites[name] for name in self.order if name in sites}

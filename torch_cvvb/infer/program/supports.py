@@ -20,7 +20,7 @@ from torch.distributions.constraints import Constraint
 from ...distributions.structure import base_support, unwrap
 from ...private import unmapped
 
-__all__ = ["bijection", "bounds", "feasible", "layers", "support_of"]
+__all__ = ["bijection", "bounds", "compact", "feasible", "layers", "support_of"]
 
 _WRAPPERS = (torch.distributions.Independent, dist.MaskedDistribution)
 
@@ -117,6 +117,18 @@ def _hull(components: Any) -> Any:
 def bounds(support: Constraint) -> list[Tensor]:
     """The tensors that a support is built from, which may differ from one run to the next."""
     return [value for value in vars(support).values() if isinstance(value, Tensor)]
+
+
+def compact(support: Constraint) -> Constraint:
+    """The same support, with bounds that a plate has expanded cut back, so as to fit any size."""
+    if not bounds(support):
+        return support
+    support = copy.copy(support)
+    for end, bound in vars(support).items():
+        if isinstance(bound, Tensor):
+            kept = tuple(slice(None if stride else 1) for stride in bound.stride())
+            setattr(support, end, bound[kept])
+    return support
 
 
 def bijection(support: Any) -> Transform | None:

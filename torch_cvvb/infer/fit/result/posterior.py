@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
-import pyro
 import torch
 from torch import Tensor
 
@@ -15,6 +14,7 @@ from ...program.density import Density
 from ...program.mapping import validation
 from ...program.seeding import seeded
 from ...program.sites import Tensors
+from ...program.values import site_values
 from ..checks.verdict import Verdict, converge
 from ..checks.weights import Diagnostics
 from ..families.approximation import Approximation
@@ -48,8 +48,7 @@ class Posterior:
         self._q, self._plan, self._verdict = q, plan, verdict
         self._state = q.state
         # The parameters as they were fitted, whatever becomes of Pyro's store.
-        store = pyro.get_param_store()
-        self._params = {n: store[n].detach().clone() for n in q.target.leaves if n in store}
+        self._params = q.target.parameter_values()
         self.family, self.history = plan.family, list(verdict.history)
         self.converged, self.reliable = not verdict.problem, not verdict.advice
         self.advice = verdict.advice
@@ -130,7 +129,7 @@ class Posterior:
         with validation(False), torch.no_grad():
             for start in range(0, count, chunk):
                 draws, _ = self._q.sample(min(chunk, count - start))
-                values = self._q.target.values(draws, self._params)
+                values = site_values(self._q.target, draws, self._params)
                 parts.append({name: keep(x) for name, x in values.items()})
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 

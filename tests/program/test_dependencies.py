@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from torch_cvvb.infer.program.dependencies import term_dependencies
+from torch_cvvb.infer.program.model import Model
 
 
 def through_a_view(z):
@@ -60,19 +60,18 @@ def test_every_route_is_found(route):
         pyro.sample("other", dist.Normal(0.0, 1.0))
         pyro.sample("y", dist.Normal(ROUTES[route](z), 1.0), obs=torch.tensor(0.0))
 
-    found = term_dependencies(model, (), {}, {"z": torch.ones(2), "other": torch.tensor(0.0)})
+    found = Model(model, (), {}).dependencies()
     assert found == {"z": {"z"}, "other": {"other"}, "y": {"z"}}
 
 
-def test_masks_count_and_values_that_share_memory_stay_apart():
+def test_masks_count():
     def model():
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
         pyro.sample("b", dist.Normal(0.0, 1.0))
         with pyro.poutine.mask(mask=a > 0):
             pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.tensor(0.0))
 
-    a, b = torch.ones(2)
-    assert term_dependencies(model, (), {}, {"a": a, "b": b}) == {
+    assert Model(model, (), {}).dependencies() == {
         "a": {"a"},
         "b": {"b"},
         "y": {"a"},

@@ -1,0 +1,57 @@
+"""Measures a run of a model by what autograd saves, so that no decision rests on a clock."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .replay import Replay
+
+__all__ = ["Cost", "measure"]
+
+Run = TypeVar("Run", bound=Replay)
+
+_SAVED_PER_TERM = 8  # about what a Normal's density saves, for a run that cannot be watched
+
+
+class Cost(NamedTuple):
+    """What one run at one draw takes.
+
+    Attributes:
+        numbers: How many numbers its gradient has to hold.
+        operations: In how many tensors.
+        differentiates: Whether the run itself has asked for a gradient.
+    """
+
+    numbers: int
+    operations: int
+    differentiates: bool
+
+
+def measure(run: Callable[[], Run]) -> tuple[Run, Cost]:
+    """Makes a run with gradients on, and returns it with its cost."""
+    saved: list[int] = []
+    unpacked = False
+
+    def pack(tensor: Tensor) -> Tensor:
+        if tensor.grad_fn is not None:
+            saved.append(tensor.numel())
+        return tensor.detach()
+
+    def unpack(tensor: Tensor) -> Tensor:
+        nonlocal unpacked
+        unpacked = True
+        return tensor
+
+    try:
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(pack, unpack):
+            result = run()
+    except RuntimeError as error:
+        if "saved tensor hooks" not in str(error):  # which torch.func.grad refuses
+            raise
+        with torch.enable_grad():
+            result = run()
+        saved = [term.numel() for term in result.terms.values()] * _SAVED_PER_TERM
+    numbers = sum(saved) + 2 * sum(term.numel() for term in result.terms.values())
+    return result, Cost(numbers, len(saved), unpacked)

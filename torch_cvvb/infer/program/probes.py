@@ -1,0 +1,150 @@
+"""What one run cannot show: which sites a term depends on, and which bounds and entries matter."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...private import is_mapped
+from .checks import check_finite, check_support
+from .dependencies import Tracker
+from .masks import element_mask, without_last
+from .replay import Replay
+from .runner import Runner, count_of, per_draw
+from .seeding import seeded
+from .sites import Plate, Site, Tensors
+from .supports import bounds, support_of
+
+__all__ = [
+    "JITTER",
+    "anywhere",
+    "check_batches",
+    "dependent_supports",
+    "term_parents",
+    "used_under_mask",
+]
+
+Names = frozenset[str]
+
+# Parameters often start at zero or all alike, where they hide what they multiply or select.
+JITTER = 0.3
+
+
+def anywhere(sites: Mapping[str, Site], count: int) -> Tensors:
+    """Draws that have nothing special about them: off centre, and with any discrete values."""
+    draws = {}
+    for name, site in sites.items():
+        start = site.start.expand(count, *site.start.shape)
+        if not site.discrete:
+            draws[name] = start + site.reach.clamp(max=1) * torch.randn_like(start)
+        elif (options := site.options()) is None:
+            draws[name] = start + torch.randint_like(start, 2)
+        else:
+            shape = start.shape[: start.dim() - options.dim() + 1]
+            draws[name] = options[torch.randint(len(options), shape, device=options.device)]
+    return draws
+
+
+def term_parents(model: Runner, draw: Tensors, escapes: bool = True) -> dict[str, Names]:
+    """For each term of a plain run, the latent sites that flow into it.
+
+    With ``escapes``, a value that leaves torch is a parent of every later term too.
+    """
+    with torch.no_grad(), Tracker() as tracker:
+        marked = {name: tracker.mark(x, name) for name, x in draw.items()}
+        run = model.run(marked, handler=_TrackedReplay, tracker=tracker, escapes=escapes)
+    return run.parents
+
+
+def dependent_supports(model: Runner, names: Iterable[str]) -> set[str]:
+    """Those of these sites whose bounds may differ between draws or between batches."""
+    names, dependent = list(names), set[str]()
+    batches = model.staggered(2)
+
+    def look(inputs: Tensors) -> Tensors:
+        draw = {name: inputs[name] for name in model.sites}
+        run = model.run(draw, {plate: inputs[plate] for plate in batches}, score=False)
+        for name in names:
+            if any(map(is_mapped, bounds(support_of(run.messages[name]["fn"])))):
+                dependent.add(name)
+        return {}
+
+    with suppress(torch.linalg.LinAlgError), torch.no_grad():
+        model.mapper(look, model.scatter(2) | batches, 2)
+        return dependent if model.mapper.mapped else set(names)
+    return set(names)
+
+
+def used_under_mask(
+    model: Runner, names: Iterable[str], draws: Tensors, params: Tensors | None = None
+) -> list[str]:
+    """Those of these sites whose masked entries move another term, at any of the draws."""
+    names, sites = list(names), model.structure.latent
+    count = count_of(draws)
+
+    def masks(run: Replay) -> Tensors:
+        found = {}
+        for name in names:
+            msg, site = run.messages[name], sites[name]
+            mask = torch.as_tensor(element_mask(msg), device=model.device)
+            mask = without_last(mask.expand(msg["value"].shape), site.support.event_dim)
+            found[name] = mask.long()
+        return found
+
+    def locate(name: str, mask: Tensor, plate: Plate) -> int | None:
+        site = sites[name]
+        inside = len(site.event_shape) - site.support.event_dim
+        return plate.dim - inside if plate in site.plates else None
+
+    def terms(rows: Tensors) -> Tensors:
+        with seeded(0):  # a model may take random numbers of its own
+            return model.read(rows, lambda run: run.terms, model.locate_term, params=params)
+
+    counted = model.read(draws, masks, locate, score=False, params=params)
+    others = anywhere({name: sites[name] for name in names}, count)
+    rows = {name: x.expand(len(names), *x.shape) for name, x in draws.items()}
+    before = terms({name: x.flatten(0, 1) for name, x in rows.items()})
+    for place, name in enumerate(names):
+        mask = counted[name].bool()[(..., *[None] * (draws[name].dim() - counted[name].dim()))]
+        rows[name] = rows[name].clone()
+        rows[name][place] = torch.where(mask, draws[name], others[name])
+    after = terms({name: x.flatten(0, 1) for name, x in rows.items()})
+    used = torch.zeros(len(names), dtype=torch.bool, device=model.device)
+    for name, term in before.items():
+        changed = per_draw(term.nan_to_num() != after[name].nan_to_num()).view(-1, count).any(1)
+        if name in names:
+            changed[names.index(name)] = False
+        used |= changed.bool()
+    return [name for name, flag in zip(names, used.tolist(), strict=True) if flag]
+
+
+def check_batches(model: Runner) -> None:
+    """Checks the data in every batch of the subsampled plates, in one mapped pass."""
+
+    def check(batches: Tensors, draw: Tensors) -> Tensors:
+        run = model.run(draw, batches, score=False)
+        for name in model.structure.data:
+            msg = run.messages[name]
+            value = run.observation(msg)
+            check_finite(name, msg["fn"], value)
+            if name not in model.structure.guarded:
+                check_support(name, msg["fn"], value)
+        return {}
+
+    start = {name: site.start for name, site in model.sites.items()}
+    with torch.no_grad():
+        model.sweep(partial(check, draw=start), model.locate_term)
+
+
+class _TrackedReplay(Replay):
+    def __init__(self, *args: Any, tracker: Tracker, escapes: bool) -> None:
+        super().__init__(*args)
+        self.tracker, self.escapes = tracker, escapes
+        self.parents: dict[str, Names] = {}
+
+    def _keep(self, name: str, term: Tensor) -> None:
+        escaped = self.tracker.escaped if self.escapes else frozenset()
+        self.parents[name] = self.tracker.parents(term) | escaped
