@@ -12,15 +12,20 @@ __all__ = [
     "VALIDATION_CHECK",
     "DispatchMode",
     "bartlett_sample",
+    "below_autograd",
     "dirichlet_gradient",
     "draws_dim",
+    "entry_point",
     "gamma_gradient",
     "has_backward_hooks",
+    "inside_transform",
     "is_mapped",
+    "memory_of",
     "set_batch_shape",
     "standard_gamma",
     "unmapped",
     "validates",
+    "version",
     "without_function_modes",
     "without_subclasses",
     "written_arguments",
@@ -107,3 +112,32 @@ def dirichlet_gradient(x: Tensor, concentration: Tensor, total: Tensor) -> Tenso
 def bartlett_sample(wishart: Any, sample_shape: torch.Size) -> Tensor:
     """A reparameterised Wishart draw, without ``rsample``'s retries."""
     return wishart._bartlett_sampling(sample_shape)
+
+
+def below_autograd() -> AbstractContextManager:
+    """A context in which operators keep no graph, track no views and count no versions."""
+    return torch._C._AutoDispatchBelowADInplaceOrView()
+
+
+def entry_point(op: Any) -> Any:
+    """The compiled function behind an overload. Any other function is its own."""
+    return getattr(op, "_op", op)
+
+
+def memory_of(tensor: Tensor) -> int:
+    """Identifies a tensor's storage for as long as that lives."""
+    return tensor.untyped_storage()._cdata
+
+
+def version(tensor: Tensor) -> int:
+    """How often a tensor has been changed in place."""
+    return tensor._version
+
+
+def inside_transform() -> bool:
+    """Whether the caller is being mapped, traced or recorded itself."""
+    return (
+        torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._is_tracing()
+    )

@@ -75,3 +75,14 @@ def test_the_samplers_have_the_right_means():
     matrices = private.bartlett_sample(Wishart(torch.tensor(3.0), torch.eye(2)), torch.Size([4000]))
     assert gammas.mean().item() == pytest.approx(3, abs=4 * (3 / 4000) ** 0.5)
     assert (matrices.mean(0) - 3 * torch.eye(2)).abs().max() < 4 * (6 / 4000) ** 0.5
+
+
+def test_what_a_replay_relies_on():
+    x = torch.ones(3, requires_grad=True)
+    with private.below_autograd():
+        y = private.entry_point(torch.ops.aten.mul.Tensor)(x, 2).add_(1)
+    assert y.tolist() == [3, 3, 3] and not y.requires_grad
+    assert (private.version(y), private.version(y.add_(1))) == (0, 1)
+    assert private.memory_of(y) == private.memory_of(y[1:]) != private.memory_of(x)
+    inside = torch.vmap(lambda z: z * private.inside_transform())(y)
+    assert inside.all() and not private.inside_transform()

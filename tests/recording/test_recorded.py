@@ -155,11 +155,12 @@ def run(fn, compile, **options):
     return [*results, torch.rand(2)], tiers
 
 
+@pytest.mark.parametrize("compile", ["auto", True])
 @pytest.mark.parametrize("frozen", [False, True])
 @pytest.mark.parametrize("make", REPLAYED)
-def test_replays_give_the_results_the_state_and_the_random_stream(make, frozen):
+def test_replays_give_the_results_the_state_and_the_random_stream(make, frozen, compile):
     (ordinary, state), (fn, replayed_state) = make(), make()
-    results, tiers = run(fn, "auto", frozen=frozen)
+    results, tiers = run(fn, compile, frozen=frozen)
     assert tiers != {"ordinary"}
     torch.testing.assert_close([results, replayed_state], [run(ordinary, False)[0], state])
 
@@ -167,8 +168,8 @@ def test_replays_give_the_results_the_state_and_the_random_stream(make, frozen):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", READERS)
 def test_nothing_that_python_has_read_is_baked_in(name):
-    ordinary, replayed = (run(READERS[name](), c, name="late")[0] for c in (False, "auto"))
-    torch.testing.assert_close(replayed, ordinary)
+    ordinary, *replayed = (run(READERS[name](), c, name="late")[0] for c in (False, "auto", True))
+    torch.testing.assert_close(replayed, [ordinary] * 2)
 
 
 @pytest.mark.parametrize("frozen", [False, True])

@@ -1,15 +1,22 @@
 """A Pyro model as a log density over many draws at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .model import OVERHEAD, Model, concatenate, per_draw
+from .model import Model
+from .passes import Evaluation, Passes, join
+from .recording import Compile
+from .runner import OVERHEAD, concatenate, count_of, per_draw
 from .sites import Tensors
 
 __all__ = ["Density", "NonFiniteError", "finite_or_impossible", "require_finite", "sum_to_dims"]
+
+_OWN_RECORDING = 50 * OVERHEAD  # the work on values alone that repays a recording without gradients
 
 
 class NonFiniteError(ArithmeticError):
@@ -25,7 +32,15 @@ class Density(Model):
 
     Draws are dictionaries of tensors with the draws on dimension 0. Results are in float64, cover
     all batches of subsampled plates, and are summed over the shards, if there are any.
+    ``compile`` says whether passes are recorded, as for :class:`.recording.Recorded`. It changes
+    results by rounding only, and no count of work depends on it.
     """
+
+    def __init__(self, *args: Any, compile: Compile = "auto", **options: Any) -> None:
+        self._passes = Passes(_evaluate, compile)
+        self._value_work = 0
+        self._last_names: tuple[str, ...] = ()
+        super().__init__(*args, **options)
 
     def draw_cost(self) -> int:
         """The work of one more draw."""
@@ -37,35 +52,40 @@ class Density(Model):
         """How many draws cost about as much as that many runs of the model do in Python."""
         return int(overheads * OVERHEAD / self.draw_cost())
 
+    def expect(self, calls: int) -> None:
+        """Announces about that many calls like the next one, which may repay a recording."""
+        self._passes.expect(calls)
+
+    @contextmanager
+    def recording(self, compiling: Callable[[], AbstractContextManager]) -> Iterator[None]:
+        """A stretch of work, for this model and its variants, after which no recording is kept.
+
+        What the model reaches may be replaced before the next one. A compilation, which may take
+        seconds, runs in the context that ``compiling`` makes.
+        """
+        self._passes.recorded.compiling = compiling
+        try:
+            yield
+        finally:
+            self._passes.recorded.compiling = nullcontext
+            self._passes.clear()
+
     def log_density(self, draws: Tensors) -> Tensor:
         """``log p`` at each draw."""
-        with torch.no_grad():
-            values = torch.cat([self._log_density(chunk) for chunk in self._chunks(draws)])
-        return self._sum([values])[0]
+        # Until there are many such calls, a fused pass with gradients is the quicker way.
+        self._value_work += count_of(draws) * self.work
+        names = self._last_names if self._value_work < _OWN_RECORDING else ()
+        names = names if self._passes.fused(self._key(names, ())) else ()
+        return self._sum([self._local(draws, names, ()).values])[0]
 
     def gradient(
         self, draws: Tensors, names: Sequence[str], leaves: Sequence[Tensor] = ()
     ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
         """``log p``, its gradients to the named sites, and the sum of those to ``leaves``."""
-        values, gradients, sums = [], [], [torch.zeros_like(leaf) for leaf in leaves]
-        for chunk in self._chunks(draws):
-            chunk = chunk | {name: chunk[name].detach().requires_grad_() for name in names}
-            inputs = [*(chunk[name] for name in names), *leaves]
-            with torch.enable_grad():
-                value = self._log_density(chunk)
-                total = value.sum()
-            grads: Sequence[Tensor | None] = [None] * len(inputs)
-            if total.requires_grad:
-                grads = torch.autograd.grad(total, inputs, allow_unused=True)
-            filled = [
-                torch.zeros_like(x) if g is None else g for x, g in zip(inputs, grads, strict=True)
-            ]
-            values.append(value.detach())
-            gradients.append(filled[: len(names)])
-            sums = [a + b for a, b in zip(sums, filled[len(names) :], strict=True)]
-        joined = [concatenate(parts) for parts in (values, *zip(*gradients, strict=True))]
-        value, *rest = self._sum(joined + sums)
-        return value, rest[: len(names)], rest[len(names) :]
+        self._last_names = ordered = tuple(sorted(names))
+        values, gradients, sums = self._local(draws, ordered, tuple(leaves))
+        values, *rest = self._sum([values, *(gradients[ordered.index(n)] for n in names), *sums])
+        return values, rest[: len(names)], rest[len(names) :]
 
     def terms(self, draws: Tensors) -> Tensors:
         """Each site's log density, entry by entry along the plates that hold latent sites."""
@@ -86,12 +106,58 @@ class Density(Model):
     def _sum(self, tensors: list[Tensor]) -> list[Tensor]:
         return tensors if self.shards is None else self.shards.sum(tensors)
 
+    def _key(self, names: tuple[str, ...], leaves: Sequence[Tensor]) -> Hashable:
+        return self, names, len(leaves), self.singular
+
+    def _local(
+        self, draws: Tensors, names: tuple[str, ...], leaves: Sequence[Tensor]
+    ) -> Evaluation:
+        """This rank's share, by the quickest way."""
+        draws = {name: draws[name].detach() for name in sorted(draws)}
+        rest, key = (self, names, leaves), self._key(names, leaves)
+        with torch.no_grad():
+            if self._passes.recorded.compile is False or not self.mapper.mapped:
+                return join([_evaluate(chunk, None, *rest) for chunk in self._chunks(draws)])
+            if self.random:  # tiles would take other random numbers
+                key = None
+            elif tiled := self._passes.tiled(
+                draws, *rest, key=key, work=self.work, weigh=bool(leaves)
+            ):
+                return tiled
+            return join([self._passes.whole(x, *rest, key=key) for x in self._chunks(draws)])
+
     def _log_density(self, draws: Tensors) -> Tensor:
         terms = self._terms(draws)
         totals = [per_draw(term).double() for n, term in terms.items() if n not in self.uncounted]
         if not totals:
             return per_draw(next(iter(terms.values()))).detach().double().zero_()
         return torch.stack(totals).sum(0)
+
+
+def _evaluate(
+    draws: Tensors,
+    weights: Tensor | None,
+    target: Density,
+    names: Sequence[str],
+    leaves: Sequence[Tensor],
+) -> Evaluation:
+    """One ordinary pass. The weights say how much each draw adds to the sums."""
+    draws = draws | {name: draws[name].detach().requires_grad_() for name in names}
+    inputs = [*(draws[name] for name in names), *leaves]
+    with torch.set_grad_enabled(bool(inputs)):
+        values = target._log_density(draws)
+        total = (values if weights is None else values * weights).sum()
+    grads: Sequence[Tensor | None] = [None] * len(inputs)
+    try:
+        if total.requires_grad:
+            grads = torch.autograd.grad(total, inputs, allow_unused=True)
+    except RuntimeError as error:
+        if not target.mapper.mapped:
+            raise
+        target.mapper.give_up(error)  # torch.utils.checkpoint, for one, maps forwards only
+        return _evaluate(draws, weights, target, names, leaves)
+    filled = [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, grads, strict=True)]
+    return Evaluation(values.detach(), filled[: len(names)], filled[len(names) :])
 
 
 def finite_or_impossible(log_values: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -239,12 +238,7 @@ class Model(Runner):
 
     def _share(self, shards: Shards) -> None:
         """Makes every rank start from the same description and the same parameters."""
-        survey = SimpleNamespace(
-            structure=self.structure,
-            terms=self.structure.term_shapes,
-            factors=set(self.structure.factors),
-        )
-        shards.check_sites(survey)
+        shards.check_sites(self.structure)
         self.differentiable = all(shards.gather(self.differentiable))
         self.precision = max(shards.gather(self.precision))
         self.random = any(shards.gather(self.random))
@@ -262,7 +256,7 @@ class Model(Runner):
             draws = self.scatter(3)
             draws = dict(zip(draws, shards.first(list(draws.values())), strict=True))
             totals = {name: per_draw(term) for name, term in self._terms(draws).items()}
-        prior = shards.prior_terms(survey, totals)
+        prior = shards.prior_terms(self.structure, totals)
         self.uncounted = prior if shards.rank else set()
 
 

@@ -14,6 +14,7 @@ from .discovery import Findings
 from .indexing import MappedIndexing
 from .mapping import Mapper
 from .replay import Replay
+from .singular import NaNIfSingular
 from .sites import Plate, Site, Structure, Tensors
 from .subsampling import Locate, Sweep
 from .summed_replay import SummedReplay
@@ -38,6 +39,7 @@ class Runner:
         work: The numbers that the gradient at one draw has to hold, over all batches.
         operations: The number of tensors that one run saves for its gradient, whatever their size.
         precision: The relative rounding error of the log density.
+        singular: Whether a matrix has failed to factorise at some draw.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Runner:
         self.sweep = Sweep(self.structure.subsampled, self.device)
         self.work = self._work(found.cost.numbers)
         self.operations, self.precision = found.cost.operations, found.precision
+        self.singular = False
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy holds only the values of the parameters, which Pyro ties to its store."""
@@ -169,8 +172,12 @@ class Runner:
     def _terms(self, draws: Tensors) -> Tensors:
         def run_one(batches: Tensors, draw: Tensors) -> Tensors:
             try:
-                return self._replay(draw, batches).terms
+                with NaNIfSingular() if self.singular else nullcontext():
+                    return self.run(draw, batches).terms
             except torch.linalg.LinAlgError:
+                if not self.singular:  # not sooner, since a model may catch the error itself
+                    self.singular = True
+                    return run_one(batches, draw)
                 # A failed Cholesky factorisation at an extreme draw is a NaN by another name.
                 shapes = self.structure.term_shapes.items()
                 return {n: torch.full(shape, math.nan, device=self.device) for n, shape in shapes}

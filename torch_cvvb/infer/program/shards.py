@@ -10,8 +10,8 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from .discovery import Survey
 from .seeding import reseed
+from .sites import Structure
 
 __all__ = ["Shards"]
 
@@ -92,12 +92,16 @@ class Shards:
         distributed.all_gather_object(values, value, group=self.group)
         return values
 
-    def check_sites(self, survey: Survey) -> None:
+    def check_sites(self, structure: Structure) -> None:
         """Refuses latent sites that are not the same global ones on every rank."""
-        sites, term_plates = survey.structure.sites, survey.structure.term_plates
+        sites, term_plates = structure.sites, structure.term_plates
         shapes = {name: tuple(site.start.shape) for name, site in sites.items()}
-        shapes |= {name: () for name in survey.terms if name not in sites}
-        data = [name for name in survey.terms if name not in sites and name not in survey.factors]
+        shapes |= {name: () for name in structure.term_shapes if name not in sites}
+        data = [
+            name
+            for name in structure.term_shapes
+            if name not in sites and name not in structure.factors
+        ]
         rows = {plate.name for name in data for plate in term_plates[name]}
         for other in self.gather(shapes):
             for name in shapes | other:
@@ -109,9 +113,9 @@ class Shards:
                         "sites must be outside the plates of the data."
                     )
 
-    def prior_terms(self, survey: Survey, totals: dict[str, Tensor]) -> set[str]:
+    def prior_terms(self, structure: Structure, totals: dict[str, Tensor]) -> set[str]:
         """The terms that every rank holds a copy of, judged by their totals at common draws."""
-        sites, term_plates = survey.structure.sites, survey.structure.term_plates
+        sites, term_plates = structure.sites, structure.term_plates
         latent_plates = {plate.name for site in sites.values() for plate in site.plates}
         mine = {name: total.nan_to_num().cpu() for name, total in totals.items()}
         everyone = self.gather(mine)
@@ -122,7 +126,7 @@ class Shards:
             and all(plate.name in latent_plates for plate in term_plates[name])
             and all(other[name].allclose(everyone[0][name], rtol=1e-6) for other in everyone)
         }
-        for name in sorted(copies - survey.factors) if self.size > 1 else ():
+        for name in sorted(copies - set(structure.factors)) if self.size > 1 else ():
             warnings.warn(
                 f"The observed site '{name}' is the same on every rank and in no plate of rows, "
                 "so it counts once, like a prior. If it is data, put it in a plate.",

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .internals import entry_point
-from .tape import Call, Tape, Value
+from ....private import entry_point
+from .tape import Call, Tape, Value, values_in
 
 __all__ = ["Player", "listing", "play_calls"]
 
@@ -19,12 +19,12 @@ def listing(tape: Tape) -> Player:
     return play_calls(tape.calls, [*tape.inputs, *tape.held], tape.returned)
 
 
-def play_calls(calls: Sequence[Call], given: Sequence[Value], wanted: Sequence[Value]) -> Player:
+def play_calls(calls: Sequence[Call], given: Sequence[Value], wanted: Sequence[Any]) -> Player:
     """A function from the ``given`` tensors to the ``wanted`` ones."""
     scope: dict[str, Any] = {}
     names = {value: f"v{i}" for i, value in enumerate(given)}
     last = {value: i for i, call in enumerate(calls) for value in call.reads}
-    last |= dict.fromkeys(wanted, len(calls))
+    last |= dict.fromkeys(values_in(wanted), len(calls))
     free: list[str] = []  # reusing a name releases its tensor, which keeps the cache warm
 
     def constant(value: Any) -> str:
@@ -51,6 +51,6 @@ def play_calls(calls: Sequence[Call], given: Sequence[Value], wanted: Sequence[V
         targets = ", ".join(map(assign, call.results))
         targets = f"[{targets}]" if call.many else targets
         lines.append(f" {targets} = {constant(entry_point(call.op))}({', '.join(arguments)})")
-    lines.append(f" return [{', '.join(names[value] for value in wanted)}]")
+    lines.append(f" return [{', '.join(map(show, wanted))}]")
     exec("\n".join(lines), scope)
     return scope.pop("play")

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ....private import below_autograd, version
 from ..mapping import RandomState
-from .internals import below_autograd, version
-from .listing import Player
+from .listing import Player, listing
 from .tape import Tape
 from .trees import flatten
 
@@ -16,15 +16,24 @@ __all__ = ["Playback"]
 
 
 class Playback:
-    """A tape, with the form of the result that its outputs fill."""
+    """A tape, with the form of the result that its outputs fill.
+
+    Attributes:
+        listing: The player that gives torch's own results.
+        entries: How many numbers a replay computes.
+        precision: The relative rounding error of the coarsest dtype among them.
+    """
 
     def __init__(self, tape: Tape, form: Hashable) -> None:
-        self.tape, self.form = tape, form
+        self.tape, self.form, self.listing = tape, form, listing(tape)
         given = [*tape.inputs, *tape.held]
         self._held = [value.tensor for value in tape.held]
         self._changed = [given.index(value) for value in tape.changed]
         self._random = any(call.random for call in tape.calls)
-        values = [*given, *(v for call in tape.calls for v in call.results if v is not None)]
+        made = [v for call in tape.calls for v in call.results if v is not None and v.base is v]
+        values = [*given, *made]
+        self.entries = sum(value.shape.numel() for value in made)
+        self.on_cpu = all(value.device.type == "cpu" for value in made)
         dtypes = {value.dtype for value in values if value.dtype.is_floating_point}
         self.precision = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
 

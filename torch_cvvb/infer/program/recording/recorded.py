@@ -4,15 +4,16 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from ....private import inside_transform
 from ..mapping import RandomState
-from .internals import inside_transform
-from .listing import Player, listing
+from .fusion import NoKernelsError, fused
+from .listing import Player
 from .playback import Playback
 from .recorder import Recorder
 from .simplify import simplify
@@ -24,6 +25,8 @@ Compile = bool | Literal["auto"]
 
 # Recording, with its check, costs about as much as this many replays save.
 _CALLS_TO_RECORD = 5
+# Likewise for fusing. That also saves one call's overhead for every so many entries of a result.
+_CALLS_TO_FUSE, _ENTRIES_PER_CALL = 25, 4000
 # A tape whose guards fail may have caught a rare branch, so there are a few attempts at another.
 _ATTEMPTS = 3
 _MISSES = 3  # a tape is dropped at this many failed replays, if they outnumber the others
@@ -46,10 +49,9 @@ class _Entry:
     hits: int = 0
     misses: int = 0
     playback: Playback | None = None
-    player: Player | None = None  # has passed its check
-    candidate: Player | None = None  # awaits it
-    tier: str = "ordinary"
-    tried: set[str] = field(default_factory=set)
+    checked: bool = False
+    fusion: Player | None = None
+    fusions: int = 0  # attempts at one
 
     @property
     def ahead(self) -> int:
@@ -84,7 +86,7 @@ class Recorded:
 
     Attributes:
         compiling: Makes the context in which a compilation that may take seconds runs.
-        tier: How the last call ran.
+        tier: How the last call ran: ``"ordinary"``, ``"listing"`` or ``"fused"``.
 
     Example:
         >>> weight = torch.ones(3, requires_grad=True)
@@ -145,16 +147,21 @@ class Recorded:
             self._drop(entry)
         if entry.playback is None:
             return self._record(entry, form, inputs) if self._due(entry) else self.fn(*args)
-        if entry.candidate is not None:
-            return self._check(entry, entry.playback, entry.candidate, inputs, args)
-        assert entry.player is not None
-        outputs = entry.playback.play(entry.player, inputs)
+        playback = entry.playback
+        if not entry.checked:
+            return self._check(entry, playback, inputs, args)
+        if entry.fusion is not None:
+            outputs, self.tier = playback.play(entry.fusion, inputs), "fused"
+        elif entry.fusions < _ATTEMPTS and self._repays_fusion(entry, playback):
+            outputs, self.tier = self._fuse(entry, playback, inputs), "listing"
+        else:
+            outputs, self.tier = playback.play(playback.listing, inputs), "listing"
         if outputs is None:
+            self.tier = "ordinary"
             self._miss(entry)
             return self.fn(*args)
         entry.hits += 1
-        self.tier = entry.tier
-        return unflatten(entry.playback.form, iter(outputs))
+        return unflatten(playback.form, iter(outputs))
 
     def _entry(self, signature: Hashable) -> _Entry:
         if (entry := self._entries.get(signature)) is None:
@@ -190,22 +197,50 @@ class Recorded:
             constants.update(v for v in fixed if id(v.tensor) not in self._thawed)
         tape = simplify(recorder.tape, constants)
         outputs: list[Tensor] = []
-        entry.playback, entry.candidate = Playback(tape, flatten(result, outputs)), listing(tape)
+        entry.playback = Playback(tape, flatten(result, outputs))
         # An output may be one of the tape's constants, and the caller may change it.
         return unflatten(entry.playback.form, (x.clone() for x in outputs))
 
-    def _check(
-        self, entry: _Entry, playback: Playback, player: Player, inputs: list[Tensor], args: tuple
-    ) -> Any:
+    def _check(self, entry: _Entry, playback: Playback, inputs: list[Tensor], args: tuple) -> Any:
         tolerance = _ROUNDING * playback.precision
-        result, agrees = playback.check(player, inputs, lambda: self.fn(*args), tolerance)
+        result, agrees = playback.check(playback.listing, inputs, lambda: self.fn(*args), tolerance)
         if agrees is None:
             self._miss(entry)
         elif agrees:
-            entry.player, entry.candidate, entry.tier = player, None, "listing"
+            entry.checked = True
         else:
             self._drop(entry, "a replay differs from an ordinary run")
         return result
+
+    def _repays_fusion(self, entry: _Entry, playback: Playback) -> bool:
+        calls = len(playback.tape.calls)
+        saving = entry.ahead * (calls + playback.entries / _ENTRIES_PER_CALL)
+        return playback.on_cpu and (self.compile is True or saving >= _CALLS_TO_FUSE * calls)
+
+    def _fuse(
+        self, entry: _Entry, playback: Playback, inputs: list[Tensor]
+    ) -> Sequence[Tensor] | None:
+        """Tries the fused player beside the listing, whose outputs it returns."""
+        outputs = None
+
+        def listed() -> Any:
+            nonlocal outputs
+            outputs = playback.play(playback.listing, inputs)
+            return outputs and unflatten(playback.form, iter(outputs))
+
+        entry.fusions += 1
+        try:
+            player = fused(playback.tape, self.compiling)
+        except (NoKernelsError, NotImplementedError) as error:
+            entry.fusions, reason = _ATTEMPTS, str(error)
+            listed()
+        else:
+            # Sums run in another order, and an ill-conditioned program magnifies that.
+            _, agrees = playback.check(player, inputs, listed, playback.precision**0.4)
+            entry.fusion, reason = player if agrees else None, "its results would differ"
+        if entry.fusion is None and entry.fusions == _ATTEMPTS and self.compile is True:
+            self._warn(reason, "be compiled")
+        return outputs
 
     def _miss(self, entry: _Entry) -> None:
         entry.misses += 1
@@ -213,20 +248,19 @@ class Recorded:
             self._drop(entry, "it reads numbers that change from a tensor, as .item() and if do")
 
     def _drop(self, entry: _Entry, reason: str | None = None) -> None:
-        entry.playback = entry.player = entry.candidate = None
-        entry.hits = entry.misses = 0
-        entry.tried.clear()
+        entry.playback, entry.checked, entry.fusion = None, False, None
+        entry.hits = entry.misses = entry.fusions = 0
         if reason is None:
             entry.attempts = 0
         elif entry.attempts >= _ATTEMPTS:
             self._warn(reason)
 
-    def _warn(self, reason: str) -> None:
+    def _warn(self, reason: str, what: str = "use a recording") -> None:
         if self.name is not None and reason not in self._warned:
             self._warned.add(reason)
             warnings.warn(
-                f"{self.name} cannot use a recording of this program, because {reason}. It runs "
-                "the ordinary way: the results are the same, but slower.",
+                f"{self.name} cannot {what}, because {reason}. The results are the same, but it "
+                "runs more slowly.",
                 stacklevel=2,
             )
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..mapping import unmapped
-from .internals import DispatchMode, memory_of, traits
+from ....private import DispatchMode, memory_of, unmapped
+from .operators import traits
 from .tape import Call, Tape, Value, values_in
 from .trees import flatten
 
@@ -104,8 +104,8 @@ class Recorder(DispatchMode):
             target.tensor = aten.alias.default(target.tensor)
             call.op = getattr(getattr(aten, kind.name[:-1]), str(op).rpartition(".")[2])
         elif kind.writes:
-            given = dict(zip(kind.arguments, call.args, strict=False)) | named
-            call.writes = list(values_in([given.get(kind.arguments[i]) for i in kind.writes]))
+            targets = [call.args[i] if i < len(args) else named.get(n) for i, n in kind.writes]
+            call.writes = list(values_in(targets))
         return call
 
     def _after(self, call: Call, result: Any, args: tuple, kwargs: dict[str, Any]) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from .internals import traits, version
+from ....private import version
+from .operators import traits
 from .tape import Call, Tape, Value
 
 __all__ = ["simplify"]
@@ -46,7 +47,7 @@ def _fold(tape: Tape, constants: set[Value]) -> Tape:
     """
     variable = {*tape.inputs, *tape.held} - constants
     while True:
-        varying, calls, read, count = set(variable), [], set(), len(variable)
+        varying, calls, read, count = set(variable), [], set[Value](), len(variable)
         for call in tape.calls:
             inputs = () if traits(call.op).name in _SHAPED_LIKE else call.reads
             results = [value.base for value in call.results if value is not None]
@@ -65,6 +66,7 @@ def _fold(tape: Tape, constants: set[Value]) -> Tape:
             break
     return replace(
         tape,
+        live=set(tape.held) - constants,
         calls=calls,
         guards=[(value, seen) for value, seen in tape.guards if value.base in varying],
         sizes=[value for value in tape.sizes if value.base in varying],

@@ -60,6 +60,7 @@ class Tape:
 
     Attributes:
         held: The tensors that the function reached by itself, and the constants.
+        live: The held tensors that are not constants.
         guards: The values that Python read, each with what it must equal.
         sizes: The values whose shapes depend on data, and must stay as they are.
         frozen: The tensors that were folded into constants, each with its version.
@@ -69,6 +70,7 @@ class Tape:
 
     inputs: list[Value] = field(default_factory=list)
     held: list[Value] = field(default_factory=list)
+    live: set[Value] = field(default_factory=set)
     calls: list[Call] = field(default_factory=list)
     outputs: list[Value] = field(default_factory=list)
     guards: list[tuple[Value, Tensor]] = field(default_factory=list)

@@ -28,7 +28,7 @@ def flatten(tree: Any, tensors: list[Tensor]) -> Hashable:
     if isinstance(tree, Tensor):
         tensors.append(tree)
         return _TENSOR
-    kind = type(tree)
+    kind: Any = type(tree)
     if kind is dict:
         return "dict", tuple(tree), tuple([flatten(x, tensors) for x in tree.values()])
     if kind is list or kind is tuple or (isinstance(tree, tuple) and hasattr(tree, "_make")):

@@ -1,0 +1,84 @@
+"""Compiles kernels.cpp, once for each machine, and loads it."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+
+__all__ = ["NoKernelsError", "kernels"]
+
+_SOURCE = Path(__file__).with_name("kernels.cpp")
+# Not -ffast-math: infinities and NaNs have to come out as they do in torch.
+_FLAGS = "-std=c++17 -O3 -shared -fPIC -fno-math-errno -fno-trapping-math -fopenmp-simd"
+# Named, and not -march=native, since machines of several kinds may share one home directory.
+_VECTORS = {
+    "AVX2": "-mavx2 -mfma",
+    "AVX512": "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512",
+}
+_PATIENCE = 120  # seconds
+
+_loaded: dict[tuple[str, ...], Any] = {}  # for each compiler, the function or why there is none
+
+
+class NoKernelsError(RuntimeError):
+    """The kernels cannot be had on this machine."""
+
+
+def kernels(compiling: Callable[[], AbstractContextManager]) -> Callable[..., int]:
+    """The function ``run`` of kernels.cpp. A compilation runs in the given context."""
+    names = [os.environ["CXX"]] if os.environ.get("CXX") else ["c++", "g++", "clang++"]
+    commands = (tuple(shlex.split(name)) for name in names)
+    compiler = next((command for command in commands if shutil.which(command[0])), None)
+    if compiler is None:
+        raise NoKernelsError("there is no C++ compiler (the variable CXX can name one)")
+    if compiler not in _loaded:
+        try:
+            _loaded[compiler] = _load(compiler, compiling)
+        except (OSError, subprocess.SubprocessError) as error:
+            _loaded[compiler] = f"the C++ compiler {compiler[0]} failed ({type(error).__name__})"
+    if isinstance(found := _loaded[compiler], str):
+        raise NoKernelsError(found)
+    return found
+
+
+def _load(compiler: tuple[str, ...], compiling: Callable[[], AbstractContextManager]) -> Any:
+    vectors = _VECTORS.get(torch.backends.cpu.get_cpu_capability(), "")
+    command = [*compiler, *_FLAGS.split(), *vectors.split()]
+    recipe = repr((command, platform.system(), platform.machine(), _SOURCE.read_bytes()))
+    name = f"kernels-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.so"
+    cache = _cache()
+    if cache is not None:
+        with suppress(OSError):  # it is missing, or damaged
+            return _open(cache / name)
+    with compiling(), tempfile.TemporaryDirectory(dir=cache, ignore_cleanup_errors=True) as folder:
+        built = Path(folder) / name
+        arguments = [*command, str(_SOURCE), "-o", str(built)]
+        subprocess.run(arguments, check=True, capture_output=True, timeout=_PATIENCE)
+        # A rename, so that another process never sees half a file.
+        return _open(built if cache is None else built.replace(cache / name))
+
+
+def _cache() -> Path | None:
+    """The user's folder for the compiled kernels, if it can be written to."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_cvvb"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _open(path: Path) -> Any:
+    run = ctypes.CDLL(str(path)).run
+    run.argtypes, run.restype = [ctypes.c_void_p, *[ctypes.c_int64] * 3], ctypes.c_int
+    return run

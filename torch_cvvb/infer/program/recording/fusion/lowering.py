@@ -1,0 +1,164 @@
+"""Turns the calls of a tape into statements, and leaves to torch those that have no rule."""
+
+import ctypes
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..operators import traits
+from ..tape import Call, Tape, Value
+from .expressions import expression
+from .pointwise import FORMULAS
+from .statements import Array, Buffer, Statement, TorchCall
+from .structured import RULES, assign
+
+__all__ = ["Lowering"]
+
+aten = torch.ops.aten
+
+_WRITTEN = (torch.float64, torch.float32, torch.bool)
+_READ = (*_WRITTEN, torch.int64)
+# These can put their result into the workspace, which saves the page faults of new memory.
+_WITH_OUT = {aten.mm.default: aten.mm.out, aten.bmm.default: aten.bmm.out}
+_WITH_OUT |= {aten.addmm.default: aten.addmm.out}
+# The kernels take these one entry at a time, so torch is quicker on more than _FEW.
+_UNVECTORISED = {"pow", "erf", "erfc", "sin", "cos"}
+_FEW = 1024
+# The kernels have one thread. They are about this many times quicker than one thread of torch's,
+# which gives each further thread at least _GRAIN entries.
+_ADVANTAGE, _GRAIN = 4, 32768
+
+
+class Lowering:
+    """The work of a tape as statements and calls of torch, in the order of the tape.
+
+    Attributes:
+        constants: The tensor behind each buffer that never changes.
+    """
+
+    def __init__(self, tape: Tape) -> None:
+        self._arrays: dict[Value, Array] = {}
+        self._numbers: dict[Value, float] = {}
+        self._most = _ADVANTAGE * _GRAIN if torch.get_num_threads() > _ADVANTAGE else 2**62
+        self.constants: dict[Buffer, torch.Tensor] = {}
+        self.items: list[Statement | TorchCall] = []
+        for value in (*tape.inputs, *tape.held):
+            buffer = self._place(value, value).buffer
+            if value.tensor is not None and value not in tape.live:
+                self.constants[buffer] = value.tensor.detach()
+        for call in tape.calls:
+            if call.writes or any(v is not None and v.base is v for v in call.results):
+                self.items += self._lower(call)
+
+    def array(self, value: Value) -> Array:
+        """Where a value lies."""
+        if value not in self._arrays:
+            base = self._arrays[value.base]
+            if value.dtype != base.buffer.dtype:
+                raise NotImplementedError("it views a tensor as another dtype")
+            offset = base.offset + int(value.offset - value.base.offset)
+            self._arrays[value] = Array(base.buffer, offset, tuple(value.shape), value.stride)
+        return self._arrays[value]
+
+    def _place(self, value: Value, owner: Value | None) -> Array:
+        size = 1 + sum([(n - 1) * s for n, s in zip(value.shape, value.stride, strict=True)])
+        buffer = Buffer(value.dtype, size, value.memory, owner)
+        array = self._arrays[value] = Array(buffer, 0, tuple(value.shape), value.stride)
+        return array
+
+    def _lower(self, call: Call) -> list[Statement] | list[TorchCall]:
+        try:
+            return self._statements(call)
+        except TypeError:
+            pass
+        reads = [self.array(value).buffer for value in call.reads]
+        fresh = [value for value in call.results if value is not None and value.base is value]
+        if call.op in _WITH_OUT and fresh[0].device.type == "cpu" and fresh[0].shape.numel():
+            out = self._place(fresh[0], None).buffer
+            call = replace(call, op=_WITH_OUT[call.op], kwargs=call.kwargs | {"out": fresh[0]})
+            return [TorchCall(replace(call, results=[None]), reads, [out])]
+        writes = [self.array(value).buffer for value in call.writes]
+        return [TorchCall(call, reads, writes + [self._place(v, v).buffer for v in fresh])]
+
+    def _statements(self, call: Call) -> list[Statement]:
+        name = traits(call.op).name
+        name = name.removesuffix("_") if call.writes else name
+        if call.op.namespace != "aten" or call.random or not (name in FORMULAS or name in RULES):
+            raise TypeError("there is no rule")
+        result = call.writes[0] if call.writes else call.results[0]
+        if (
+            result is None
+            or result.dtype not in _WRITTEN
+            or call.writes[:1] not in ([], call.reads[:1])
+        ):
+            raise TypeError("the result is beyond the kernels")
+        for value in (result, *call.reads):
+            fits = 0 < value.shape.numel() <= self._most
+            if not (fits and value.dtype in _READ and value.device.type == "cpu"):
+                raise TypeError("a tensor is beyond the kernels")
+        out = self.array(result) if call.writes else self._place(result, None)
+        others = [self._place(value, None) for value in filter(None, call.results[1:])]
+        if name in RULES:
+            kwargs = {key: self._structure(x) for key, x in call.kwargs.items()}
+            return list(RULES[name](out, *map(self._structure, call.args), **kwargs))
+        return self._pointwise(name, call, out, *others)
+
+    def _pointwise(self, name: str, call: Call, out: Array, *others: Array) -> list[Statement]:
+        dtype = out.buffer.dtype
+        if dtype == torch.bool:  # a comparison is made in the dtype of its largest tensor
+            dtype = max(call.reads, key=lambda v: (len(v.shape) > 0, v.dtype.itemsize)).dtype
+        narrow = dtype == torch.float32
+
+        def operand(argument: Any) -> Any:
+            if type(argument) is Value:
+                if (number := self._number(argument)) is None:
+                    return self._compact(argument).read(out.shape)
+                return expression(operand(number))
+            if isinstance(argument, complex):
+                raise TypeError("a number is complex")
+            return (
+                ctypes.c_float(argument).value if narrow and type(argument) is float else argument
+            )
+
+        args, kwargs = (
+            [operand(x) for x in call.args],
+            {k: operand(x) for k, x in call.kwargs.items()},
+        )
+        if name == "nan_to_num":
+            args, kwargs = (args + [None] * 3)[:4], {"largest": torch.finfo(dtype).max}
+        values = FORMULAS[name](*args, **kwargs)
+        statements = list(map(assign, (out, *others), values if others else [values]))
+        if statements[0].value.code in _UNVECTORISED and out.buffer.size > _FEW:
+            raise TypeError("torch is quicker")
+        return statements
+
+    def _structure(self, argument: Any) -> Any:
+        if type(argument) is Value:
+            return self._compact(argument)
+        return [self._structure(x) for x in argument] if type(argument) is list else argument
+
+    def _number(self, value: Value) -> float | None:
+        """The one number in a constant, if it has only one."""
+        if value not in self._numbers:
+            array = self._compact(value)
+            steps = zip(array.shape, array.strides, strict=True)
+            if array.buffer not in self.constants or any(n > 1 and s for n, s in steps):
+                return None
+            self._numbers[value] = float(value.tensor[(0,) * len(array.shape)])
+        return self._numbers[value]
+
+    def _compact(self, value: Value) -> Array:
+        """A constant's array has a stride of zero wherever its numbers repeat.
+
+        The backward pass starts from ones, and folding leaves many such tensors at full size.
+        """
+        array = self.array(value)
+        if array.buffer not in self.constants or array.buffer.size <= _FEW:
+            return array
+        tensor, strides = value.tensor, list(array.strides)
+        for dim, n in enumerate(array.shape):
+            first = tensor.narrow(dim, 0, 1)
+            if n > 1 and strides[dim] and torch.equal(tensor, first.expand_as(tensor)):
+                tensor, strides[dim] = first, 0
+        return array._replace(strides=tuple(strides))
