@@ -17,7 +17,7 @@ from .masks import element_mask
 from .parameters import Keys, Parameter, candidates
 from .replay import Replay, is_deterministic
 from .sites import Plate, Site, Structure, Tensors
-from .supports import bijection, bounds, compact, layers, support_of
+from .supports import bijection, bounds, compact, layers, options_of, support_of
 
 __all__ = ["Findings", "Survey", "discover", "plates_around"]
 
@@ -97,6 +97,7 @@ class Survey(Replay):
         super().__init__(so_far, self.points, self.chosen)
         self.track, self.strict = track, strict
         self.given: set[str] = set()
+        self.taken_over = frozenset(batches)
         self.data: Tensors = {}
         self.factors: list[str] = []
         self._keys = Keys()
@@ -112,6 +113,7 @@ class Survey(Replay):
             plates,
             {name: term.shape for name, term in self.terms.items()},
             {p.name: p for found in plates.values() for p in found if p.name in self.chosen},
+            self.taken_over,
             dict(self.casts),
             frozenset(self.guarded),
             event_dims={n: len(msg["fn"].event_shape) for n, msg in self.messages.items()},
@@ -201,6 +203,7 @@ class Survey(Replay):
             start,
             (_WIDE if start.numel() >= _MANY else _NARROW) * reach.clamp(max=1),
             reach,
+            options_of(prior, start),
             moving=bool(bounds(support)) and not support.is_discrete,
             dependent=any(b.requires_grad or (batched and b.numel() > 1) for b in bounds(support)),
             masked=element_mask(msg) is not True,

@@ -40,11 +40,11 @@ def anywhere(sites: Mapping[str, Site], count: int) -> Tensors:
         start = site.start.expand(count, *site.start.shape)
         if not site.discrete:
             draws[name] = start + site.reach.clamp(max=1) * torch.randn_like(start)
-        elif (options := site.options()) is None:
-            draws[name] = start + torch.randint_like(start, 2)
-        else:
+        elif len(options := site.options):
             shape = start.shape[: start.dim() - options.dim() + 1]
             draws[name] = options[torch.randint(len(options), shape, device=options.device)]
+        else:
+            draws[name] = start + torch.randint_like(start, 2)
     return draws
 
 

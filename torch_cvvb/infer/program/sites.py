@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -46,6 +47,7 @@ class Site:
     start: Tensor  # unconstrained
     spread: Tensor  # the scale to start with
     reach: Tensor  # the prior's scale, within which to look for modes
+    options: Tensor  # the values that one entry can take, along dimension 0; empty if not a list
     moving: bool = False  # the support is built from tensors, so each run has its own bijection
     dependent: bool = False  # its bounds may depend on latent sites, parameters or the batch
     masked: bool = False
@@ -76,19 +78,9 @@ class Site:
         known = (constraints.positive, constraints.nonnegative, constraints.unit_interval)
         return not self.idle and any(self.support is c for c in (*known, constraints.simplex))
 
-    def options(self) -> Tensor | None:
-        """The values that one entry can take, along dimension 0, if there is a list of them."""
-        try:
-            values = self.prior.enumerate_support(expand=False)
-        except NotImplementedError:
-            return None
-        return values.reshape(-1, *self.prior.event_shape)
-
     def place_of(self, value: Tensor) -> Tensor:
-        """Where in :meth:`options` each entry of a value is."""
-        options = self.options()
-        assert options is not None
-        return value.argmax(-1) if options.dim() > 1 else (value - options[0]).long()
+        """Where in ``options`` each entry of a value is."""
+        return value.argmax(-1) if self.options.dim() > 1 else (value - self.options[0]).long()
 
     def select(self, x: Tensor, indices: Mapping[str, Tensor], single: bool = False) -> Tensor:
         """The part of a draw that the plates' indices pick.
@@ -130,8 +122,8 @@ class Site:
         if not self.discrete:
             density = -0.5 * (draw.square() + math.log(2 * math.pi))
             return sum_rightmost(density, self.transform.domain.event_dim if self.transform else 0)
-        if (options := self.options()) is not None:
-            return sum_rightmost(0 * draw, self.support.event_dim) - math.log(len(options))
+        if len(self.options):
+            return sum_rightmost(0 * draw, self.support.event_dim) - math.log(len(self.options))
         return -1 - (draw + 1).lgamma()  # Poisson(1)
 
 
@@ -163,6 +155,7 @@ class Structure:
         term_plates: The plates around every sample site.
         term_shapes: The shape of each term of the log density, for one batch.
         subsampled: The plates that are run in batches.
+        taken_over: Those among them whose indices the model would draw itself.
         casts: The dtype for each observation that must be cast.
         guarded: The observed sites whose support may leave the data behind.
         event_dims: How many event dimensions every sample site declares.
@@ -181,6 +174,7 @@ class Structure:
     term_plates: Mapping[str, tuple[Plate, ...]] = field(default_factory=dict)
     term_shapes: Mapping[str, torch.Size] = field(default_factory=dict)
     subsampled: Mapping[str, Plate] = field(default_factory=dict)
+    taken_over: Set[str] = frozenset()
     casts: Mapping[str, torch.dtype] = field(default_factory=dict)
     guarded: Set[str] = frozenset()
     event_dims: Mapping[str, int] = field(default_factory=dict)
@@ -195,7 +189,7 @@ class Structure:
     unsummed: Mapping[str, str] = field(default_factory=dict)
     summation: Summation = Summation()
 
-    @property
+    @cached_property
     def latent(self) -> dict[str, Site]:
         """All the model's latent sites, summed out or not, in order."""
         sites = {**self.sites, **self.summed}

@@ -58,7 +58,7 @@ def summed_structure(model: Runner, names: Collection[str]) -> Structure:
 
 
 def _not_finite(site: Site) -> str:
-    if site.options() is None or site.dependent:
+    if not len(site.options) or site.dependent:
         return "it has no fixed, finite list of values"
     if site.event_shape != site.prior.event_shape:
         return "to_event ties its entries together, where a plate would let each be summed alone"
@@ -84,7 +84,7 @@ def _misplaced(
 def _too_large(
     structure: Structure, parents: Mapping[str, frozenset[str]], names: list[str]
 ) -> dict[str, str]:
-    reasons, counts = {}, {name: len(structure.sites[name].options()) for name in names}  # type: ignore[arg-type]
+    reasons, counts = {}, {name: len(structure.sites[name].options) for name in names}
     for term, found in parents.items():
         found = found.intersection(names)
         size = structure.term_shapes[term].numel() * math.prod(counts[name] for name in found)
@@ -143,6 +143,7 @@ def _placeholder(like: Site) -> Site:
         zero,
         one,
         one,
+        zero.new_empty(0),
         placeholder=True,
     )
 

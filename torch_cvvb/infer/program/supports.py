@@ -20,7 +20,7 @@ from torch.distributions.constraints import Constraint
 from ...distributions.structure import base_support, unwrap
 from ...private import unmapped
 
-__all__ = ["bijection", "bounds", "compact", "feasible", "layers", "support_of"]
+__all__ = ["bijection", "bounds", "compact", "feasible", "layers", "options_of", "support_of"]
 
 _WRAPPERS = (torch.distributions.Independent, dist.MaskedDistribution)
 
@@ -170,6 +170,14 @@ def feasible(support: Any, like: Tensor) -> Tensor:
     if transform is None:
         return zeros
     return transform(like.new_zeros(transform.inverse_shape(like.shape))).detach()
+
+
+def options_of(fn: Any, like: Tensor) -> Tensor:
+    """The values that one entry can take, along dimension 0. Empty if there is no list of them."""
+    try:
+        return fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
+    except NotImplementedError:
+        return like.new_empty(0)
 
 
 def layers(fn: Any) -> Iterator[Any]:

@@ -36,7 +36,7 @@ def with_labels(model: Runner, draws: Tensors, params: Tensors | None = None) ->
         return {name: summed[name].place_of(x) for name, x in run.labels().items()}
 
     labels = model.read(draws, places, model.locate_term, params=params)
-    return draws | {name: summed[name].options()[x] for name, x in labels.items()}  # type: ignore[index]
+    return draws | {name: summed[name].options[x] for name, x in labels.items()}
 
 
 def site_values(

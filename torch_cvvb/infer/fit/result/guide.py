@@ -1,7 +1,9 @@
 """A fitted approximation as an ordinary Pyro guide."""
 
 import uuid
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 import pyro
@@ -13,19 +15,27 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ....optim.gaussian import BlockGaussian
-from ...program.mapping import validation
-from ...program.replay import Replay
+from ...program.mapping import Mapper, validation
+from ...program.replay import ChangedSitesError
+from ...program.runner import Runner
+from ...program.seeding import seeded
 from ...program.sites import Site, Tensors
+from ...program.values import site_values
 from ..families.approximation import Approximation
 from ..families.exponential import Factor
 from ..families.layout import Layout
 from ..families.members import arguments
 from ..families.mixture import Mixture
 from ..families.product import Product
+from .labels import conditionals, particle_rows
+from .report import quantiles_of
+from .sampling import NUMBERS_AT_ONCE, gathered
 
 __all__ = ["Guide"]
 
 _AUXILIARY = {"is_auxiliary": True}
+# For quantiles that have no formula. The most give the 5% point to about 0.015 sd.
+_FEWEST_DRAWS, _MOST_DRAWS = 1000, 20_000
 
 
 class Guide(PyroModule):
@@ -44,6 +54,9 @@ class Guide(PyroModule):
         self._mixture = isinstance(q, Mixture)
         self._smooth = target.differentiable
         self._dtype = _widest(target.sites.values())
+        self._mapper = Mapper()
+        if any(site.placeholder for site in target.sites.values()):
+            return  # every site is summed out
         if isinstance(q, Mixture):
             self._layout = q.layout
             locs, scales, logits = q.tensors()
@@ -88,7 +101,8 @@ class Guide(PyroModule):
         """Samples every latent site of the model, and returns their values."""
         (target,) = self._target
         plates, indices = {}, {}
-        for site in target.sites.values():
+        latent = target.structure.latent
+        for site in latent.values():
             for plate in site.plates:
                 if plate.name not in plates:
                     size = None if plate.size == -1 else plate.size
@@ -105,12 +119,14 @@ class Guide(PyroModule):
                 stack.enter_context(plates[plate.name])
             return stack
 
-        draws = {n: target.sites[n].select(x, indices) for n, x in self._sample_flat().items()}
-        for name in self._factors:
-            with inside(target.sites[name]):
-                draws[name] = self._sample_factor(target.sites[name], indices)
+        draws = self._sample_own(indices, inside)
+        if target.structure.summed:
+            given = partial(conditionals, draws=dict(draws), indices=indices, mapper=self._mapper)
+            for name, conditional in self._at(args, kwargs, given).items():
+                with inside(latent[name]):
+                    draws[name] = pyro.sample(name, conditional(draws))
         values, changes = self._constrain(draws, indices, args, kwargs)
-        for name, site in target.sites.items():
+        for name, site in latent.items():
             change = changes[name]
             with inside(site):
                 if not (site.discrete or site.direct):
@@ -120,7 +136,87 @@ class Guide(PyroModule):
                     values[name] = pyro.sample(name, delta)
                 elif change is not None:
                     pyro.factor(f"{name}_idle", -change, has_rsample=True)
-        return {name: values[name] for name in target.sites}
+        return {name: values[name] for name in latent}
+
+    def median(self, *args: Any, **kwargs: Any) -> Tensors:
+        """The median of each latent site. Arguments are ignored, as by Pyro's autoguides.
+
+        A Gaussian site whose constraint ties its entries, such as a simplex, gets the value that
+        the Gaussian's centre stands for, which keeps the constraint.
+        """
+        return {name: x[0] for name, x in self._quantiles([0.5], centre=True).items()}
+
+    def quantiles(self, quantiles: Sequence[float] | Tensor, *args: Any, **kwargs: Any) -> Tensors:
+        """For each latent site, these quantiles of each entry, along dimension 0."""
+        levels = torch.as_tensor(quantiles, dtype=torch.float64).flatten()
+        if not (len(levels) and (levels >= 0).all() and (levels <= 1).all()):
+            raise ValueError(f"quantiles must be numbers from 0 to 1, not {quantiles!r}.")
+        return self._quantiles(levels.tolist(), centre=False)
+
+    @torch.no_grad()
+    def _quantiles(self, levels: list[float], centre: bool) -> Tensors:
+        """By formula where a Gaussian coordinate is mapped on its own, and otherwise by draws."""
+        (target,) = self._target
+        latent, found = target.structure.latent, Tensors()
+        with poutine.block(), self._pyro_context, validation(False), seeded(0):
+            if self._layout is not None and not self._mixture:
+                loc, spread = self.loc, self._spread(self._layout)
+                normal = torch.special.ndtri(loc.new_tensor(levels))[:, None]
+                # A bijection may fall, so take each quantile from both ends.
+                low, high = (self._layout.unpack(loc + z * spread) for z in (normal, -normal))
+                for name, site in latent.items():
+                    if (
+                        name in low
+                        and not site.dependent
+                        and (centre or not site.support.event_dim)
+                    ):
+                        one, other = site.constrain(low[name])[0], site.constrain(high[name])[0]
+                        lower = (normal < 0).view(-1, *[1] * (one.dim() - 1))
+                        found[name] = torch.where(lower, one.minimum(other), one.maximum(other))
+            if rest := [name for name in latent if name not in found]:
+                draws = self._many_values(rest)
+                found |= {name: quantiles_of(x, levels) for name, x in draws.items()}
+        return {name: found[name] for name in latent}
+
+    def _spread(self, layout: Layout) -> Tensor:
+        """The standard deviation of each of the Gaussian's coordinates."""
+        rows = [self.scale_tril.square().sum(-1)] if layout.dense else []
+        for i in range(len(layout.batches)):
+            block = getattr(self, f"block{i}").square()
+            rows.append((block if block.dim() == 2 else block.sum(-1)).flatten())
+            if layout.dense:
+                rows[-1] = rows[-1] + (
+                    getattr(self, f"coupling{i}") @ self.scale_tril
+                ).square().sum(-1)
+        return torch.cat(rows).sqrt()
+
+    def _many_values(self, names: list[str]) -> Tensors:
+        (target,) = self._target
+        latent = target.structure.latent.values()
+        size, dims = sum(s.start.numel() for s in latent), max(len(s.batch_shape) for s in latent)
+        count = max(_FEWEST_DRAWS, min(_MOST_DRAWS, NUMBERS_AT_ONCE // size))
+        chunk = max(1, NUMBERS_AT_ONCE // size)
+
+        def values(count: int) -> Tensors:
+            with pyro.plate("_posterior_draws", count, dim=-1 - dims):
+                draws = self._sample_own({}, lambda site: ExitStack())
+            draws = {
+                n: particle_rows(target.sites[n], x, [count] + [1] * dims) for n, x in draws.items()
+            }
+            found = site_values(target, draws, {}, deterministic=False)
+            return {name: found[name] for name in names}
+
+        return gathered((values(min(chunk, count - i)) for i in range(0, count, chunk)), count)
+
+    def _sample_own(self, indices: Tensors, inside: Callable[[Site], ExitStack]) -> Tensors:
+        """Draws of the sites that q has, in q's form."""
+        sites = self._target[0].sites
+        draws = {name: site.start for name, site in sites.items() if site.placeholder}
+        draws |= {name: sites[name].select(x, indices) for name, x in self._sample_flat().items()}
+        for name in self._factors:
+            with inside(sites[name]):
+                draws[name] = self._sample_factor(sites[name], indices)
+        return draws
 
     def _sample_flat(self) -> Tensors:
         layout = self._layout
@@ -176,20 +272,23 @@ class Guide(PyroModule):
     ) -> tuple[Tensors, dict[str, Tensor | None]]:
         """Only the model itself knows a support or a mask that changes from run to run."""
         (target,) = self._target
-        fixed = all(
-            not site.idle
-            and not (site.moving and (site.dependent or indices or not target.differentiable))
-            for site in target.sites.values()
-        )
-        if fixed:
-            pairs = {name: site.constrain(draws[name]) for name, site in target.sites.items()}
-            return {n: pair[0] for n, pair in pairs.items()}, {n: p[1] for n, p in pairs.items()}
-        if not (args or kwargs):
-            args, kwargs = target.args, target.kwargs
-        run = Replay(target.structure, draws, indices, score=False, selected=True)
-        with poutine.block(), validation(False), run:
-            target.model(*args, **kwargs)
-        return run.values, run.changes
+        latent = target.structure.latent
+        if any(site.masked or (site.moving and site.dependent) for site in latent.values()):
+            with validation(False):
+                run = self._at(
+                    args, kwargs, lambda m: m.run(draws, indices, score=False, selected=True)
+                )
+            return run.values, run.changes
+        pairs = {name: site.constrain(draws[name]) for name, site in latent.items()}
+        return {n: pair[0] for n, pair in pairs.items()}, {n: p[1] for n, p in pairs.items()}
+
+    def _at(self, args: tuple, kwargs: dict, use: Callable[[Runner], Any]) -> Any:
+        """Uses the model at the guide's arguments, or at the fitted ones if those lack the data."""
+        (target,) = self._target
+        if args or kwargs:
+            with suppress(ChangedSitesError):
+                return use(target.rebound(args, kwargs))
+        return use(target)
 
 
 class _FixedWeightMixture(dist.MixtureSameFamily):

@@ -2,24 +2,28 @@
 
 import os
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from ...program.sites import Site
+from ...program.sites import Site, Tensors
 
-__all__ = ["check_sites", "read", "signature", "write"]
+__all__ = ["check_sites", "match_parameters", "read", "signature", "write"]
 
 # Raise this with any change to what is saved, migrate older files in `read`, and add a fixture.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "torch_cvvb.Posterior"
 _KEYS = ("sites", "plan", "tensors", "parameters", "diagnostics", "history", "problem", "advice")
+# What version 2 added, with the values that mean what version 1 did.
+_SINCE_1: dict[str, Any] = {"summed": [], "errors": {}, "correction": None}
 
 
 def write(path: str | os.PathLike, record: dict[str, Any]) -> None:
     """Writes beside ``path`` and then renames, so that it never holds half a file."""
-    path = Path(path).resolve()
+    path, record = Path(path).resolve(), _plain(record)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
     try:
         with temporary.open("xb") as file:
@@ -49,7 +53,9 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
             f"The file '{path}' has format version {version}, newer than the {FORMAT_VERSION} that "
             "this release reads. Upgrade torch_cvvb."
         )
-    if version != FORMAT_VERSION or any(key not in record for key in _KEYS):
+    if version == 1:
+        record = _SINCE_1 | record
+    if version not in (1, FORMAT_VERSION) or any(key not in record for key in (*_KEYS, *_SINCE_1)):
         raise ValueError(f"The file '{path}' is damaged: parts of the posterior are missing.")
     return record
 
@@ -75,3 +81,36 @@ def check_sites(path: str | os.PathLike, saved: dict[str, Any], found: dict[str,
                 f"{saved.get(name, 'missing')} in the file and {found.get(name, 'missing')} in the "
                 "model. Pass the model and the arguments that were fitted."
             )
+
+
+def match_parameters(record: dict[str, Any], leaves: Tensors) -> Tensors:
+    """The saved parameters, by today's keys.
+
+    Where modules gave several parameters one name, version 1 learned and saved only the last.
+    """
+    saved = dict(record["parameters"])
+    for key in leaves if record["format_version"] == 1 else ():
+        name, _, place = key.rpartition("#")
+        if key not in saved and name in saved and place.isdigit():
+            before = name if place == "2" else f"{name}#{int(place) - 1}"
+            saved[key], saved[before] = saved[before], leaves[before].detach()
+    return saved
+
+
+def _plain(value: Any) -> Any:
+    """The same data in the types that ``torch.load(weights_only=True)`` accepts."""
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu().as_subclass(torch.Tensor).clone()
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        return "".join(value)  # str() of an enum's member is its name
+    if isinstance(value, int | float):
+        return int(value) if isinstance(value, int) else float(value)
+    raise ValueError(f"{value!r} cannot be saved. If it is a site's name, make that a string.")
