@@ -1,7 +1,7 @@
 """Keeps what the surrogates have learned, within a bounded size."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -75,6 +75,11 @@ class Memory(torch.nn.Module):
             excess = sum(map(_size, self.states.values())) - allowed
             while excess > 0:
                 excess -= _size(self.states.pop(next(iter(self.states))))
+
+    def forget(self, keys: Iterable[str]) -> None:
+        """Drops some states, which then start afresh."""
+        for key in keys:
+            self.states.pop(key, None)
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         for key, state in self.states.items():

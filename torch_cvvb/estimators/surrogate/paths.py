@@ -18,6 +18,7 @@ which each class gives in closed form.
 Here m is the mean. A *field* is a gradient with respect to u.
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,9 @@ __all__ = [
     "Path",
 ]
 
+_LARGE = 1e4  # the size of field to allow for
+_NEVER = math.log(1e-8)  # the chance of an overflow below which dropping it leaves no visible bias
+
 
 class Path:
     """Draws from a distribution on the real line, of which only the entropy need be known.
@@ -50,12 +54,14 @@ class Path:
         couples: Whether the surrogate may link coordinates of one draw with each other.
         correlated: Whether :meth:`whiten` does more than divide by the variance.
         own_mean: The mean of :meth:`own_field`, where that is not zero.
+        safe: The entries at which a learned field cannot overflow, if there may be others.
     """
 
     joins = False
     couples = True
     correlated = False
     own_mean: Tensor | None = None
+    safe: Tensor | None = None
 
     def __init__(self, value: Tensor, parameters: dict[str, Tensor], family: type) -> None:
         self.value, self.x = value, value.detach()
@@ -184,6 +190,9 @@ class GammaPath(Path):
         super().__init__(value, parameters, family)
         self.mean = self.q.mean
         self.own_mean = self._own_field(self.mean.detach())
+        # A field is divided by x, and P(x < t) is about t to the power of the shape. The shape
+        # decides, since to choose by the draw would add bias.
+        self.safe = self._shape.detach() > _NEVER / math.log(torch.finfo(value.dtype).tiny * _LARGE)
 
     @cached_property
     def centre(self) -> Tensor:
@@ -203,7 +212,7 @@ class GammaPath(Path):
         return gradient * self.x
 
     def from_field(self, field: Tensor) -> Tensor:
-        return field / self.x
+        return (field / self.x).nan_to_num(0.0, 0.0, 0.0)
 
     def deviation(self) -> tuple[Tensor, Tensor]:
         mean = self.mean.detach()
@@ -235,6 +244,10 @@ class DirichletPath(GammaPath):
 class BetaPath(GammaPath):
     """With u = logit x, E[x ∂u] = -∂E[log(1 - x)]."""
 
+    @property
+    def _shape(self) -> Tensor:
+        return self.parameters["concentration1"]
+
     @cached_property
     def centre(self) -> Tensor:
         return self.q.concentration1.digamma() - self.q.concentration0.digamma()
@@ -247,7 +260,7 @@ class BetaPath(GammaPath):
         return gradient * self.x * (1 - self.x)
 
     def from_field(self, field: Tensor) -> Tensor:
-        return field / (self.x * (1 - self.x))
+        return (field / (self.x * (1 - self.x))).nan_to_num(0.0, 0.0, 0.0)
 
     def deviation(self) -> tuple[Tensor, Tensor]:
         mean = self.mean.detach()

@@ -50,7 +50,7 @@ def pathwise_controls(
             distribution depends on a draw. Otherwise b and H are zero.
         problem_dims: How many dimensions after the first index separate problems.
         period: How many calls' draws to learn from at once. On a small model an update costs the
-            same however many draws it has.
+            same however many draws it has. With 0 nothing is learned, and the gradients are unused.
 
     Returns:
         Pushes, summed over the draws.
@@ -68,7 +68,7 @@ def pathwise_controls(
     else:
         rows = [target, torch.zeros_like(target), own]
 
-    count, batch = len(target), _batch(torch.stack(rows, -2), state, period)
+    count, batch = len(target), _batch(torch.stack(rows, -2), state, period) if period else None
     weights = state.get("weights")
     if batch is not None:
         held_out = _reweigh(batch[..., :3, :], layout, state, leave_one_out=len(batch) == count)
@@ -86,6 +86,8 @@ def pathwise_controls(
             prediction, intercept = prediction + factor * path.own_mean, -entropy * path.own_mean
         if field is not None:
             level, span = layout.part(levels, i), layout.spans[i]
+            if path.safe is not None:
+                level, learned = level * path.safe, learned * path.safe
             prediction = (prediction + level).addcmul_(learned, layout.part(field.slope, i))
             intercept = level if intercept is None else level + intercept
             dense = path.correlated and span.stop <= layout.border
@@ -121,6 +123,7 @@ def _fields(path: Path, gradient: Tensor, factor: Tensor | float) -> tuple[Tenso
     """t and o at a site's draws, both less the mean of o."""
     target, own = path.to_field(gradient), path.own_field()
     if path.own_mean is not None:
+        target = target.nan_to_num(0.0, 0.0, 0.0)  # at a draw so small that its gradient overflows
         target, own = target - factor * path.own_mean, own - path.own_mean
     return target, own if _is_one(factor) else factor * own
 

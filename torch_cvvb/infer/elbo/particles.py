@@ -3,8 +3,9 @@
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pyro
 import torch
@@ -16,12 +17,14 @@ from torch import Tensor
 from ..program.dependencies import Tracker, Tripwire
 from ..program.draws import DrawHandler, Requests
 from ..program.layouts import Layout, MappedLayout, PlateLayout
+from ..program.leftovers import Leftovers
+from ..program.leniency import Leniency, needs_leniency
 from ..program.mapping import Mapper, RandomState
 from ..program.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
 from .controls import Controls
 from .runs import Run, summarise
 
-__all__ = ["Particles"]
+__all__ = ["Particles", "rehearse"]
 
 _CHUNK = 2**22  # how many numbers the sites of one mapped pass may hold when evaluating
 
@@ -30,7 +33,7 @@ class Particles:
     """Runs one model and guide, and remembers what it found out about how they can be run.
 
     None of that is saved. A new object finds it out again without using up any random numbers, so a
-    resumed run makes the same draws.
+    resumed run makes the same draws. Use it as a context around a step: nothing mapped outlives it.
 
     Arguments:
         shares_subsamples: Whether every plate gives all the particles the same subsample.
@@ -39,25 +42,56 @@ class Particles:
         mapper: Maps the particles, unless there is one or they lie along a plate.
         probing: Whether the program may be run under a tracker, and with discrete draws that
             require grad.
-        probed: Whether the last attempt did either.
+        revisits: Whether its graph allows a second backward pass, and one that stops at the draws.
+        probed: Whether the last attempt did any probing.
+        latest: The runs of that attempt, if it got through them.
         proven: Whether a step has gone through at its first attempt.
     """
 
     def __init__(self, shares_subsamples: bool = False) -> None:
         self.shares_subsamples = shares_subsamples
         self.mapper = Mapper(validate=True)
-        self.probing, self.probed, self.proven = True, False, False
+        self.probing, self.revisits, self.probed, self.proven = True, True, False, False
+        self.latest: list[Run] = []
         self._ready: list[tuple[Callable, Callable]] = []
         self._size = 1
         self._nesting = math.inf
         self._latent_plates: frozenset[str] = frozenset()
         self._score_plates: frozenset[str] = frozenset()
+        self._lenient = self._hoards = False
+        self._steps = 0
+        self._leftovers, self._subsamples = Leftovers(), Leftovers()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_ready": []}  # models and guides often cannot be pickled
 
+    def __enter__(self) -> Self:
+        self._steps += 1
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.latest = []
+        # Plates and parameters keep their subsamples, which can be found at no cost.
+        self._leftovers.discard(self._subsamples)
+        self._subsamples.release()
+        self._hoards |= self._leftovers.release() > 0
+
+    @property
+    def maps(self) -> bool:
+        """Whether the particles may be mapped."""
+        return self.mapper.mapped
+
+    @maps.setter
+    def maps(self, value: bool) -> None:
+        self.mapper.mapped = value
+
     def run(
-        self, elbo: ELBO, program: Program, controls: Controls | None = None, track: bool = False
+        self,
+        elbo: ELBO,
+        program: Program,
+        controls: Controls | None = None,
+        track: bool = False,
+        plain: bool = False,
     ) -> list[Run]:
         """Returns one run of all the particles, or a run for each.
 
@@ -66,28 +100,34 @@ class Particles:
             program: The model, the guide and their arguments.
             controls: The estimators that the runs are for, or None if only the loss is wanted.
             track: Whether to find the dependencies between the sites.
+            plain: Whether to make the draws that the controls would get, but give them none.
         """
+        self.probed, self.latest = False, []
         start, known = None if self.proven else RandomState(), len(pyro.get_param_store().keys())
         try:
-            return self._run(elbo, program, controls, track)
+            self.latest = self._run(elbo, program, controls, track, plain)
         except NestingNeeded as guess:
             self._nesting = guess.nesting
+        else:
+            return self.latest
         if start is not None and len(pyro.get_param_store().keys()) == known:
             start.restore()
-        return self._run(elbo, program, controls, track)
+        self.latest = self._run(elbo, program, controls, track, plain)
+        return self.latest
 
     def _run(
-        self, elbo: ELBO, program: Program, controls: Controls | None, track: bool
+        self, elbo: ELBO, program: Program, controls: Controls | None, track: bool, plain: bool
     ) -> list[Run]:
-        count, self.probed = elbo.num_particles, False
+        count = elbo.num_particles
         if elbo.vectorize_particles and elbo.max_plate_nesting == math.inf:
             model = DrawHandler(Layout(), Requests())(program.model)  # to fill in missing values
             guess = elbo._guess_max_plate_nesting
-            _rehearse(guess, model, program.guide, program.args, program.kwargs)
+            rehearse(guess, model, program.guide, program.args, program.kwargs)
         nesting = self._nesting if elbo.max_plate_nesting == math.inf else elbo.max_plate_nesting
         if count > 1 and not elbo.vectorize_particles:
             self._prepare(program, nesting)
         requests = Requests() if controls is None else self._requests(controls)
+        requests.plain = plain
         if self.shares_subsamples:
             requests.shared_plates = None
         independent = type(poutine.unwrap(program.guide)) is AutoNormal
@@ -101,11 +141,13 @@ class Particles:
             try:
                 terms = trace_terms(program, handler, nesting)
                 if validating and not pyro.distributions.is_validation_enabled():
-                    check_observations(terms)
+                    with layout.buffers():
+                        check_observations(terms)
                 return summarise(terms, handler, independent, gradient=controls is not None)
             finally:
                 self.probed |= tracker is not None or handler.carried
-                handler.release()
+                for indices in handler.indices.values():
+                    self._subsamples.note(indices)
 
         if count == 1:
             return [run_once(Layout())]
@@ -114,27 +156,36 @@ class Particles:
             program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
             return [run_once(PlateLayout(count, -elbo.max_plate_nesting))]
 
-        def run_chunk(first: int, size: int) -> list[Run]:
-            numbers = itertools.cycle(range(first, first + size))
-
-            def run_at(index: Tensor | None) -> Run:
-                if index is None:
-                    return run_once(Layout(next(numbers)))
-                return run_once(MappedLayout(index + first if first else index))
-
-            return self.mapper.collect(run_at, size)
-
         # The loss alone may be asked of more particles than fit in memory at once.
         chunk = count if controls is not None else max(_CHUNK // self._size, 1)
-        runs = [run for i in range(0, count, chunk) for run in run_chunk(i, min(chunk, count - i))]
+        chunks = [range(first, min(first + chunk, count)) for first in range(0, count, chunk)]
+        runs = [run for numbers in chunks for run in self._map(run_once, numbers)]
         unchecked = validating and not self.mapper.validates_map
         if unchecked and not all(run.loss.isfinite() for run in runs):
-            _rehearse(run_once, Layout())  # raises the error that the map could not check for
+            rehearse(run_once, Layout())  # raises the error that the map could not check for
         return runs
+
+    def _map(self, run_once: Callable[[Layout], Run], numbers: range) -> list[Run]:
+        turns = itertools.cycle(numbers)
+        # Watching slows every operation. A program that has kept nothing is watched less and less.
+        watching = self._hoards or self._steps.bit_count() == 1
+
+        def run_at(index: Tensor | None) -> Run:
+            if index is None:
+                return run_once(Layout(next(turns)))
+            leniency = Leniency() if self._lenient else nullcontext()
+            try:
+                with self._leftovers if watching else nullcontext(), leniency:
+                    return run_once(MappedLayout(index + numbers[0] if numbers[0] else index))
+            except RuntimeError as error:
+                self._lenient |= needs_leniency(error)  # the mapper tries once more
+                raise
+
+        return self.mapper.collect(run_at, len(numbers))
 
     def _requests(self, controls: Controls) -> Requests:
         carrier = None
-        if controls.wants_slopes and self.probing:
+        if controls.wants_slopes and self.probing and self.revisits:
             carrier = torch.zeros((), requires_grad=True)
             carrier.register_hook(torch.zeros_like)  # a NaN that gets this far spoils nothing
         # The other particles are of use to a baseline or a regression only if they saw its data.
@@ -147,7 +198,7 @@ class Particles:
             return
         handler = DrawHandler(Layout(), Requests())
         with poutine.block(hide_types=["sample"]):
-            terms = _rehearse(trace_terms, program, handler, max_plate_nesting)
+            terms = rehearse(trace_terms, program, handler, max_plate_nesting)
         plates = {
             (frame.name, term.score is not None)
             for term in terms
@@ -165,7 +216,7 @@ def _size(term: Term) -> int:
     return sum(map(_size, term.members)) or term.log_prob.numel() * event_size
 
 
-def _rehearse(fn: Callable, *args: Any) -> Any:
+def rehearse(fn: Callable, *args: Any) -> Any:
     """Calls ``fn`` and gives back its random numbers, unless they went into new parameters."""
     store, start = pyro.get_param_store(), RandomState()
     known = len(store.keys())

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...private import unmapped
 from ..program.branches import is_summed
 from ..program.draws import Draw, DrawHandler
+from ..program.layouts import MappedLayout
 from ..program.mapping import requires_grad
 from ..program.masks import is_point_mass
 from ..program.tracing import Term
@@ -30,6 +31,7 @@ class Run:
         sums: Each term with its sum, to tell which of them was not finite.
         parameters: The unconstrained parameters that the run asked Pyro for.
         tracking_helps: Whether the tracker found more than the order of the sites shows.
+        mapped: Whether its particles ran under the map.
     """
 
     loss: Tensor
@@ -39,6 +41,7 @@ class Run:
     sums: list[tuple[Term, Tensor]] = field(default_factory=list)
     parameters: list[Tensor] = field(default_factory=list)
     tracking_helps: bool = False
+    mapped: bool = False
 
 
 def summarise(
@@ -59,6 +62,7 @@ def summarise(
         loss=layout.total((_sum(log_q) - log_p).detach()),
         sums=[(term, unmapped(total)) for term, total in zip(terms, totals, strict=True)],
         parameters=list(handler.parameters.values()),
+        mapped=isinstance(layout, MappedLayout),
     )
     run.sums += [(part, unmapped(part.log_prob)) for term in terms for part in term.members]
     if not gradient:
@@ -71,7 +75,7 @@ def summarise(
     direct = [term.reweighting.sum() for term in terms if term.reweighting is not None]
     for term, total in zip(terms, log_q, strict=False):
         draw, cost = handler.draws.get(term.name), None
-        if draw is None or not _takes_controls(term, draw):
+        if draw is None or handler.requests.plain or not _takes_controls(term, draw):
             direct += _as_in_pyro(term, total, costs)
             if not term.site["is_observed"]:
                 run.plain[term.site["name"] if is_summed(term.site) else term.name] = _kind(term)

@@ -1,9 +1,9 @@
 """One gradient step: runs the particles, estimates the gradient, and learns from it."""
 
 import math
-import warnings
 import zlib
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from pyro.infer import ELBO
@@ -12,9 +12,10 @@ from torch import Tensor
 from ...estimators.surrogate import State
 from ..program.mapping import RandomState
 from ..program.tracing import Program
-from .backward import accumulate, attach, controlled
+from .backward import accumulate, attach, controlled, gradients_at, leaves_of
 from .controls import Choice, Controls
-from .particles import Particles
+from .fallbacks import retry
+from .particles import Particles, rehearse
 from .report import explain_loss, warn_skipped
 from .runs import Run
 
@@ -36,63 +37,70 @@ def gradient_step(
     elbo: ELBO, program: Program, particles: Particles, controls: Controls, into_grads: bool
 ) -> Tensor:
     """Returns the loss. The gradient goes into the parameters' ``.grad``, or else comes with it."""
-    start = None if particles.proven or not particles.probing else RandomState()
+    start = RandomState(foreign=not particles.proven)
+    attempt = partial(_attempt, elbo, program, particles, controls, into_grads, start)
     try:
-        loss = _attempt(elbo, program, particles, controls, into_grads)
-        particles.proven = True
-        return loss
+        loss = attempt()
     except RuntimeError as error:
-        if not particles.probed:
-            raise
-        failure = str(error).partition("\n")[0]
-
-    # The probes may be to blame: an operation with no derivative may have met a discrete draw. If
-    # they are not, the exception is the program's own and comes again.
-    if start is not None:  # a resumed run must draw what one that knew already would
-        start.restore()
-    particles.probing = False
-    try:
-        loss = _attempt(elbo, program, particles, controls, into_grads)
-    except Exception:
-        particles.probing = True
-        raise
-    warnings.warn(
-        "TraceCV_ELBO cannot follow draws through this program, so it does without the control "
-        f"variates that need to. The gradient is still unbiased. The obstacle was: {failure}",
-        stacklevel=4,
-    )
+        return retry(attempt, particles, error, start)
+    particles.proven = True
     return loss
 
 
 def _attempt(
-    elbo: ELBO, program: Program, particles: Particles, controls: Controls, into_grads: bool
+    elbo: ELBO,
+    program: Program,
+    particles: Particles,
+    controls: Controls,
+    into_grads: bool,
+    start: RandomState,
 ) -> Tensor:
     count = elbo.num_particles
     controls.drafts.clear()
     key = f"{controls.prefix}/tracking"
     tracking = controls.memory.draft(key, None, controls.drafts)
     track = tracking.setdefault("needless_for", torch.tensor(_NO_SITES)).item() == _NO_SITES
+    if not (into_grads or particles.proven):
+        rehearse(_try_backward, elbo, program, particles, controls, track)
     runs = particles.run(elbo, program, controls, track)
-    loss = mean_loss(runs, count)
-    loss_is_finite = math.isfinite(loss)
+    value = mean_loss(runs, count)
+    loss_is_finite = math.isfinite(value)
     unpractised = controls.practises and count < _PRACTICE and key not in controls.memory.states
     if unpractised and loss_is_finite and any(run.sites for run in runs):
         _practise(elbo, program, particles, controls, track)
+    if into_grads and not any(run.parameters for run in runs):
+        return value
 
-    if not into_grads:
-        loss, finite = attach(runs, count, controls.pushes, loss)
-    elif any(run.parameters for run in runs):
-        finite = accumulate(runs, count, controls.pushes, elbo.retain_graph)
-    else:
-        return loss
+    def deliver(runs: Sequence[Run], doubted: bool = False) -> tuple[Tensor, bool]:
+        if into_grads:
+            return value, accumulate(runs, count, controls, particles.revisits, elbo.retain_graph)
+        return attach(runs, count, controls, particles.revisits, value, doubted)
+
+    loss, finite = deliver(runs)
     controls.choices.update((n, Choice(kind)) for run in runs for n, kind in run.plain.items())
-
-    if not finite:
-        warn_skipped(runs)
-    elif loss_is_finite:
+    if finite and loss_is_finite:
         _plan_tracking(tracking, runs, track)
         controls.memory.commit(controls.drafts)
+    elif not finite and not math.isnan(value) and any(run.sites for run in runs):
+        # The controls may be to blame. Then the same draws do without, and they start afresh.
+        start.restore()
+        loss, finite = deliver(particles.run(elbo, program, controls, plain=True), doubted=True)
+        if finite:
+            controls.memory.forget(controls.drafts)
+    if not finite:
+        warn_skipped(runs)
     return loss
+
+
+def _try_backward(
+    elbo: ELBO, program: Program, particles: Particles, controls: Controls, track: bool
+) -> None:
+    """Tries, on a spare run, the pass that the caller will make when it is too late to adapt."""
+    runs = particles.run(elbo, program, controls, track)
+    if runs[0].mapped or (particles.revisits and any(run.sites for run in runs)):
+        spare = Controls(controls.memory, controls.prefix)
+        pushes, _ = controlled(runs, elbo.num_particles, spare, particles.revisits)
+        gradients_at(pushes, leaves_of([push.tensor for push in pushes]), retain_graph=False)
 
 
 def _practise(
@@ -105,7 +113,7 @@ def _practise(
     for _ in range(0, _PRACTICE, elbo.num_particles):
         runs = particles.run(elbo, program, controls, track)
         practice = Controls(controls.memory, controls.prefix)
-        controlled(runs, elbo.num_particles, practice.pushes)
+        controlled(runs, elbo.num_particles, practice, particles.revisits)
         controls.memory.commit(practice.drafts)
 
 

@@ -106,8 +106,8 @@ class TraceCV_ELBO(ELBO):
         self._memory.load_state_dict(state_dict)
 
     def _evaluate(self, program: Program) -> Tensor:
-        runs = self._particles_for(program).run(self, program)
-        return mean_loss(runs, self.num_particles)
+        with self._particles_for(program) as particles:
+            return mean_loss(particles.run(self, program), self.num_particles)
 
     def _step(self, program: Program, into_grads: bool) -> Tensor:
         if not torch.is_grad_enabled():
@@ -119,7 +119,8 @@ class TraceCV_ELBO(ELBO):
             controls = Controls(self._memory, prefix, period)
         else:
             controls = ChosenControls(self._memory, prefix, self.estimator)
-        loss = gradient_step(self, program, self._particles_for(program), controls, into_grads)
+        with self._particles_for(program) as particles:
+            loss = gradient_step(self, program, particles, controls, into_grads)
         self._choices = controls.choices
         return loss
 

@@ -22,17 +22,17 @@ class Branches(Enumerator):
 
     Arguments:
         first_available_dim: ``-1 - max_plate_nesting``.
-        drawing: The context in which to draw a site that asks for ``num_samples``.
+        buffers: The context in which to draw a site that asks for ``num_samples``.
 
     Attributes:
         forks: The number of values of each sequential site met so far, by label.
     """
 
     def __init__(
-        self, first_available_dim: int, drawing: Callable[[], AbstractContextManager]
+        self, first_available_dim: int, buffers: Callable[[], AbstractContextManager]
     ) -> None:
         super().__init__(first_available_dim)
-        self.drawing = drawing
+        self.buffers = buffers
         self.forks: dict[str, int] = {}
         self._pending: list[tuple[int, ...]] = [()]
         self._path: tuple[int, ...] = ()
@@ -48,7 +48,7 @@ class Branches(Enumerator):
 
     def _pyro_sample(self, msg: Any) -> None:
         infer = msg["infer"]
-        with self.drawing() if infer.get("num_samples") else nullcontext():
+        with self.buffers() if infer.get("num_samples") else nullcontext():
             super()._pyro_sample(msg)
             if infer.get("enumerate") == "sequential" and not (msg["is_observed"] or msg["done"]):
                 msg["value"], msg["done"] = self._fork(msg), True

@@ -73,12 +73,14 @@ class Requests:
             surrogates can use the gradient of the cost.
         shared_plates: The plates that give every particle the same subsample, or None for all.
         subsamples: The subsamples of those plates that the step's first run drew.
+        plain: Whether to do without controls, and give ``Trace_ELBO``'s gradient.
     """
 
     by_score: bool = False
     carrier: Tensor | None = None
     shared_plates: Names | None = frozenset()
     subsamples: dict[tuple, Tensor] = field(default_factory=dict)
+    plain: bool = False
 
 
 class DrawHandler(Messenger):
@@ -95,6 +97,7 @@ class DrawHandler(Messenger):
         carried: Whether the carrier was added to a draw.
         draws: The guide's draws, in order. Point masses are left out.
         log_probs: The log densities of the guide's sites that came with their draws.
+        indices: The subsample of each plate.
         parameters: The unconstrained parameters asked for, by name.
         escaped: What had escaped the tracker on reaching each site, by ``(in_guide, name)``.
     """
@@ -114,16 +117,7 @@ class DrawHandler(Messenger):
         self.log_probs: dict[str, Tensor] = {}
         self.parameters: dict[str, Tensor] = {}
         self.escaped: dict[tuple[bool, str], Names] = {}
-        self._mapped_indices: list[Tensor] = []
-
-    def release(self) -> None:
-        """Turns mapped subsamples into the first particle's.
-
-        Parameters and autoguides keep their last subsample, and could not be saved or copied if it
-        were still a mapped tensor.
-        """
-        for indices in self._mapped_indices:
-            torch.utils.swap_tensors(indices, self.layout.lift(indices)[0].clone())
+        self.indices: dict[str, Tensor] = {}
 
     def _pyro_sample(self, msg: dict) -> None:
         name, fn = label_of(msg), msg["fn"]
@@ -151,7 +145,10 @@ class DrawHandler(Messenger):
 
     def _pyro_post_sample(self, msg: dict) -> None:
         name, value = label_of(msg), msg["value"]
-        if not self.in_guide or msg["is_observed"] or site_is_subsample(msg) or is_summed(msg):
+        if site_is_subsample(msg):
+            self.indices[msg["name"]] = value
+            return
+        if not self.in_guide or msg["is_observed"] or is_summed(msg):
             return
         if is_repeat(msg):
             self._watch(name, msg)
@@ -213,11 +210,9 @@ class DrawHandler(Messenger):
     def _subsample(self, name: str, fn: Any) -> Tensor:
         plates = self.requests.shared_plates
         indices, shared = fn(), plates is None or name in plates
-        if is_mapped(indices):
-            if shared:
-                return self.layout.lift(indices)[0]
-            self._mapped_indices.append(indices)
-        elif shared and self.layout.count == 1:
+        if shared and is_mapped(indices):
+            return self.layout.lift(indices)[0]
+        if shared and self.layout.count == 1:
             return self.requests.subsamples.setdefault((name, fn.size, fn.subsample_size), indices)
         return indices
 

@@ -14,6 +14,8 @@ from ...private import draws_dim, is_mapped, standard_gamma, unmapped
 
 __all__ = ["Layout", "MappedLayout", "PlateLayout"]
 
+_BUFFERS = ("empty", "empty_like", "new", "new_empty", "new_zeros")
+
 
 class Layout:
     """A run with one particle. The subclasses hold many, and look the same from outside.
@@ -32,8 +34,8 @@ class Layout:
         """Draws from a distribution, independently for each particle."""
         return q.rsample() if reparameterised else q.sample()
 
-    def drawing(self) -> AbstractContextManager:
-        """A context in which torch's samplers give each particle noise of its own."""
+    def buffers(self) -> AbstractContextManager:
+        """A context in which each particle gets its own copy of a new tensor, to fill in place."""
         return nullcontext()
 
     def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
@@ -99,13 +101,13 @@ class MappedLayout(Layout):
                 return _dirichlet(q.concentration)
             if family is Beta:
                 return _dirichlet(torch.stack([q.concentration1, q.concentration0], -1))[..., 0]
-        with self.drawing():
+        with self.buffers():
             value = super().draw(q, reparameterised)
         if not reparameterised and not is_mapped(value):
             raise RuntimeError(f"vmap cannot repeat {type(q).__name__}'s sampler for each draw")
         return value
 
-    def drawing(self) -> AbstractContextManager:
+    def buffers(self) -> AbstractContextManager:
         return _MappedBuffers(self.index)
 
     def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
@@ -119,7 +121,7 @@ class MappedLayout(Layout):
 
 
 class _MappedBuffers(TorchFunctionMode):
-    """Gives each particle its own copy of the buffers that samplers fill with noise in place."""
+    """Gives each particle its own copy of the buffers that distributions fill in place."""
 
     def __init__(self, index: Tensor) -> None:
         super().__init__()
@@ -132,9 +134,7 @@ class _MappedBuffers(TorchFunctionMode):
         if name == "binomial":  # its rule for vmap fails unless both arguments are mapped
             args = tuple(self._spread(argument) for argument in args)
         result = func(*args, **kwargs)
-        return (
-            self._spread(result) if name in ("empty", "empty_like", "new", "new_empty") else result
-        )
+        return self._spread(result) if name in _BUFFERS else result
 
     def _spread(self, tensor: Tensor) -> Tensor:
         return tensor + self.index.new_zeros((), dtype=tensor.dtype, device=tensor.device)

@@ -1,17 +1,19 @@
 """One site's term of log q - log p."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from pyro.distributions import NanMaskedMultivariateNormal, NanMaskedNormal
 from pyro.distributions.util import is_identically_zero, scale_and_mask
 from torch import Tensor
 from torch.distributions import Multinomial
 
 from .branches import is_summed, label_of
 from .indexing import MappedIndexing
+from .layouts import Layout
 from .masks import is_point_mass
 
 __all__ = ["Term", "note_upstream", "term_of"]
@@ -65,14 +67,15 @@ class Term:
         return self.variables.union((f.name, f.dim) for f in frames if f.vectorized)
 
 
-def term_of(site: dict[str, Any], in_guide: bool, trace: Any, known: Tensor | None) -> Term:
+def term_of(
+    site: dict[str, Any], in_guide: bool, trace: Any, layout: Layout, known: Tensor | None
+) -> Term:
     """A site's term. ``known`` is its log density, if that came with a reparameterised draw."""
     fn, result = site["fn"], known
     method = "score_parts" if in_guide and known is None and not is_summed(site) else "log_prob"
     if result is None:
-        assigns_by_mask = isinstance(getattr(fn, "base_dist", fn), Multinomial)
         try:
-            with MappedIndexing() if assigns_by_mask else nullcontext():
+            with _context(fn, layout):
                 result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
         except ValueError as error:
             shapes = trace.format_shapes(last_site=site["name"])
@@ -85,6 +88,15 @@ def term_of(site: dict[str, Any], in_guide: bool, trace: Any, known: Tensor | No
     log_prob, *parts = result.scale_and_mask(site["scale"], site["mask"])
     score, pathwise = (None if is_identically_zero(part) else part for part in parts)
     return Term(site, in_guide, log_prob, pathwise, score, unscaled=result.log_prob)
+
+
+def _context(fn: Any, layout: Layout) -> AbstractContextManager:
+    """What the few densities that assign by a mask need in order to be mapped."""
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    if isinstance(fn, NanMaskedNormal | NanMaskedMultivariateNormal):
+        return layout.buffers()
+    return MappedIndexing() if isinstance(fn, Multinomial) else nullcontext()
 
 
 def note_upstream(guide: Sequence[Term], model: Sequence[Term]) -> None:

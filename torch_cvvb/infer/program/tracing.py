@@ -13,11 +13,9 @@ from pyro.poutine import Trace
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from pyro.util import check_model_guide_match, check_site_shape, check_traceenum_requirements
-from torch.distributions import Distribution
-from torch.distributions.constraints import is_dependent
 
-from ...private import unmapped
 from .branches import Branches, label_of
+from .checks import check_support
 from .dependencies import Tracker
 from .draws import DrawHandler
 from .enumeration import Enumerator
@@ -53,7 +51,7 @@ def trace_terms(program: Program, handler: DrawHandler, max_plate_nesting: float
     """Runs the program for one particle, with Pyro's checks. The guide's terms come first."""
     if max_plate_nesting == math.inf or isinstance(poutine.unwrap(program.guide), Messenger):
         return _trace_branch(program, handler, max_plate_nesting, None)
-    branches = Branches(-1 - int(max_plate_nesting), handler.layout.drawing)
+    branches = Branches(-1 - int(max_plate_nesting), handler.layout.buffers)
     terms = [
         term
         for _ in branches.runs()
@@ -65,20 +63,9 @@ def trace_terms(program: Program, handler: DrawHandler, max_plate_nesting: float
 def check_observations(terms: list[Term]) -> None:
     """Checks that the data lie in their supports, for a run that is made without validation."""
     for term in (part for whole in terms for part in whole.members or [whole]):
-        fn, value = term.site["fn"], term.site["value"]
-        if not term.site["is_observed"] or not isinstance(fn, Distribution):
-            continue
-        try:
-            support: Any = fn.support
-        except NotImplementedError:
-            continue
-        if term.site["infer"].get("_deterministic") or is_dependent(support):
-            continue
-        if not unmapped(support.check(value)).all():
-            raise ValueError(
-                f"The value observed at site '{term.name}' is outside {support}, the support "
-                f"of {type(fn).__name__}. Mend the data, or hide those entries with a mask."
-            )
+        site = term.site
+        if site["is_observed"] and not site["infer"].get("_deterministic"):
+            check_support(site["name"], site["fn"], site["value"])
 
 
 def _trace_branch(
@@ -158,9 +145,8 @@ def _terms(
         if tracker is not None:  # what escaped later cannot have reached this site
             tracker.escaped = handler.escaped[ran_in_guide, site["name"]]
         drawn = in_guide and not site["is_observed"]
-        term = term_of(
-            site, in_guide, trace, handler.log_probs.get(label_of(site)) if drawn else None
-        )
+        known = handler.log_probs.get(label_of(site)) if drawn else None
+        term = term_of(site, in_guide, trace, handler.layout, known)
         site["log_prob"] = term.log_prob
         if tracker is not None:
             term.escaped = tracker.escaped
