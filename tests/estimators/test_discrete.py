@@ -191,6 +191,23 @@ def test_one_steep_entry_does_not_blow_up_the_default():
     assert variances[0] < 1.5 * variances[1]
 
 
+def test_a_gentle_entry_does_not_borrow_the_noise_of_steep_ones():
+    scales, cost = torch.full((16,), 1000.0).index_fill(0, torch.tensor(15), 1.0), torch.randn(4, 3)
+    log_p = lambda z: -(z @ cost).square().sum(-1) * scales  # noqa: E731
+    ours, plain = (
+        estimates(td.Bernoulli, torch.zeros(4), log_p, estimator, 2, (2000, 16))[:, -1].var(0).sum()
+        for estimator in (None, Covariance())
+    )
+    assert ours < plain
+
+
+def test_trapezoid_learns_the_curvature_from_the_other_entries():
+    logits = torch.zeros(64, requires_grad=True)
+    loss = kl(td.Bernoulli(logits=logits), lambda z: -8 * (z - 0.5).square(), Trapezoid(), 1)
+    (loss * torch.rand(64)).sum().backward()
+    assert logits.grad.abs().max() < 1e-12  # Each would be ±2 times its weight.
+
+
 def overwritten(z):
     return z.exp().mul_(2).sum(-1)
 

@@ -8,12 +8,12 @@ from ..distributions.support import log_prob_by_inversion, support_moves
 from .base import Estimator
 from .plain import Covariance, Pathwise, Simple
 from .regression import RegressionCV, can_regress
+from .slopes import FEWEST_ENTRIES
 from .tangent import TangentCV
 from .units import kind_of
 
 __all__ = ["default_estimator"]
 
-FEWEST_ENTRIES = 8  # TangentCV learns from earlier batch entries, so does little for the first few.
 TANGENT = TangentCV()  # It has no state, and a module is slow to make.
 
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import get_gradient_edge
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.distributions import Distribution
 
 from .base import Draws, Estimator, FirstOrderOnly
 from .checks import Cost, NoGradientError, check_draws
 from .indices import call_watched
-from .slopes import SlopeEstimator
+from .slopes import Seen, SlopeEstimator
 from .units import Units, kind_of
 
 __all__ = ["discrete_loss", "units_for"]
@@ -72,19 +72,15 @@ class Step:
     def gradient(self, slopes: Tensor | None, weight: Tensor | None) -> Tensor:
         """What the logits get, given the gradients at the draws and at each entry of the loss."""
         units, estimator, z = self.units, self.estimator, self.z
-        weight = z.new_zeros(()) if weight is None else units.spread(weight)
-        own = units.slope_of_log_q if self.function.is_density else z.new_zeros(())
-        if not estimator.needs_slopes:
-            with torch.inference_mode():  # For speed alone.
-                if slopes is not None:
-                    slopes = own.addcdiv(slopes, weight, value=len(z))
-                gradient = estimator.gradient(units, z, self.cost, slopes)
-            return gradient * weight
-        if slopes is None:
+        weight = z.new_zeros(()) if weight is None else units.spread(weight.to(z.dtype))
+        is_density = self.function.is_density
+        if slopes is not None:  # They come with the weight of one draw in the mean.
+            slopes = slopes.to(z.dtype) * len(z)
+            slopes = slopes.addcmul_(units.slope_of_log_q, weight) if is_density else slopes
+        elif estimator.needs_slopes:
             raise NoGradientError(self.function.name)
-        # This estimate is linear in the slopes, so they can keep their weights.
-        gradient = estimator.gradient(units, z, self.cost, (own * weight).add(slopes, alpha=len(z)))
-        if not math.isfinite(gradient.sum()):
+        gradient = estimator.gradient(units, Seen(z, self.cost, slopes, weight, is_density))
+        if estimator.needs_slopes and not math.isfinite(gradient.sum()):
             warnings.warn(
                 f"The gradient of {self.function.name} is infinite or NaN at some draws, and so is "
                 f"that of {estimator}. Look for a log or a root of the draws, or use the default.",
@@ -121,12 +117,20 @@ def _with_slopes_if_any(z: Tensor, step: Step) -> Tensor:
     try:
         value = step.function(z)
         if edge is not None and value.requires_grad:
-            torch.autograd.grad([value.sum()], [edge], retain_graph=True, allow_unused=True)
+            _try_backward(value, edge)
             _DIFFERENTIABLE.add(code)
         return value
     except (RuntimeError, NoGradientError):
         pass  # If the draws' graph is not to blame, the error comes again.
     return step.function(step.draws())
+
+
+def _try_backward(value: Tensor, edge: GradientEdge) -> None:
+    try:
+        torch.autograd.grad([value.sum()], [edge], retain_graph=True, allow_unused=True)
+    except RuntimeError as error:
+        if "donated buffer" not in str(error):  # A compiled graph may allow only one pass.
+            raise
 
 
 def _code_of(function: Any) -> Any:

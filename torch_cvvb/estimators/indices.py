@@ -63,20 +63,20 @@ class Watched(Tensor):
         cls, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         result = _plainly(func, args, kwargs)
-        if not isinstance(result, Tensor | tuple) or isinstance(result, torch.Size):
+        if type(result) is not Tensor and (
+            type(result) is torch.Size or not isinstance(result, tuple)
+        ):
             return result
-        name, sources = (
-            getattr(func, "__name__", ""),
-            _watched_in([*args, *(kwargs or {}).values()]),
-        )
+        name = getattr(func, "__name__", "")
+        sources = _watched_in([*args, *kwargs.values()] if kwargs else args)
         index = next((source for source in sources if source.steps), None)
         if index is not None and index.steps == LOOKUP and name == "gather" and args[1:2] == (-1,):
             return _with_slope(result, args[0], index.one_hot)
 
         def follow(tensor: Any) -> Any:
-            if not isinstance(tensor, Tensor):
+            if type(tensor) is not Tensor:
                 return tensor
-            if _plainly(Tensor.is_floating_point, (tensor,)):
+            if tensor.is_floating_point():
                 if index is not None and name != "broadcast_tensors":
                     _warn(index.steps[0], name)
                 return watched(tensor) if index is None and name in REARRANGEMENTS else tensor
@@ -87,9 +87,7 @@ class Watched(Tensor):
             made.steps = (name,) if index is None else (*index.steps, name)
             return made
 
-        if isinstance(result, Tensor):
-            return result if isinstance(result, Watched) else follow(result)
-        return type(result)([follow(part) for part in result])
+        return follow(result) if type(result) is Tensor else type(result)(map(follow, result))
 
 
 def _plainly(func: Callable, args: tuple, kwargs: dict | None = None) -> Any:

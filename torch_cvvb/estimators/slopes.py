@@ -1,6 +1,7 @@
 """What the estimators that use the slope of the cost at discrete draws have in common."""
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -8,7 +9,27 @@ from torch.distributions import Distribution
 from .base import Draws, Estimator, attach
 from .units import Units, kind_of
 
-__all__ = ["SlopeEstimator"]
+__all__ = ["FEWEST_ENTRIES", "Seen", "SlopeEstimator"]
+
+FEWEST_ENTRIES = 8  # In a smaller batch, the entries have too little to learn from each other.
+
+
+class Seen(NamedTuple):
+    """What an estimate is made from. All of it is constant.
+
+    Attributes:
+        z: The draws.
+        cost: f at each, `(S, *batch_shape)`.
+        slopes: `weight` times ∂f/∂z, if that is known.
+        weight: What the loss multiplies each batch entry by. It broadcasts against the logits.
+        includes_log_q: Whether f is the cost of a KL divergence.
+    """
+
+    z: Tensor
+    cost: Tensor
+    slopes: Tensor | None
+    weight: Tensor
+    includes_log_q: bool
 
 
 class SlopeEstimator(Estimator):
@@ -24,8 +45,8 @@ class SlopeEstimator(Estimator):
     needs_slopes: bool
 
     @abstractmethod
-    def gradient(self, units: Units, z: Tensor, cost: Tensor, slopes: Tensor | None) -> Tensor:
-        """The estimate for the logits, from f at the draws z, and ∂f/∂z if it is known."""
+    def gradient(self, units: Units, seen: Seen) -> Tensor:
+        """The estimate for the logits, times the weight."""
 
     def check(self, q: Distribution, num_samples: int) -> None:
         super().check(q, num_samples)
@@ -44,5 +65,6 @@ class SlopeEstimator(Estimator):
         units = found[0](found[1], len(draws.q.event_shape))
         z = draws.x.detach().to(units.mean.dtype)
         slopes = None if slopes is None else slopes.detach().to(z.dtype)
-        gradient = self.gradient(units, z, draws.cost, slopes)
+        seen = Seen(z, draws.cost, slopes, z.new_ones(()), draws.includes_log_q)
+        gradient = self.gradient(units, seen)
         return attach(units.logits, gradient, len(draws.q.batch_shape))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .slopes import SlopeEstimator
+from .slopes import Seen, SlopeEstimator
 from .units import Units
 
 __all__ = ["TangentCV"]
@@ -11,7 +11,7 @@ __all__ = ["TangentCV"]
 # The weights with the least variance on binary and categorical autoencoders, early and late in
 # training, lie within a fifth of these. To learn them from one batch adds more than it removes.
 TANGENT, CURVATURE, BASELINE = 0.62, 0.52, 0.24
-STEEPEST = 10.0  # The largest slope that is believed, in standard deviations of the cost.
+STEEPEST = 2.0  # The longest slope that is believed, as a multiple of their harmonic mean.
 
 
 class TangentCV(SlopeEstimator):
@@ -28,48 +28,53 @@ class TangentCV(SlopeEstimator):
     other draws' costs are each draw's baseline, and b takes noise out of that, since the quadratic
     part of f is g·s / 2.
 
-    A batch entry learns four numbers from the entries before it in the last batch dimension: h, the
-    mean m of g·s, a bound on the slopes, and how far the slopes explain the costs, which scales a
-    and b. None has seen the draw that it corrects, so the estimate is unbiased whatever the slopes
-    are. That holds too if one `kl` is called inside another, since no entry looks at a later one.
+    A batch entry learns from the entries before it in the last batch dimension: h and m, as
+    multiples of a draw's |g|; a bound on |g|; and how far the slopes explain the costs, which
+    scales a and b. None of that has seen the draw that it corrects, so the estimate is unbiased
+    whatever the slopes are, even if one `kl` is called inside another.
     """
 
     min_draws = 2
     needs_slopes = False
 
-    def gradient(self, units: Units, z: Tensor, cost: Tensor, slopes: Tensor | None) -> Tensor:
-        count, cost = len(z), units.centred(cost)
-        entries = z.dim() - 1 - len(units.event_dims)  # The last batch dimension.
-        if slopes is None or not entries:
-            return (cost * z).sum(0).div_(count - 1)
+    def gradient(self, units: Units, seen: Seen) -> Tensor:
+        cost, count = units.centred(seen.cost), len(seen.z)
+        if seen.slopes is None or seen.cost.dim() == 1:
+            gradient = (cost * seen.z).sum(0)
+        else:
+            slopes = (seen.slopes / seen.weight).nan_to_num_(0.0, 0.0, 0.0)
+            gradient = _controlled(units, seen.z, cost, slopes, seen.cost.dim() - 1)
+        return gradient * (seen.weight / (count - 1))
 
-        ones = torch.ones_like(cost)
-        (variance,) = _ratios([cost * cost], [ones], entries)
-        bound = variance.sqrt().mul_(STEEPEST)
-        slopes = slopes.nan_to_num(0.0).clamp_(-bound, bound)
-        score, step = z - units.mean, z - z.mean(0)
-        guess, drift = units.total(step * slopes.mean(0)), units.total(score * slopes)
-        trust, curvature, mean_drift = _ratios(
-            [guess * cost, units.total(step * slopes), drift],
-            [guess * guess, units.total(step * step), ones],
-            entries,
-        )
-        trust = trust.clamp(0, 1)
 
-        # Each draw's part in the a and the b of the others, in units of TANGENT.
-        chords = slopes.addcmul_(0.5 - z, curvature, value=CURVATURE / TANGENT)
-        total, drift = chords.sum(0), drift - mean_drift
-        tangents = units.total((total - chords) * score)
-        change = (tangents.mean(0) - tangents).add_(
-            drift.sum(0) - drift, alpha=BASELINE / TANGENT * (count - 1) / count
-        )
-        cost = cost.addcmul(change, trust, value=TANGENT / (count - 1))
-        gradient = (cost * score).sum(0).div_(count - 1)
-        return gradient.addcmul_(units.covariance_times(total), trust, value=TANGENT / count)
+def _controlled(units: Units, z: Tensor, cost: Tensor, slopes: Tensor, entries: int) -> Tensor:
+    """S - 1 times the estimate, from the centred costs. `entries` is the last batch dimension."""
+    count, score, step = len(z), z - units.mean, z - z.mean(0)
+    size = units.total(slopes * slopes).sqrt_()
+    inverse = size.reciprocal().nan_to_num_(0.0, 0.0, 0.0)
+    direction = slopes.mul_(inverse)
+    guess, drift = units.total(step * direction.mean(0)), units.total(score * direction)
+    counts = size * inverse  # One for each draw that has a slope.
+    trust, curvature, mean_drift, usual_size = _ratios(
+        [guess * cost * inverse, units.total(step * direction), drift, counts],
+        [guess * guess, units.total(step * step), counts, inverse],
+        entries,
+    )
+    size = size.minimum(usual_size * STEEPEST).mul_(trust.clamp(0, 1))
+
+    # Each draw's part in the a and the b of the others, in units of TANGENT.
+    chords = direction.addcmul_(0.5 - z, curvature, value=CURVATURE / TANGENT).mul_(size)
+    total, drift = chords.sum(0), (drift - mean_drift).mul_(size)
+    tangents = units.total((total - chords) * score)
+    cost = cost.add(tangents.mean(0) - tangents, alpha=TANGENT / (count - 1))
+    cost.add_(drift.sum(0) - drift, alpha=BASELINE / count)
+    gradient = (cost * score).sum(0)
+    return gradient.add_(units.covariance_times(total), alpha=TANGENT * (count - 1) / count)
 
 
 def _ratios(above: list[Tensor], below: list[Tensor], dim: int) -> tuple[Tensor, ...]:
     """Ratios of sums over the entries before each along `dim`, and over all earlier dimensions."""
-    values = torch.stack(above + below).sum(tuple(range(1, dim + 1)))
-    shifted = torch.cat([torch.zeros_like(values[:, :1]), values[:, :-1]], 1)
-    return torch.div(*shifted.cumsum(1).chunk(2)).nan_to_num_(0.0, 0.0, 0.0).unbind()
+    sums = torch.stack(above + below).sum(tuple(range(1, dim + 1))).cumsum(1)
+    ratios = torch.div(*sums.chunk(2)).nan_to_num_(0.0, 0.0, 0.0).roll(1, 1)
+    ratios[:, 0] = 0
+    return ratios.unbind()

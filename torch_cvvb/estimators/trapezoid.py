@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .slopes import SlopeEstimator
+from .slopes import FEWEST_ENTRIES, Seen, SlopeEstimator
 from .units import Units
 
 __all__ = ["Trapezoid"]
@@ -23,6 +23,10 @@ class Trapezoid(SlopeEstimator):
     each unit, and biased otherwise: like that of `Regression`, its bias does not average away over
     the steps of a fit. f must be written so that autograd can differentiate it with respect to z.
 
+    Near the optimum of a KL divergence, half of the variance is the curvature of f times s. So in
+    `kl`, an entry in a batch of eight or more takes off the multiple of s that best fits the other
+    entries' estimates. That leaves its mean as it was, and suits entries on a similar scale.
+
     Example:
         >>> import torch, torch_cvvb as cvvb
         >>> logits = torch.zeros((), requires_grad=True)
@@ -35,6 +39,15 @@ class Trapezoid(SlopeEstimator):
     unbiased = False
     needs_slopes = True
 
-    def gradient(self, units: Units, z: Tensor, cost: Tensor, slopes: Tensor | None) -> Tensor:
-        assert slopes is not None
-        return units.trapezoid(z, slopes).sum(0).div_(2 * len(z))
+    def gradient(self, units: Units, seen: Seen) -> Tensor:
+        assert seen.slopes is not None
+        count, score = len(seen.z), seen.z - units.mean
+        gradient = units.trapezoid(score, seen.slopes).sum(0)
+        batch_shape = gradient.shape[: gradient.dim() - len(units.event_dims)]
+        if seen.includes_log_q and batch_shape.numel() >= FEWEST_ENTRIES:
+            control = score.sum(0).mul_(seen.weight)
+            products = units.total(gradient * control).nan_to_num_(0.0, 0.0, 0.0)
+            squares = units.total(control * control)
+            multiple = (products.sum() - products).div_(squares.sum() - squares)
+            gradient.addcmul_(control, multiple.nan_to_num_(0.0, 0.0, 0.0), value=-1)
+        return gradient.div_(2 * count)

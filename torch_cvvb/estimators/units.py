@@ -59,8 +59,8 @@ class Units(ABC):
         """Cov[z] a: the gradient of E[a·z] with respect to the logits."""
 
     @abstractmethod
-    def trapezoid(self, z: Tensor, slope: Tensor) -> Tensor:
-        """Cov[z] a + s sᵀ a within each unit, where s = z - E[z]."""
+    def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
+        """Cov[z] a + s sᵀ a within each unit, for the score s = z - E[z]."""
 
     def total(self, values: Tensor, keepdim: bool = True) -> Tensor:
         """The sum within each batch entry."""
@@ -99,8 +99,8 @@ class Coins(Units):
     def covariance_times(self, slope: Tensor) -> Tensor:
         return self.mean.addcmul(self.mean, self.mean, value=-1) * slope
 
-    def trapezoid(self, z: Tensor, slope: Tensor) -> Tensor:
-        return (z - self.mean).abs_().mul_(slope)
+    def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
+        return score.abs().mul_(slope)
 
 
 class Dice(Units):
@@ -127,8 +127,7 @@ class Dice(Units):
         weighted = self.mean * slope
         return weighted.addcmul_(self.mean, weighted.sum(-1, keepdim=True), value=-1)
 
-    def trapezoid(self, z: Tensor, slope: Tensor) -> Tensor:
-        score = z - self.mean
+    def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
         return self.covariance_times(slope).addcmul_(score, (score * slope).sum(-1, keepdim=True))
 
 
