@@ -184,8 +184,6 @@ class Runner:
 
         return self._map(run_one, draws, self.locate_term)
 
-    _replay = run
-
     def _map(
         self, run_one: Callable[[Tensors, Tensors], Tensors], draws: Tensors, locate: Locate
     ) -> Tensors:

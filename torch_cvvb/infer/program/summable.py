@@ -31,30 +31,36 @@ def summed_structure(model: Runner, names: Collection[str]) -> Structure:
     structure, sites = model.structure, model.sites
     reasons = {name: reason for name in names if (reason := _not_finite(sites[name]))}
     chosen = [name for name in sites if name in names and name not in reasons]
-    if not chosen:
-        return replace(structure, unsummed=reasons)
-    draw = {name: x[0] for name, x in anywhere(sites, 1).items()}
-    try:
-        parents = term_parents(model, draw, escapes=False)
-    except torch.linalg.LinAlgError:
-        parents = term_parents(model, {name: site.start for name, site in sites.items()}, False)
-    reasons |= _misplaced(structure, parents, chosen)
-    chosen = [name for name in chosen if name not in reasons]
-    reasons |= _too_large(structure, parents, chosen)
-    chosen = [name for name in chosen if name not in reasons]
     while chosen:
         try:
-            summed = _checked(model, _summing(structure, parents, chosen))
+            parents = _parents(model, chosen)
+            for objections in (_misplaced, _too_large):
+                reasons |= objections(structure, parents, chosen)
+                chosen = [name for name in chosen if name not in reasons]
+            if chosen:
+                structure = _checked(model, _summing(structure, parents, chosen))
+            break
         except Exception as error:  # a program that does not broadcast can fail in any way
             sentence = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
             marked = [name for name in chosen if sites[name].marked]
             kept = marked if len(marked) < len(chosen) else []
-            reason = f"with all its values at once, the model fails ({sentence})"
+            reason = f"a run with all its values at once fails ({sentence or type(error).__name__})"
             reasons |= {name: reason for name in chosen if name not in kept}
             chosen = kept
-        else:
-            return replace(summed, unsummed=reasons)
-    return replace(structure, unsummed=reasons)
+    return replace(structure, unsummed={name: reasons[name] for name in sites if name in reasons})
+
+
+def _parents(model: Runner, names: list[str]) -> dict[str, frozenset[str]]:
+    """What flows into each term. A value that leaves torch shows up in the check instead."""
+
+    def at(draw: Tensors) -> dict[str, frozenset[str]]:
+        # A label gets a dimension on the left, as it will in the sum. Python would read a scalar.
+        return term_parents(model, draw | {name: draw[name][None] for name in names}, escapes=False)
+
+    try:
+        return at({name: x[0] for name, x in anywhere(model.sites, 1).items()})
+    except torch.linalg.LinAlgError:
+        return at({name: site.start for name, site in model.sites.items()})
 
 
 def _not_finite(site: Site) -> str:
