@@ -101,34 +101,35 @@ class AffineField:
         sound = (predicted_spread <= _STALE * spread) & (
             mean_prediction.square() <= _STALE * spread.addcmul(mean_target, mean_target)
         )
-        if not sound.all():
-            level, fast, links = level * sound, fast * sound, links * sound[..., None]
-            predictions, mean_prediction = predictions * sound, mean_prediction * sound
+        sound = sound.to(level.dtype)
+        level, fast, links = level * sound, fast * sound, links * sound[..., None]
+        predictions, mean_prediction = predictions * sound, mean_prediction * sound
         miss = mean_target - mean_prediction
 
-        seen = state["draws"].item()
+        seen = state["draws"]  # a tensor, so that a recording holds at every step
         # Rates for each draw: a running mean at first, and then a floor.
-        fast_rate = max(0.3 / (8 + count), 0.5 / (2 + count + seen))
-        link_rate = max(0.25 / (border + 2 * count), 1 / (border + 2 * count + seen))
+        fast_rate = (0.5 / (seen + (2 + count))).clamp_(min=0.3 / (8 + count))
+        link_rate = (
+            (seen + (border + 2 * count)).reciprocal_().clamp_(min=0.25 / (border + 2 * count))
+        )
 
         scaled = regressor / variance
-        jointly = (whiten(regressor) if whiten else scaled)[..., :border]
-        leverage = (regressor[..., :border] * jointly).sum(-1, keepdim=True).mul_(link_rate)
-        leverage = leverage.addcmul(regressor, scaled, value=fast_rate)
+        jointly = (whiten(regressor) if whiten else scaled)[..., :border] * link_rate
+        scaled = scaled * fast_rate
+        leverage = (regressor[..., :border] * jointly).sum(-1, keepdim=True)
+        leverage = leverage.addcmul(regressor, scaled)
         if count > len(self._deviation):  # draws from several steps may line up along q's drift
             leverage *= leverage.mean(0).mul_(count).clamp_(1, count)
         errors = (targets - predictions).div_(leverage.add_(1))  # so that it cannot overshoot
 
-        state["fast"] = fast.add((errors * scaled).sum(0), alpha=fast_rate)
-        state["links"] = links.baddbmm(
-            errors.permute(1, 2, 0), jointly.transpose(0, 1), alpha=link_rate
-        )
+        state["fast"] = fast + (errors * scaled).sum(0)
+        state["links"] = links.baddbmm_(errors.permute(1, 2, 0), jointly.transpose(0, 1))
         state["diagonal"] = state["fast"].clone()
         state["diagonal"][:, :border].add_(state["links"].diagonal(dim1=1, dim2=2))
 
         state["agreement"] = state["agreement"].lerp(level * (level + miss), 0.1)
         state["square"] = state["square"].lerp(level.square(), 0.1)
         state["trust"] = (state["agreement"] / state["square"]).nan_to_num_(0.0).clamp_(0, 1)
-        state["level"] = level.add(miss, alpha=0.5 if seen else 1.0)
+        state["level"] = level.addcmul(miss, 1 - seen.sign() / 2)  # all of the first miss
         state["centre"] = state["centre"] + self._shift
-        state["draws"] = state["draws"] + count
+        state["draws"] = seen + count

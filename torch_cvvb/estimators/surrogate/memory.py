@@ -63,13 +63,19 @@ class Memory(torch.nn.Module):
 
     def commit(self, drafts: Mapping[str, State]) -> None:
         """Stores the drafts. One that has overflowed starts afresh."""
-        grows = not drafts.keys() <= self.states.keys()
+        overflowed = []
         for key, state in drafts.items():
-            before = self.states.pop(key, {})
-            if all_finite(
-                [value for name, value in state.items() if value is not before.get(name)]
-            ):
-                self.states[key] = state
+            before = self.states.get(key, {})
+            if not all_finite([x for name, x in state.items() if x is not before.get(name)]):
+                overflowed.append(key)
+        self.store(drafts)
+        self.forget(overflowed)
+
+    def store(self, drafts: Mapping[str, State]) -> None:
+        """Stores drafts that are known to be finite."""
+        grows = not drafts.keys() <= self.states.keys()
+        self.forget(drafts)
+        self.states.update(drafts)
         if grows:
             allowed = _SPARE + 4 * sum(map(_size, drafts.values()))
             excess = sum(map(_size, self.states.values())) - allowed

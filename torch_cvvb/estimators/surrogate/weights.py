@@ -24,15 +24,12 @@ def best_weights(moments: Tensor, default: tuple[float, ...] | None = None) -> T
     prior, ridge = _regulariser(default, moments.dtype, moments.device)
     rows = prior.addcmul(moments, ridge)[..., 1:, :]
     target, gram = rows[..., 0], rows[..., 1:]
-    free = torch.linalg.solve_ex(gram, target).result
-    weights = free.clamp(0, 1)
-    if not torch.equal(weights, free):
-        # Clamping one weight moves the best value of the others: a sweep of coordinate descent.
-        columns = weights, target, gram.mT, gram.diagonal(dim1=-2, dim2=-1)
-        for weight, aim, row, square in zip(*(c.unbind(-1) for c in columns), strict=True):
-            weight.addcdiv_(aim - (row * weights).sum(-1), square).clamp_(0, 1)
-        weights.nan_to_num_(0.0)
-    return weights
+    weights = torch.linalg.solve_ex(gram, target).result.clamp(0, 1)
+    # Clamping one weight moves the best value of the others: a sweep of coordinate descent.
+    columns = weights, target, gram.mT, gram.diagonal(dim1=-2, dim2=-1)
+    for weight, aim, row, square in zip(*(c.unbind(-1) for c in columns), strict=True):
+        weight.addcdiv_(aim - (row * weights).sum(-1), square).clamp_(0, 1)
+    return weights.nan_to_num_(0.0)
 
 
 def variance_ratio(moments: Tensor) -> Tensor:

@@ -25,7 +25,8 @@ def accumulate(
     estimator, gives it for nothing; the second sends the controls back through the guide alone.
     Without ``revisits`` there is only one, and the controls learn from it afterwards.
     """
-    parameters = list({id(p): p for run in runs for p in run.parameters if p.is_leaf}.values())
+    asked = (parameter for run in runs for parameter in run.parameters.values())
+    parameters = list({id(p): p for p in asked if p.is_leaf}.values())
     direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
     taps = [tap.tensor for site in sites for tap in site.taps]
     earlier = [parameter.grad for parameter in parameters]

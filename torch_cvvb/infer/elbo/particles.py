@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import pyro
@@ -12,6 +13,7 @@ import torch
 from pyro import poutine
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoNormal
+from pyro.infer.util import is_validation_enabled, validation_enabled
 from torch import Tensor
 
 from ..program.dependencies import Tracker, Tripwire
@@ -19,7 +21,7 @@ from ..program.draws import DrawHandler, Requests
 from ..program.layouts import Layout, MappedLayout, PlateLayout
 from ..program.leftovers import Leftovers
 from ..program.leniency import Leniency, needs_leniency
-from ..program.mapping import Mapper, RandomState
+from ..program.mapping import Mapper, RandomState, validation
 from ..program.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
 from .controls import Controls
 from .runs import Run, summarise
@@ -91,7 +93,9 @@ class Particles:
         program: Program,
         controls: Controls | None = None,
         track: bool = False,
+        *,
         plain: bool = False,
+        recorded: bool = False,
     ) -> list[Run]:
         """Returns one run of all the particles, or a run for each.
 
@@ -101,22 +105,30 @@ class Particles:
             controls: The estimators that the runs are for, or None if only the loss is wanted.
             track: Whether to find the dependencies between the sites.
             plain: Whether to make the draws that the controls would get, but give them none.
+            recorded: Whether the run is for a recording, in which only shapes and data are checked.
         """
         self.probed, self.latest = False, []
         start, known = None if self.proven else RandomState(), len(pyro.get_param_store().keys())
+        attempt = partial(self._run, elbo, program, controls, track, plain, recorded)
         try:
-            self.latest = self._run(elbo, program, controls, track, plain)
+            self.latest = attempt()
         except NestingNeeded as guess:
             self._nesting = guess.nesting
         else:
             return self.latest
         if start is not None and len(pyro.get_param_store().keys()) == known:
             start.restore()
-        self.latest = self._run(elbo, program, controls, track, plain)
+        self.latest = attempt()
         return self.latest
 
     def _run(
-        self, elbo: ELBO, program: Program, controls: Controls | None, track: bool, plain: bool
+        self,
+        elbo: ELBO,
+        program: Program,
+        controls: Controls | None,
+        track: bool,
+        plain: bool,
+        recorded: bool,
     ) -> list[Run]:
         count = elbo.num_particles
         if elbo.vectorize_particles and elbo.max_plate_nesting == math.inf:
@@ -132,15 +144,18 @@ class Particles:
             requests.shared_plates = None
         independent = type(poutine.unwrap(program.guide)) is AutoNormal
         # With one particle nothing else shows, cheaply, that the guide's sites are independent.
-        watch = count == 1 and controls is not None and self.probing and not independent
+        watch = (
+            count == 1 and controls is not None and self.probing and not (independent or recorded)
+        )
         validating = pyro.distributions.is_validation_enabled()
 
         def run_once(layout: Layout) -> Run:
             tracker = Tracker() if track and self.probing else None
             handler = DrawHandler(layout, requests, tracker, Tripwire() if watch else None)
             try:
-                terms = trace_terms(program, handler, nesting)
-                if validating and not pyro.distributions.is_validation_enabled():
+                with _shape_checks_only() if recorded else nullcontext():
+                    terms = trace_terms(program, handler, nesting)
+                if validating and (recorded or not pyro.distributions.is_validation_enabled()):
                     with layout.buffers():
                         check_observations(terms)
                 return summarise(terms, handler, independent, gradient=controls is not None)
@@ -209,6 +224,13 @@ class Particles:
         self._score_plates = frozenset(name for name, by_score in plates if by_score)
         self._size = 1 + sum(map(_size, terms))
         self._ready = [*self._ready[-3:], (program.model, program.guide)]
+
+
+@contextmanager
+def _shape_checks_only() -> Iterator[None]:
+    checks_shapes = is_validation_enabled()
+    with validation(False), validation_enabled(checks_shapes):
+        yield
 
 
 def _size(term: Term) -> int:

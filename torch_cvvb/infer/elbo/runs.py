@@ -25,21 +25,23 @@ class Run:
 
     Attributes:
         loss: The sum of log q - log p, as a constant.
+        losses: The parts of that sum, for each particle unless they lie along a plate.
         direct: The part of the surrogate loss that autograd can simply differentiate.
         sites: The sites that add to that gradient.
         plain: What the guide's other latent sites got, by name.
         sums: Each term with its sum, to tell which of them was not finite.
-        parameters: The unconstrained parameters that the run asked Pyro for.
+        parameters: The unconstrained parameters that the run asked Pyro for, by name.
         tracking_helps: Whether the tracker found more than the order of the sites shows.
         mapped: Whether its particles ran under the map.
     """
 
     loss: Tensor
+    losses: Tensor
     direct: Tensor | None = None
     sites: list[Site] = field(default_factory=list)
     plain: dict[str, str] = field(default_factory=dict)
     sums: list[tuple[Term, Tensor]] = field(default_factory=list)
-    parameters: list[Tensor] = field(default_factory=list)
+    parameters: dict[str, Tensor] = field(default_factory=dict)
     tracking_helps: bool = False
     mapped: bool = False
 
@@ -58,11 +60,13 @@ def summarise(
     layout, totals = handler.layout, [term.log_prob.sum() for term in terms]
     log_q = [total for term, total in zip(terms, totals, strict=True) if term.in_guide]
     log_p = _sum(totals[len(log_q) :])
+    loss, mapped = (_sum(log_q) - log_p).detach(), isinstance(layout, MappedLayout)
     run = Run(
-        loss=layout.total((_sum(log_q) - log_p).detach()),
+        loss=layout.total(loss),
+        losses=unmapped(loss).expand(layout.count if mapped else 1),
         sums=[(term, unmapped(total)) for term, total in zip(terms, totals, strict=True)],
-        parameters=list(handler.parameters.values()),
-        mapped=isinstance(layout, MappedLayout),
+        parameters=handler.parameters,
+        mapped=mapped,
     )
     run.sums += [(part, unmapped(part.log_prob)) for term in terms for part in term.members]
     if not gradient:

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -19,18 +20,34 @@ from .particles import Particles, rehearse
 from .report import explain_loss, warn_skipped
 from .runs import Run
 
-__all__ = ["gradient_step", "mean_loss"]
+__all__ = ["gradient_step", "note_plain_sites", "particle_losses", "tracks"]
 
 _NO_SITES = -1.0  # the signature of no set of sites
 _PRACTICE = 3  # the fewest particles that the surrogates can learn from
 
 
-def mean_loss(runs: Sequence[Run], count: int) -> Tensor:
+def _mean_loss(runs: Sequence[Run], count: int) -> Tensor:
     """The mean of log q - log p over the particles, with Pyro's warnings if it is not finite."""
     loss = sum((run.loss for run in runs[1:]), runs[0].loss) / count
     if not math.isfinite(loss):
         explain_loss(runs, loss)
     return loss
+
+
+def particle_losses(runs: Sequence[Run]) -> Tensor:
+    """Each particle's log q - log p, with the same warnings."""
+    _mean_loss(runs, 1)
+    return torch.cat([run.losses for run in runs])
+
+
+def tracks(state: State) -> bool:
+    """Whether a program's state of tracking says to find the dependencies between its sites."""
+    return "needless_for" not in state or state["needless_for"].item() == _NO_SITES
+
+
+def note_plain_sites(runs: Sequence[Run], controls: Controls) -> None:
+    """Adds the sites that got no controls to the choices."""
+    controls.choices.update((n, Choice(kind)) for run in runs for n, kind in run.plain.items())
 
 
 def gradient_step(
@@ -59,11 +76,12 @@ def _attempt(
     controls.drafts.clear()
     key = f"{controls.prefix}/tracking"
     tracking = controls.memory.draft(key, None, controls.drafts)
-    track = tracking.setdefault("needless_for", torch.tensor(_NO_SITES)).item() == _NO_SITES
+    tracking.setdefault("needless_for", torch.tensor(_NO_SITES))
+    track = tracks(tracking)
     if not (into_grads or particles.proven):
         rehearse(_try_backward, elbo, program, particles, controls, track)
     runs = particles.run(elbo, program, controls, track)
-    value = mean_loss(runs, count)
+    value = _mean_loss(runs, count)
     loss_is_finite = math.isfinite(value)
     unpractised = controls.practises and count < _PRACTICE and key not in controls.memory.states
     if unpractised and loss_is_finite and any(run.sites for run in runs):
@@ -77,14 +95,15 @@ def _attempt(
         return attach(runs, count, controls, particles.revisits, value, doubted)
 
     loss, finite = deliver(runs)
-    controls.choices.update((n, Choice(kind)) for run in runs for n, kind in run.plain.items())
+    note_plain_sites(runs, controls)
     if finite and loss_is_finite:
         _plan_tracking(tracking, runs, track)
         controls.memory.commit(controls.drafts)
     elif not finite and not math.isnan(value) and any(run.sites for run in runs):
         # The controls may be to blame. Then the same draws do without, and they start afresh.
         start.restore()
-        loss, finite = deliver(particles.run(elbo, program, controls, plain=True), doubted=True)
+        with suppress(RuntimeError):  # the graph behind an argument may have been used up
+            loss, finite = deliver(particles.run(elbo, program, controls, plain=True), doubted=True)
         if finite:
             controls.memory.forget(controls.drafts)
     if not finite:
@@ -100,7 +119,7 @@ def _try_backward(
     if runs[0].mapped or (particles.revisits and any(run.sites for run in runs)):
         spare = Controls(controls.memory, controls.prefix)
         pushes, _ = controlled(runs, elbo.num_particles, spare, particles.revisits)
-        gradients_at(pushes, leaves_of([push.tensor for push in pushes]), retain_graph=False)
+        gradients_at(pushes, leaves_of([push.tensor for push in pushes]), particles.revisits)
 
 
 def _practise(

@@ -19,9 +19,9 @@ from .chosen import ChosenControls
 from .controls import Choice, Controls
 from .particles import Particles
 from .report import SiteReport, site_reports
-from .step import gradient_step, mean_loss
+from .step import gradient_step, particle_losses
 
-__all__ = ["TraceCV_ELBO"]
+__all__ = ["TraceCV_ELBO", "name_of"]
 
 
 class TraceCV_ELBO(ELBO):
@@ -106,26 +106,36 @@ class TraceCV_ELBO(ELBO):
         self._memory.load_state_dict(state_dict)
 
     def _evaluate(self, program: Program) -> Tensor:
+        return self._losses(program).sum() / self.num_particles
+
+    def _losses(self, program: Program) -> Tensor:
+        """The loss of each particle, or their sum if they lie along a plate."""
         with self._particles_for(program) as particles:
-            return mean_loss(particles.run(self, program), self.num_particles)
+            return particle_losses(particles.run(self, program))
+
+    def _maps(self, program: Program) -> bool:
+        """Whether the particles run in one pass, as far as is known."""
+        return self._particles_for(program).maps
 
     def _step(self, program: Program, into_grads: bool) -> Tensor:
         if not torch.is_grad_enabled():
             return self._evaluate(program)
-        prefix = _name(program.model)
-        if self.estimator is None or isinstance(self.estimator, QuadraticCV | DeltaCV):
-            # Where Trace_ELBO too runs the program only once, learning at every step would show.
-            period = 6 if self.num_particles == 1 or self.vectorize_particles else 1
-            controls = Controls(self._memory, prefix, period)
-        else:
-            controls = ChosenControls(self._memory, prefix, self.estimator)
+        controls = self._controls_for(program, self._memory)
         with self._particles_for(program) as particles:
             loss = gradient_step(self, program, particles, controls, into_grads)
         self._choices = controls.choices
         return loss
 
+    def _controls_for(self, program: Program, memory: Memory) -> Controls:
+        prefix = name_of(program.model)
+        if self.estimator is None or isinstance(self.estimator, QuadraticCV | DeltaCV):
+            # Where Trace_ELBO too runs the program only once, learning at every step would show.
+            period = 6 if self.num_particles == 1 or self.vectorize_particles else 1
+            return Controls(memory, prefix, period)
+        return ChosenControls(memory, prefix, self.estimator)
+
     def _particles_for(self, program: Program) -> Particles:
-        key = _name(program.model, exact=True) + _name(program.guide, exact=True)
+        key = name_of(program.model, exact=True) + name_of(program.guide, exact=True)
         if key not in self._particles:
             self._particles[key] = Particles(self._shares_subsamples)
         return self._particles[key]
@@ -162,7 +172,7 @@ def _check_estimator(estimator: object, num_particles: int) -> None:
         )
 
 
-def _name(fn: Callable, exact: bool = False) -> str:
+def name_of(fn: Callable, exact: bool = False) -> str:
     """A name for a model or guide that outlives the process, or else tells more apart."""
     fn = poutine.unwrap(fn)
     while isinstance(fn, partial):
