@@ -21,6 +21,7 @@ from ..program.mapping import RandomState
 from ..program.recording import Recorded
 from ..program.recording.trees import flatten, unflatten
 from ..program.tracing import Program
+from .anchor import apply_anchor
 from .backward import controlled, gradients_at, leaves_of, with_gradients
 from .controls import Choice
 from .particles import Particles
@@ -95,6 +96,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         loss, gradients, changes, outline = result
         self._choices = dict(outline.choices)
         self._memory.store({key: _updated(states.get(key, {}), x) for key, x in changes.items()})
+        self._tend_anchor(program)
         store = pyro.get_param_store()
         for name in outline.names:  # which tells SVI what to optimize
             if name in store:
@@ -167,6 +169,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         if any(map(has_backward_hooks, parameters.values())):  # they would be called twice
             self._refuse(particles, "a parameter has a hook")
             return None
+        apply_anchor(runs, program, particles.nesting(self), controls)
         pushes, _ = controlled(runs, count, controls)
         note_plain_sites(runs, controls)
         leaves = leaves_of([push.tensor for push in pushes])

@@ -12,7 +12,7 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.infer import ELBO
-from pyro.infer.autoguide import AutoNormal
+from pyro.infer.autoguide import AutoGuide, AutoNormal
 from pyro.infer.util import is_validation_enabled, validation_enabled
 from torch import Tensor
 
@@ -22,7 +22,9 @@ from ..program.layouts import Layout, MappedLayout, PlateLayout
 from ..program.leftovers import Leftovers
 from ..program.leniency import Leniency, needs_leniency
 from ..program.mapping import Mapper, RandomState, validation
+from ..program.minibatches import minibatch_of
 from ..program.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
+from .anchor import anchor_is_on
 from .controls import Controls
 from .runs import Run, summarise
 
@@ -87,6 +89,10 @@ class Particles:
     def maps(self, value: bool) -> None:
         self.mapper.mapped = value
 
+    def nesting(self, elbo: ELBO) -> float:
+        """The ELBO's ``max_plate_nesting``, or the guess at it if enumeration has needed one."""
+        return self._nesting if elbo.max_plate_nesting == math.inf else elbo.max_plate_nesting
+
     def run(
         self,
         elbo: ELBO,
@@ -135,14 +141,15 @@ class Particles:
             model = DrawHandler(Layout(), Requests())(program.model)  # to fill in missing values
             guess = elbo._guess_max_plate_nesting
             rehearse(guess, model, program.guide, program.args, program.kwargs)
-        nesting = self._nesting if elbo.max_plate_nesting == math.inf else elbo.max_plate_nesting
+        nesting = self.nesting(elbo)
         if count > 1 and not elbo.vectorize_particles:
             self._prepare(program, nesting)
         requests = Requests() if controls is None else self._requests(controls)
         requests.plain = plain
-        if self.shares_subsamples:
+        if self.shares_subsamples or (controls and anchor_is_on(controls.memory, controls.prefix)):
             requests.shared_plates = None
-        independent = type(poutine.unwrap(program.guide)) is AutoNormal
+        guide = poutine.unwrap(program.guide)
+        independent = type(guide) is AutoNormal
         # With one particle nothing else shows, cheaply, that the guide's sites are independent.
         watch = (
             count == 1 and controls is not None and self.probing and not (independent or recorded)
@@ -158,7 +165,11 @@ class Particles:
                 if validating and (recorded or not pyro.distributions.is_validation_enabled()):
                     with layout.buffers():
                         check_observations(terms)
-                return summarise(terms, handler, independent, gradient=controls is not None)
+                run = summarise(terms, handler, independent, gradient=controls is not None)
+                # A guide of the user's that sees the batch may draw the global latents from it.
+                if controls and (isinstance(guide, AutoGuide) or not handler.guide_subsamples):
+                    run.minibatch = minibatch_of(terms, handler)
+                return run
             finally:
                 self.probed |= tracker is not None or handler.carried
                 for indices in handler.indices.values():

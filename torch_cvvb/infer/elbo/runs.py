@@ -12,6 +12,7 @@ from ..program.draws import Draw, DrawHandler
 from ..program.layouts import MappedLayout
 from ..program.mapping import requires_grad
 from ..program.masks import is_point_mass
+from ..program.minibatches import Minibatch
 from ..program.tracing import Term
 from .costs import Costs, plan_for
 from .sites import Site, density_factor, site_of
@@ -33,6 +34,8 @@ class Run:
         parameters: The unconstrained parameters that the run asked Pyro for, by name.
         tracking_helps: Whether the tracker found more than the order of the sites shows.
         mapped: Whether its particles ran under the map.
+        count: How many particles it has.
+        minibatch: What it saw of a subsampled plate, if an anchor can serve that.
     """
 
     loss: Tensor
@@ -44,6 +47,8 @@ class Run:
     parameters: dict[str, Tensor] = field(default_factory=dict)
     tracking_helps: bool = False
     mapped: bool = False
+    count: int = 1
+    minibatch: Minibatch | None = None
 
 
 def summarise(
@@ -67,6 +72,7 @@ def summarise(
         sums=[(term, unmapped(total)) for term, total in zip(terms, totals, strict=True)],
         parameters=handler.parameters,
         mapped=mapped,
+        count=layout.count,
     )
     run.sums += [(part, unmapped(part.log_prob)) for term in terms for part in term.members]
     if not gradient:

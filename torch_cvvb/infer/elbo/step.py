@@ -13,6 +13,7 @@ from torch import Tensor
 from ...estimators.surrogate import State
 from ..program.mapping import RandomState
 from ..program.tracing import Program
+from .anchor import apply_anchor
 from .backward import accumulate, attach, controlled, gradients_at, leaves_of
 from .controls import Choice, Controls
 from .fallbacks import retry
@@ -94,6 +95,7 @@ def _attempt(
             return value, accumulate(runs, count, controls, particles.revisits, elbo.retain_graph)
         return attach(runs, count, controls, particles.revisits, value, doubted)
 
+    apply_anchor(runs, program, particles.nesting(elbo), controls)
     loss, finite = deliver(runs)
     note_plain_sites(runs, controls)
     if finite and loss_is_finite:

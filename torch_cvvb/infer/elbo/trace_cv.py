@@ -15,6 +15,7 @@ from torch import Tensor
 from ...estimators import DeltaCV, Estimator, QuadraticCV
 from ...estimators.surrogate import Memory
 from ..program.tracing import Program
+from .anchor import tend_anchor
 from .chosen import ChosenControls
 from .controls import Choice, Controls
 from .particles import Particles
@@ -124,7 +125,13 @@ class TraceCV_ELBO(ELBO):
         with self._particles_for(program) as particles:
             loss = gradient_step(self, program, particles, controls, into_grads)
         self._choices = controls.choices
+        self._tend_anchor(program)
         return loss
+
+    def _tend_anchor(self, program: Program) -> None:
+        batches = 1 if self._shares_subsamples or self.vectorize_particles else self.num_particles
+        nesting = self._particles_for(program).nesting(self)
+        tend_anchor(self._memory, name_of(program.model), program, nesting, batches)
 
     def _controls_for(self, program: Program, memory: Memory) -> Controls:
         prefix = name_of(program.model)

@@ -31,6 +31,8 @@ __all__ = ["Draw", "DrawHandler", "Requests", "particle_index"]
 Names = frozenset[str]
 
 _HALF_LOG_TAU = math.log(math.tau) / 2
+# From this size, and this many times the batch, a plate's shuffle costs more than two sorts.
+_LONG, _SPARSE = 2**14, 64
 
 
 @dataclass
@@ -98,6 +100,8 @@ class DrawHandler(Messenger):
         draws: The guide's draws, in order. Point masses are left out.
         log_probs: The log densities of the guide's sites that came with their draws.
         indices: The subsample of each plate.
+        sizes: The full size of each plate of which this handler drew a part.
+        guide_subsamples: Whether it drew one of those for the guide.
         parameters: The unconstrained parameters asked for, by name.
         escaped: What had escaped the tracker on reaching each site, by ``(in_guide, name)``.
     """
@@ -118,6 +122,8 @@ class DrawHandler(Messenger):
         self.parameters: dict[str, Tensor] = {}
         self.escaped: dict[tuple[bool, str], Names] = {}
         self.indices: dict[str, Tensor] = {}
+        self.sizes: dict[str, int] = {}
+        self.guide_subsamples = False
 
     def _pyro_sample(self, msg: dict) -> None:
         name, fn = label_of(msg), msg["fn"]
@@ -209,7 +215,10 @@ class DrawHandler(Messenger):
 
     def _subsample(self, name: str, fn: Any) -> Tensor:
         plates = self.requests.shared_plates
-        indices, shared = fn(), plates is None or name in plates
+        indices, shared = _subsample(fn), plates is None or name in plates
+        if len(indices) < fn.size:
+            self.sizes[name] = fn.size
+            self.guide_subsamples |= self.in_guide
         if shared and is_mapped(indices):
             return self.layout.lift(indices)[0]
         if shared and self.layout.count == 1:
@@ -221,6 +230,18 @@ def particle_index() -> Tensor | int:
     """Which particle the running program is: mapped under the map, and 0 outside any run."""
     handlers = (h for h in reversed(runtime._PYRO_STACK) if isinstance(h, DrawHandler))
     return next((handler.layout.index for handler in handlers), 0)
+
+
+def _subsample(fn: Any) -> Tensor:
+    """A plate's indices, uniform and without replacement, but without shuffling a long plate."""
+    count = fn.subsample_size or fn.size
+    if fn.size < max(_LONG, _SPARSE * count) or fn.use_cuda:
+        return fn()
+    # The first distinct ones among some more, of which at most 1 in 64 is expected to be a repeat.
+    drawn = torch.randint(fn.size, (count + count // 8 + 32,), device=fn.device)
+    ordered, order = drawn.sort(stable=True)
+    repeats = (ordered.diff(prepend=ordered[:1] - 1) == 0).long()
+    return drawn.gather(0, order.gather(0, (order + repeats * len(drawn)).argsort()[:count]))
 
 
 def _normal_draw(q: Any, batch_dims: int) -> tuple[Tensor, Tensor]:
