@@ -97,6 +97,7 @@ def mixture():
         side = pyro.sample("side", dist.Categorical(weights))
         y = noise("y", 40) + 8 * (torch.arange(40) % 2 - 0.5)
         pyro.sample("y", dist.Normal(centres[side], 1.0), obs=y)
+    return side
 
 
 def test_the_remaining_sites_keep_their_controls_in_one_pass():
@@ -226,3 +227,13 @@ def test_a_run_that_guessed_the_nesting_resumes_exactly():
     start, expected = torch.get_rng_state(), gradients(elbo, case, 2)
     torch.set_rng_state(start)
     assert torch.equal(gradients(fresh, case, 2), expected)
+
+
+def test_summed_sites_can_be_recovered():
+    model, centres = config_enumerate(mixture), torch.tensor([-5.0, 5.0])
+    values = {"centres": centres, "weights": torch.ones(2) / 2}
+    start = autoguide.init_to_value(values=values)
+    guide, elbo = autoguide.AutoDelta(poutine.block(model, hide=["side"]), start), TraceCV_ELBO(4)
+    sides = torch.arange(40) % 2
+    assert torch.equal(elbo.compute_marginals(model, guide)["side"].probs.argmax(-1), sides)
+    assert torch.equal(elbo.sample_posterior(model, guide), sides)

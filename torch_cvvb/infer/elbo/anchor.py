@@ -85,6 +85,7 @@ def apply_anchor(runs: Sequence[Run], program: Program, nesting: float, controls
             control = torch.where(sound, (gradients[name] - mean) * weight, 0.0)
             for run, batch in zip(runs, batches, strict=True):
                 value = batch.values[name]
+                assert run.direct is not None
                 run.direct = run.direct + (control * value).sum() * (run.count / len(value))
 
     # The rows' densities stand in for their gradients, which are not known one by one.

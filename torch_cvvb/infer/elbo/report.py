@@ -21,8 +21,8 @@ class SiteReport(NamedTuple):
     """What :class:`TraceCV_ELBO` did at one of the guide's sites.
 
     Attributes:
-        estimator: The name of the site's estimator, or ``"Delta"`` for a site that only passes on
-            other draws.
+        estimator: The name of the site's estimator, ``"Delta"`` for a site that only passes on
+            other draws, or ``"Enumerated"`` for one that is summed over.
         variance_ratio: An estimate, over recent steps, of how many times larger the variance would
             be without the site's baseline and control variates. It is NaN for an estimator that
             keeps no record.

@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.infer import ELBO
+from pyro.infer import ELBO, TraceEnum_ELBO
 from pyro.infer.enum import get_importance_trace
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ...estimators import DeltaCV, Estimator, QuadraticCV
 from ...estimators.surrogate import Memory
@@ -35,7 +36,8 @@ class TraceCV_ELBO(ELBO):
     where m is a surrogate of f whose mean is known and w is a weight between 0 and 1. Neither has
     seen the draw that it corrects, so the gradient is unbiased however poor they are. By default m
     is a quadratic learned from earlier steps. A site without a reparameterised sampler also gets a
-    baseline, and sees only the terms that depend on it.
+    baseline, and sees only the terms that depend on it. A site marked with
+    ``infer={"enumerate": ...}`` is summed out, as by ``TraceEnum_ELBO``.
 
     Arguments:
         args: As for :class:`pyro.infer.elbo.ELBO`, starting with ``num_particles``.
@@ -94,6 +96,16 @@ class TraceCV_ELBO(ELBO):
         """An estimate of the negative ELBO. Its gradient is added to each parameter's ``.grad``."""
         return self._step(Program(model, guide, args, kwargs), into_grads=True).item()
 
+    def compute_marginals(
+        self, model: Callable, guide: Callable, *args: Any, **kwargs: Any
+    ) -> dict[str, Distribution]:
+        """The marginal of each site that the model enumerates, given one draw of the guide."""
+        return self._enumerating().compute_marginals(model, guide, *args, **kwargs)
+
+    def sample_posterior(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> Any:
+        """Runs the model with those sites drawn exactly, given one draw of the guide."""
+        return self._enumerating().sample_posterior(model, guide, *args, **kwargs)
+
     def report(self) -> dict[str, SiteReport]:
         """The estimator that each guide site got at the last step, and the variance it removes."""
         return site_reports(self._choices, self._memory)
@@ -105,6 +117,9 @@ class TraceCV_ELBO(ELBO):
     def load_state_dict(self, state_dict: Mapping[str, Tensor]) -> None:
         """Replaces what has been learned by the result of :meth:`state_dict`."""
         self._memory.load_state_dict(state_dict)
+
+    def _enumerating(self) -> TraceEnum_ELBO:
+        return TraceEnum_ELBO(max_plate_nesting=self.max_plate_nesting)
 
     def _evaluate(self, program: Program) -> Tensor:
         return self._losses(program).sum() / self.num_particles

@@ -67,7 +67,7 @@ class PlateLayout(Layout):
         self.count, self.dim = count, dim
 
     @property
-    def index(self) -> Tensor:  # type: ignore[override]
+    def index(self) -> Tensor:
         """The particles' numbers, along their plate."""
         return torch.arange(self.count).view(-1, *[1] * (-1 - self.dim))
 
