@@ -2,9 +2,7 @@
 
 import argparse
 import multiprocessing
-import resource
 import statistics
-import sys
 import warnings
 from typing import Any
 
@@ -12,7 +10,7 @@ import harness
 import pyro
 import pyro.distributions as dist
 import torch
-from harness import Model, timed
+from harness import Model, peak_gigabytes, timed
 
 import torch_cvvb as cvvb
 
@@ -43,11 +41,6 @@ def random_effects(groups: int) -> Model:
 @torch.no_grad()
 def score(model: Model, guide: Any) -> float:
     return -pyro.infer.Trace_ELBO(32).loss(model, guide)
-
-
-def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def run_fit(groups: int) -> tuple[float, float, float, float]:

@@ -43,6 +43,19 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
     return result, time.perf_counter() - start
 
 
+def peak_gigabytes() -> float:
+    """The most memory that this process has held. It needs POSIX."""
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def pair(errors: Iterable[float]) -> str:
+    """The errors in the mean and in the log sd, for a table."""
+    return ", ".join(f"{error:.2f}" if error < 100 else f"{error:.0f}" for error in errors)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A Markdown table, row by row as they arrive."""
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))

@@ -24,6 +24,7 @@ __all__ = [
     "set_batch_shape",
     "standard_gamma",
     "unmapped",
+    "validate_sample",
     "validates",
     "version",
     "without_function_modes",
@@ -87,6 +88,12 @@ def has_backward_hooks(tensor: Tensor) -> bool:
 def validates(distribution: Any = Distribution) -> bool:
     """Whether a distribution checks its arguments. Without one, whether new ones will."""
     return distribution._validate_args
+
+
+def validate_sample(distribution: Any, value: Tensor) -> None:
+    """Makes the check with which ``log_prob`` begins, if the distribution validates."""
+    if validates(distribution):
+        distribution._validate_sample(value)
 
 
 def set_batch_shape(distribution: Distribution, shape: torch.Size) -> None:

@@ -115,6 +115,7 @@ STRUCTURED = {
     "softmax": lambda x: (x.softmax(0), x.log_softmax(-1), F.logsigmoid(x), x.tanh()),
     "joins": lambda x: (torch.cat([x, x[:, :1] * 2], 1), torch.stack([x, x.flip(0, 2)], -1)),
     "slices": lambda x: (x[1, 1::2].exp(), x[..., -1] * 2, F.pad(x, (1, -1, 0, 2), value=3.0)),
+    "broadcast slices": lambda x: x[:, :1, :1].expand(x.shape)[:, 1:][..., :1] * x[:, :1],
     "index": lambda x: (x[ROWS], x[:, TWICE], x[TWICE, :, TWICE.T], x[:, TWICE, TWICE[0]]),
     "index_select": lambda x: x.index_select(-1, TWICE[0]).exp(),
     "gather": lambda x: x.gather(1, TWICE[None].expand(3, 2, 2)).exp(),

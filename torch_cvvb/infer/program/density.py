@@ -1,22 +1,25 @@
 """A Pyro model as a log density over many draws at once."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .model import Model
-from .passes import Evaluation, Passes, join
+from .passes import Evaluation, Passes, join, tile_width, total
 from .recording import Compile
 from .runner import OVERHEAD, concatenate, count_of, per_draw
-from .sites import Tensors
+from .sites import Structure, Tensors
+from .subsampling import Chunk, Rows
+from .tall import LANES, Minibatches, worthwhile
 
 __all__ = ["Density", "NonFiniteError", "finite_or_impossible", "require_finite", "sum_to_dims"]
 
 _OWN_RECORDING = 50 * OVERHEAD  # the work on values alone that repays a recording without gradients
+_DRAWS_TO_RENEW = 64  # they give q's sds to within a tenth
 
 
 class NonFiniteError(ArithmeticError):
@@ -38,14 +41,78 @@ class Density(Model):
 
     def __init__(self, *args: Any, compile: Compile = "auto", **options: Any) -> None:
         self._passes = Passes(_evaluate, compile)
+        self._identity = object()  # shared by the variants that are the same function
         self._value_work = 0
         self._last_names: tuple[str, ...] = ()
+        self._minibatches: Minibatches | None = None
+        self._tall = False
         super().__init__(*args, **options)
+        self._rows = self._find_rows()
+        tall = worthwhile(self._rows)
+        self._tall = tall if self.shards is None else any(self.shards.gather(tall))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_minibatches": None}
+
+    def restructured(self, structure: Structure) -> Self:
+        """The same model under another description. It starts with the exact density."""
+        other = super().restructured(structure)
+        other._identity, other._minibatches = object(), None
+        return other
+
+    def variant(
+        self, changes: Mapping[str, Mapping[str, Any]], differentiable: bool | None = None
+    ) -> Self:
+        """As for any model. One that only starts elsewhere shares the recordings and the batch."""
+        other = super().variant(changes, differentiable)
+        if all(
+            field in ("start", "spread", "reach") or value is getattr(self.sites[name], field)
+            for name, fields in changes.items()
+            for field, value in fields.items()
+        ):
+            other._identity = self._identity
+            other._minibatches = self._minibatches if other.tall else None
+        return other
+
+    @property
+    def tall(self) -> bool:
+        """Whether there are so many subsampled rows that :meth:`renew` does anything."""
+        smooth = self.differentiable and not any(site.discrete for site in self.sites.values())
+        return self._tall and smooth and not self.random
+
+    def renew(self, sample: Callable[[int], Tensors], rough: bool = False) -> float:
+        """On tall data, turns the density into an unbiased estimate of itself from a new batch.
+
+        The estimate is one smooth function until the next call. It is made precise where
+        ``sample`` draws, by as many rows as that takes, and is rough elsewhere.
+
+        Arguments:
+            sample: Gives that many draws from the present q.
+            rough: Whether it need only be precise beside q's distance from the answer.
+
+        Returns:
+            By how much the estimate has risen around the q of the last call.
+        """
+        if not self.tall:
+            return 0.0
+        with torch.no_grad():
+            draws = sample(_DRAWS_TO_RENEW)
+            if self._minibatches is None:
+                leaves = list(self.leaves.values())
+                self._minibatches = Minibatches(self._rows, draws, leaves, self.shards)
+            self._last_names = self._minibatches.names
+            self.expect(len(self._rows or ()))
+            return self._minibatches.renew(self._by_chunks, draws, rough)
+
+    def use_all_rows(self) -> None:
+        """Makes the density exact again, as it is at first."""
+        self._minibatches = None
 
     def draw_cost(self) -> int:
         """The work of one more draw."""
         if self.shards is not None:
-            return OVERHEAD // 64  # what ranks exchange must not depend on their data
+            # What ranks exchange must not depend on their data.
+            return 16 * OVERHEAD if self._tall else OVERHEAD // 64
         return self.work + (0 if self.mapper.mapped else OVERHEAD // 8)
 
     def affordable(self, overheads: float = 1.0) -> int:
@@ -73,7 +140,7 @@ class Density(Model):
     def log_density(self, draws: Tensors) -> Tensor:
         """``log p`` at each draw."""
         # Until there are many such calls, a fused pass with gradients is the quicker way.
-        self._value_work += count_of(draws) * self.work
+        self._value_work += count_of(draws) * self._cost_now()
         names = self._last_names if self._value_work < _OWN_RECORDING else ()
         names = names if self._passes.fused(self._key(names, ())) else ()
         return self._sum([self._local(draws, names, ()).values])[0]
@@ -103,59 +170,134 @@ class Density(Model):
         joined = [concatenate([chunk[name] for chunk in chunks]) for name in names]
         return dict(zip(names, self._sum(joined), strict=True))
 
+    def _cost_now(self) -> int:
+        """The work of one draw on the rows that are in use."""
+        batch = self._minibatches and self._minibatches.batch
+        return len(batch) * self._rows.work if batch and self._rows else self.work
+
     def _sum(self, tensors: list[Tensor]) -> list[Tensor]:
         return tensors if self.shards is None else self.shards.sum(tensors)
 
     def _key(self, names: tuple[str, ...], leaves: Sequence[Tensor]) -> Hashable:
-        return self, names, len(leaves), self.singular
+        return self._identity, names, len(leaves), self.singular
 
     def _local(
         self, draws: Tensors, names: tuple[str, ...], leaves: Sequence[Tensor]
     ) -> Evaluation:
-        """This rank's share, by the quickest way."""
-        draws = {name: draws[name].detach() for name in sorted(draws)}
-        rest, key = (self, names, leaves), self._key(names, leaves)
+        """This rank's share."""
         with torch.no_grad():
-            if self._passes.recorded.compile is False or not self.mapper.mapped:
-                return join([_evaluate(chunk, None, *rest) for chunk in self._chunks(draws)])
-            if self.random:  # tiles would take other random numbers
-                key = None
-            elif tiled := self._passes.tiled(
-                draws, *rest, key=key, work=self.work, weigh=bool(leaves)
-            ):
-                return tiled
-            return join([self._passes.whole(x, *rest, key=key) for x in self._chunks(draws)])
+            if self._minibatches is not None:
+                return self._minibatches.estimate(self._by_chunks, draws, names, leaves)
+            return total(self._by_chunks(draws, names, leaves, None))
 
-    def _log_density(self, draws: Tensors) -> Tensor:
-        terms = self._terms(draws)
-        totals = [per_draw(term).double() for n, term in terms.items() if n not in self.uncounted]
+    def _by_chunks(
+        self,
+        draws: Tensors,
+        names: tuple[str, ...],
+        leaves: Sequence[Tensor],
+        chunks: Iterable[Chunk] | None,
+    ) -> Iterator[Evaluation]:
+        """What each chunk of rows adds to the density. Without any, these are all the rows."""
+        draws = {name: draws[name].detach() for name in sorted(draws)}
+        parts: Iterable[Any] = chunks or self._rows or [None]
+        for chunk in parts:
+            yield self._pass(draws, names, leaves, chunk)
+
+    def _pass(
+        self, draws: Tensors, names: tuple[str, ...], leaves: Sequence[Tensor], chunk: Chunk | None
+    ) -> Evaluation:
+        """Runs the model the quickest way."""
+        work = self.work if self._rows is None else self._rows.work
+        rest, key = (_Unkeyed(self), names, tuple(leaves), chunk), self._key(names, leaves)
+        if self._passes.recorded.compile is False or not self.mapper.mapped:
+            return join([_evaluate(part, None, *rest) for part in self._chunks(draws, work)])
+        width = min(tile_width(work), LANES) if self._rows else tile_width(work)
+        if self.random:  # tiles would take other random numbers
+            parts = [
+                self._passes.recorded(x, None, *rest, key=key) for x in self._chunks(draws, work)
+            ]
+            return join(parts)
+        found = self._passes.tiled(
+            draws, *rest, key=key, work=work, width=width, weigh=bool(leaves)
+        )
+        return found or join(
+            [self._passes.whole(x, *rest, key=key) for x in self._chunks(draws, work)]
+        )
+
+    def _log_density(self, draws: Tensors, chunk: Chunk | None) -> Tensor:
+        if chunk is None or self._rows is None:
+            return self._total(self._terms(draws))
+        plate = self._rows.plate
+
+        def one_batch(batch: Tensors) -> Tensors:
+            weights = batch["weights"]
+            along = weights.view(-1, *[1] * (-1 - plate.dim))
+            share = weights.sum() / plate.size  # of each term that every batch has in full
+            terms = self._terms(draws, {plate.name: batch["indices"]})
+            for name, term in terms.items():
+                if self.locate_term(name, term, plate) is None:
+                    terms[name] = per_draw(term.double()) * share
+                else:  # a row that does not count may be impossible
+                    terms[name] = torch.where(along > 0, term.double() * along, 0.0)
+            return {"total": self._total(terms)}
+
+        mapper = self.sweep.mappers[plate.name]
+        return mapper(one_batch, chunk._asdict(), len(chunk.indices))["total"].sum(0)
+
+    def _total(self, terms: Tensors) -> Tensor:
+        totals = [per_draw(term.double()) for n, term in terms.items() if n not in self.uncounted]
         if not totals:
             return per_draw(next(iter(terms.values()))).detach().double().zero_()
-        return torch.stack(totals).sum(0)
+        return sum(totals[1:], totals[0])
+
+    def _find_rows(self) -> Rows | None:
+        """The one subsampled plate, if it holds data only and is more than one chunk."""
+        if len(self.structure.subsampled) != 1:
+            return None
+        (plate,) = self.structure.subsampled.values()
+        if any(plate in site.plates for site in self.sites.values()):
+            return None
+        rows = Rows(plate, -(-self.work // len(self.sweep)), self.device)
+        return rows if len(rows) > 1 else None
+
+
+class _Unkeyed:
+    """Takes a density to a recorded function, as an argument that equals any other of its kind."""
+
+    def __init__(self, target: Density) -> None:
+        self.target = target
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Unkeyed)
 
 
 def _evaluate(
     draws: Tensors,
     weights: Tensor | None,
-    target: Density,
+    given: _Unkeyed,
     names: Sequence[str],
     leaves: Sequence[Tensor],
+    chunk: Chunk | None,
 ) -> Evaluation:
     """One ordinary pass. The weights say how much each draw adds to the sums."""
+    target = given.target
     draws = draws | {name: draws[name].detach().requires_grad_() for name in names}
     inputs = [*(draws[name] for name in names), *leaves]
     with torch.set_grad_enabled(bool(inputs)):
-        values = target._log_density(draws)
-        total = (values if weights is None else values * weights).sum()
+        values = target._log_density(draws, chunk)
+        summed = (values if weights is None else values * weights).sum()
     grads: Sequence[Tensor | None] = [None] * len(inputs)
     try:
-        if total.requires_grad:
-            grads = torch.autograd.grad(total, inputs, allow_unused=True)
+        if summed.requires_grad:
+            grads = torch.autograd.grad(summed, inputs, allow_unused=True)
     except RuntimeError as error:
         if not target.mapper.mapped:
             raise
         target.mapper.give_up(error)  # torch.utils.checkpoint, for one, maps forwards only
-        return _evaluate(draws, weights, target, names, leaves)
+        return _evaluate(draws, weights, given, names, leaves, chunk)
     filled = [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, grads, strict=True)]
     return Evaluation(values.detach(), filled[: len(names)], filled[len(names) :])
 

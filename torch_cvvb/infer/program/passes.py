@@ -1,7 +1,8 @@
 """Serves any number of draws from one recording of a model's density."""
 
+import itertools
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,11 +12,11 @@ from .recording import Compile, Recorded
 from .runner import OVERHEAD, concatenate
 from .sites import Tensors
 
-__all__ = ["Evaluation", "Passes", "join"]
+__all__ = ["Evaluation", "Passes", "join", "tile_width", "total"]
 
 # A tile has as many draws as hold this many numbers, so that its work stays in the cache, and no
-# more than _WIDEST, so that padding costs little.
-_TILE, _WIDEST = 400_000, 64
+# more than _WIDE, so that padding costs little: or twice that, where a call's Python costs more.
+_TILE, _WIDE = 1_000_000, 32
 _SETUP = 10  # recording, checking and fusing cost about as much as this many runs of the model
 _TRIALS = 12  # after this many tiles in a row that were not fused, none will be
 
@@ -38,6 +39,27 @@ def join(parts: Sequence[Evaluation]) -> Evaluation:
         [concatenate(site) for site in zip(*gradients, strict=True)],
         [torch.stack(leaf).sum(0) for leaf in zip(*sums, strict=True)],
     )
+
+
+def total(parts: Iterator[Evaluation]) -> Evaluation:
+    """The sum of densities that are evaluated at the same draws. It is taken in float64."""
+    first = next(parts)
+    if (second := next(parts, None)) is None:
+        return first
+    like = [first.values, *first.gradients, *first.sums]
+    totals = [x.to(torch.float64, copy=True) for x in like]
+    for values, gradients, sums in itertools.chain([second], parts):
+        for so_far, x in zip(totals, (values, *gradients, *sums), strict=True):
+            so_far += x
+    values, *rest = (x.to(kind.dtype) for x, kind in zip(totals, like, strict=True))
+    return Evaluation(values, rest[: len(first.gradients)], rest[len(first.gradients) :])
+
+
+def tile_width(work: int) -> int:
+    """The draws in a tile, a power of two, if each holds that many numbers."""
+    if 2 * _WIDE * work <= OVERHEAD:
+        return 2 * _WIDE
+    return min(_WIDE, 1 << max(0, (_TILE // work).bit_length() - 1))
 
 
 class Passes:
@@ -77,12 +99,12 @@ class Passes:
     def whole(self, draws: Tensors, *rest: Any, key: Hashable) -> Evaluation:
         """Runs the draws as they are."""
         draws = {name: x.contiguous() for name, x in draws.items()}
-        if key in self._unfused or key is None:
+        if key in self._unfused:
             return self.recorded(draws, None, *rest, key=key)
         return self.recorded.fn(draws, None, *rest)
 
     def tiled(
-        self, draws: Tensors, *rest: Any, key: Hashable, work: int, weigh: bool
+        self, draws: Tensors, *rest: Any, key: Hashable, work: int, width: int, weigh: bool
     ) -> Evaluation | None:
         """Runs the draws in tiles, unless that does not pay. One draw holds ``work`` numbers."""
         first = next(iter(draws.values()))
@@ -90,10 +112,9 @@ class Passes:
         runs = 1 + count * work / OVERHEAD
         self._runs[key] += round(runs)
         repaid = self._runs[key] + (calls - 1) * runs >= _SETUP or self.recorded.compile is True
+        self._announced = 0
         if not (repaid or key in self._unfused) or self._unfused.get(key, 0) >= _TRIALS:
             return None
-        self._announced = 0
-        width = min(_WIDEST, 1 << max(0, (_TILE // work).bit_length() - 1))
         padded = -(-count // width) * width
         columns: list[Any] = [x.contiguous() for x in draws.values()]
         if padded != count:

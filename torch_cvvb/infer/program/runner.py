@@ -160,8 +160,8 @@ class Runner:
     def _work(self, numbers: int) -> int:
         return numbers * len(self.sweep) + 4 * sum(s.start.numel() for s in self.sites.values())
 
-    def _chunks(self, draws: Tensors) -> Iterator[Tensors]:
-        count, size = count_of(draws), max(1, _CHUNK // self.work)
+    def _chunks(self, draws: Tensors, work: int | None = None) -> Iterator[Tensors]:
+        count, size = count_of(draws), max(1, _CHUNK // (work or self.work))
         if count <= size:
             yield draws
             return
@@ -169,7 +169,9 @@ class Runner:
         for start in range(0, count, size):
             yield {name: x[start : start + size] for name, x in draws.items()}
 
-    def _terms(self, draws: Tensors) -> Tensors:
+    def _terms(self, draws: Tensors, batch: Tensors | None = None) -> Tensors:
+        """Each site's log density at each draw: on one batch, or else on all."""
+
         def run_one(batches: Tensors, draw: Tensors) -> Tensors:
             try:
                 with NaNIfSingular() if self.singular else nullcontext():
@@ -182,6 +184,8 @@ class Runner:
                 shapes = self.structure.term_shapes.items()
                 return {n: torch.full(shape, math.nan, device=self.device) for n, shape in shapes}
 
+        if batch is not None:
+            return self.mapper(partial(run_one, batch), draws, count_of(draws))
         return self._map(run_one, draws, self.locate_term)
 
     def _map(

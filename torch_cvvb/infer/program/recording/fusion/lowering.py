@@ -39,6 +39,8 @@ class Lowering:
 
     def __init__(self, tape: Tape) -> None:
         self._arrays: dict[Value, Array] = {}
+        self._padded: dict[Value, tuple[Value, int]] = {}
+        self._written = {value.memory for call in tape.calls for value in call.writes}
         self._numbers: dict[Value, float] = {}
         self._most = _ADVANTAGE * _GRAIN if torch.get_num_threads() > _ADVANTAGE else 2**62
         self.constants: dict[Buffer, torch.Tensor] = {}
@@ -99,6 +101,10 @@ class Lowering:
                 raise TypeError("a tensor is beyond the kernels")
         out = self.array(result) if call.writes else self._place(result, None)
         others = [self._place(value, None) for value in filter(None, call.results[1:])]
+        if call.op is aten.slice_backward.default:
+            self._padded[result] = call.reads[0], call.args[2] % len(result.shape)
+        elif call.op is aten.sum.dim_IntList and call.args[1]:
+            call = replace(call, args=(self._unpadded(*call.args[:2]), *call.args[1:]))
         if name in RULES:
             kwargs = {key: self._structure(x) for key, x in call.kwargs.items()}
             return list(RULES[name](out, *map(self._structure, call.args), **kwargs))
@@ -133,6 +139,15 @@ class Lowering:
             raise TypeError("torch is quicker")
         return statements
 
+    def _unpadded(self, value: Value, dims: list[int]) -> Value:
+        """Leaves out the zeros that the gradient of a slice has, if they are only summed over."""
+        while value in self._padded and value.memory not in self._written:
+            source, dim = self._padded[value]
+            if not {dim, dim - len(value.shape)} & set(dims) or source.memory in self._written:
+                break
+            value = source
+        return value
+
     def _structure(self, argument: Any) -> Any:
         if type(argument) is Value:
             return self._compact(argument)
@@ -145,7 +160,7 @@ class Lowering:
             steps = zip(array.shape, array.strides, strict=True)
             if array.buffer not in self.constants or any(n > 1 and s for n, s in steps):
                 return None
-            self._numbers[value] = float(value.tensor[(0,) * len(array.shape)])
+            self._numbers[value] = float(self.constants[array.buffer][(0,) * len(array.shape)])
         return self._numbers[value]
 
     def _compact(self, value: Value) -> Array:
@@ -156,7 +171,7 @@ class Lowering:
         array = self.array(value)
         if array.buffer not in self.constants or array.buffer.size <= _FEW:
             return array
-        tensor, strides = value.tensor, list(array.strides)
+        tensor, strides = self.constants[array.buffer], list(array.strides)
         for dim, n in enumerate(array.shape):
             first = tensor.narrow(dim, 0, 1)
             if n > 1 and strides[dim] and torch.equal(tensor, first.expand_as(tensor)):

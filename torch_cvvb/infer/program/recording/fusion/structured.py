@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from .expressions import Expression, Operand, expression, step, where
@@ -179,7 +180,7 @@ def _indexed(
 ) -> tuple[Array, Expression]:
     """As in ``x[indices]``."""
     given = {dim: index for dim, index in enumerate(indices) if index is not None}
-    picked = tuple(torch.broadcast_shapes(*(index.shape for index in given.values())))
+    picked = np.broadcast_shapes(*(index.shape for index in given.values()))  # torch's loads SymPy
     rest = [dim for dim in range(len(x.shape)) if dim not in given]
     place = min(given) if max(given) - min(given) < len(given) else 0
     shape, strides = [x.shape[dim] for dim in rest], [x.strides[dim] for dim in rest]

@@ -1,0 +1,225 @@
+r"""Estimates a density over many rows from a few of them, with a control variate.
+
+With :math:`f` the log density, :math:`f_B` its estimate from a random batch, and an *anchor*
+:math:`a` at which both are known,
+
+.. math:: \hat f(z) = f_B(z) + (f - f_B)(a) + \lambda(z) \, (z - a)^\top \nabla (f - f_B)(a).
+
+The last two terms have mean zero, so the estimate and its gradient are unbiased. What noise is left
+comes from the batch's curvature, and is small within a few posterior sds of the anchor. The factor
+:math:`\lambda` is one there and falls off far away, where a line would outgrow the density.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .passes import Evaluation, total
+from .shards import Shards
+from .sites import Tensors
+from .subsampling import Chunk, Rows
+
+__all__ = ["LANES", "Minibatches", "worthwhile"]
+
+# Given draws, the sites and leaves to take gradients to, and chunks, evaluates each chunk.
+Evaluate = Callable[
+    [Tensors, tuple[str, ...], Sequence[Tensor], Iterable[Chunk] | None], Iterator[Evaluation]
+]
+
+_FEWEST = 4  # chunks in a batch: their scatter measures its noise
+LANES = 8  # points in a pass over all the rows: so few cost little more than fetching the rows
+_PROBES = LANES - 3  # of them are draws from q, at which noise is measured
+# Noise is the mean squared error of the gradient at q's draws, in q's whitened coordinates. Half of
+# it adds to the variance of the log weights. A batch is sized for half of what is tolerated.
+_TOLERATED = 0.04
+_MOVED, _RESIZED = 3.0, 2.0  # in sds, and as a ratio: q has then outgrown what was measured
+_REACH = 20.0  # of the linear term, in multiples of the distance by which a batch's optimum is off
+
+
+class _Anchor(NamedTuple):
+    """Where the control variate is exact: q's mean and sds there, and the leaves' values."""
+
+    point: Tensor
+    spread: Tensor
+    leaves: list[Tensor]
+
+
+class _Tangent(NamedTuple):
+    """A function's value at the anchor, its gradient there, and its gradients to the leaves."""
+
+    value: Tensor
+    gradient: Tensor
+    slopes: list[Tensor]
+
+    def __sub__(self, other: "_Tangent") -> "_Tangent":
+        slopes = [a - b for a, b in zip(self.slopes, other.slopes, strict=True)]
+        return _Tangent(self.value - other.value, self.gradient - other.gradient, slopes)
+
+
+class Minibatches:
+    """The batch and the anchor. Between two renewals the estimate is one fixed, smooth function.
+
+    A *point* is a draw of every site, flattened, in float64.
+
+    Arguments:
+        rows: This rank's rows, if they can be taken a chunk at a time.
+        like: Draws, for their shapes and dtypes.
+        leaves: The model's parameters.
+        shards: The other ranks, each of which has a batch and an anchor of its own.
+
+    Attributes:
+        batch: The chunks in use, or None while all the rows are.
+    """
+
+    def __init__(
+        self, rows: Rows | None, like: Tensors, leaves: Sequence[Tensor], shards: Shards | None
+    ) -> None:
+        self.rows, self.leaves, self.shards = rows if worthwhile(rows) else None, leaves, shards
+        self.names = tuple(sorted(like))
+        self.batch: list[Chunk] | None = None
+        self._like = [like[name][0] for name in self.names]
+        self._tolerated = _TOLERATED / (shards.size if shards else 1)
+        self._anchor: _Anchor | None = None
+        self._exact: _Tangent | None = None
+        self._error: _Tangent | None = None  # the exact tangent, less the batch's
+        self._last: tuple[Tensor, Tensor] | None = None  # q's last mean, and the estimate there
+
+    def estimate(
+        self, evaluate: Evaluate, draws: Tensors, names: tuple[str, ...], leaves: Sequence[Tensor]
+    ) -> Evaluation:
+        """The estimate at the draws, and its gradients."""
+        found = total(evaluate(draws, names, leaves, self.batch))
+        if self._error is None:
+            return found
+        values, gradient = self._control(self._pack(draws[name] for name in self.names))
+        more = self._unpack(gradient)
+        slopes = dict(zip(map(id, self.leaves), self._error.slopes, strict=True))
+        sums = zip(leaves, found.sums, strict=True)
+        return Evaluation(
+            found.values + values,
+            [g + more[name] for name, g in zip(names, found.gradients, strict=True)],
+            [own + len(values) * slopes.get(id(leaf), 0) for leaf, own in sums],
+        )
+
+    def renew(self, evaluate: Evaluate, draws: Tensors, rough: bool) -> float:
+        """See :meth:`.Density.renew`.
+
+        The old batch decides where the anchor goes and how large the new batch is, so that the new
+        one is independent of both.
+        """
+        table = self._pack(draws[name] for name in self.names)
+        spread, centre = torch.std_mean(table, 0)
+        centre = self._pack(self._unpack(centre[None]).values())[0]  # as the model will see it
+        seed = int(torch.randint(2**62, (), device="cpu"))
+        generator = torch.Generator().manual_seed(seed + (self.shards.rank if self.shards else 0))
+        points = torch.cat([centre[None], (self._last or [centre])[0][None], table[:_PROBES]])
+
+        def look(chunks: list[Chunk] | None) -> Iterator[Evaluation]:
+            """At q's mean, its last mean, the probes and the anchor."""
+            anchor = centre if self._anchor is None else self._anchor.point
+            draws = self._unpack(torch.cat([points, anchor[None]]))
+            return evaluate(draws, self.names, self.leaves, chunks)
+
+        def whiten(found: Evaluation) -> Tensor:
+            """The gradients times a square root of q's covariance."""
+            return self._pack(found.gradients) @ (table - centre).T / math.sqrt(len(table))
+
+        size, exact = len(self.batch or ()), None
+        if self.batch is not None or self._outgrown(centre, spread):
+            pilot = self.batch or self._draw(_FEWEST, generator)
+            seen = torch.stack([whiten(found) for found in look(pilot)])
+            size = len(pilot or ())
+            if not (self._anchor is None and rough and self._is_clear(seen)) and (
+                self._outgrown(centre, spread)
+                or not _scatter(seen[:, 2:-1] - seen[:, -1:]) <= self._tolerated
+            ):
+                self._anchor = _Anchor(centre, spread, [x.detach().clone() for x in self.leaves])
+                exact = total(look(None))
+                self._exact, size = self._tangent(exact), self._size(seen, whiten(exact))
+        self.batch, self._error = self._draw(size, generator), None
+        found = exact if self.batch is None else total(look(self.batch))
+        values = None if found is None else found.values[:2]
+        if self.batch is not None and found is not None and self._exact is not None:
+            error = self._exact - self._tangent(found)
+            if (error.value + error.gradient.sum()).isfinite():  # else the anchor is impossible
+                self._error = error
+                values = found.values[:2] + self._control(points[:2])[0]
+        return self._shift(centre, values)
+
+    def _outgrown(self, centre: Tensor, spread: Tensor) -> bool:
+        """Whether the last pass over all the rows says too little about the present q."""
+        if (anchor := self._anchor) is None or self.leaves:
+            return True
+        moved = (centre - anchor.point).abs() > _MOVED * spread
+        resized = (spread / anchor.spread).log().abs() > math.log(_RESIZED)
+        return bool((moved | resized).any())
+
+    def _is_clear(self, seen: Tensor) -> bool:
+        """Whether q is so far from the answer that the slope stands out of the plain noise."""
+        slope, noise = self._sum([seen[:, 0].sum(0), _scatter(seen[:, 2:-1])])
+        return bool(slope.square().sum() > noise)
+
+    def _size(self, seen: Tensor, exact: Tensor) -> int:
+        """The chunks that a batch needs, or none if it would take most of them.
+
+        The exact gradients show the rows that matter and are too rare to be in the pilot.
+        """
+        changes = seen[:, 2:-1] - seen[:, :1]
+        error = (changes.sum(0) - (exact[2:-1] - exact[0])).square().sum(1).mean()
+        size = float(len(seen) * torch.maximum(error, _scatter(changes)) / (self._tolerated / 2))
+        return max(_FEWEST, math.ceil(size)) if self.rows and size <= len(self.rows) / 2 else 0
+
+    def _draw(self, size: int, generator: torch.Generator) -> list[Chunk] | None:
+        return self.rows.sample(size, generator) if self.rows and size else None
+
+    def _tangent(self, found: Evaluation) -> _Tangent:
+        """The leaves' gradients come summed over the points. Their mean serves as well."""
+        slopes = [x / len(found.values) for x in found.sums]
+        return _Tangent(found.values[-1], self._pack(found.gradients)[-1], slopes)
+
+    def _control(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """What is added to the batch's density, and its gradient."""
+        anchor, error = self._anchor, self._error
+        assert anchor and error and self.rows and self.batch
+        reach = _REACH * math.sqrt(points.size(1) * len(self.rows) / len(self.batch))
+        away = points - anchor.point
+        distance = (away / anchor.spread).norm(dim=1, keepdim=True).clamp(min=reach)
+        factor, rise = reach / distance, away @ error.gradient[:, None]
+        fading = (distance > reach) * rise * away / (anchor.spread * distance).square()
+        values = error.value + (factor * rise)[:, 0]
+        for leaf, old, slope in zip(self.leaves, anchor.leaves, error.slopes, strict=True):
+            values = values + ((leaf.detach() - old).double() * slope).sum()
+        return values, factor * (error.gradient - fading)
+
+    def _shift(self, centre: Tensor, values: Tensor | None) -> float:
+        """Given the new estimate at q's mean and at its last one, how much it changed there."""
+        shift = centre.new_zeros(())
+        if values is not None:
+            if self._last is not None and not self.leaves:
+                shift = (values[1] - self._last[1]).nan_to_num(0, 0, 0)
+            self._last = centre, values[0]
+        return float(self._sum([shift])[0])
+
+    def _sum(self, tensors: list[Tensor]) -> list[Tensor]:
+        return tensors if self.shards is None else self.shards.sum(tensors)
+
+    def _pack(self, parts: Iterable[Tensor]) -> Tensor:
+        return torch.cat([x.reshape(len(x), -1).double() for x in parts], 1)
+
+    def _unpack(self, points: Tensor) -> Tensors:
+        parts = points.split([x.numel() for x in self._like], 1)
+        sites = zip(self.names, parts, self._like, strict=True)
+        return {name: x.reshape(-1, *like.shape).to(like.dtype) for name, x, like in sites}
+
+
+def worthwhile(rows: Rows | None) -> bool:
+    """Whether the smallest batch is a small part of the rows."""
+    return rows is not None and len(rows) >= 3 * _FEWEST
+
+
+def _scatter(parts: Tensor) -> Tensor:
+    """The noise in the sum of independent parts ``(chunks, probes, directions)``."""
+    return len(parts) * parts.var(0, correction=min(1, len(parts) - 1)).sum(1).mean()
