@@ -29,7 +29,7 @@ class Regression:
     def model(self):
         weights = pyro.sample("net.weights", dist.Normal(torch.zeros(2), 1.0).to_event(1))
         with pyro.plate("rows", ROWS, subsample_size=BATCH, dim=-1) as rows:
-            rows = rows if self.mapped else rows.tolist()
+            weights = weights if self.mapped or weights[0] < 100 else -weights
             mean = (self.x[rows] * weights).sum(-1) + real("offset", 0.0)
             pyro.sample("y", dist.Normal(mean, 1.0), obs=self.y[rows])
 

@@ -331,3 +331,31 @@ def test_dropout_and_batch_norm():
     with pytest.warns(UserWarning, match="run in a loop"):
         elbo.loss_and_grads(model, guide)
     assert network[2].running_mean.isfinite().all()
+
+
+@every_layout
+def test_new_tensors_follow_the_programs_device(options):
+    """With the default device on "meta", a tensor that does not would fail or poison the result."""
+    y, zero = torch.arange(30.0), torch.zeros(())
+    for name, value in [("loc", zero), ("logits", torch.zeros(2)), ("shape", zero + 2)]:
+        pyro.param(name, value.clone())
+
+    def model():
+        x = pyro.sample("x", dist.Normal(zero, zero + 1))
+        rate = pyro.sample("rate", dist.Gamma(zero + 1, zero + 1))
+        z = pyro.sample("z", dist.Bernoulli(y[1:3] / 4).to_event(1)).sum(-1)
+        with pyro.plate("data", 30, subsample_size=5, device="cpu") as rows:
+            w = pyro.sample("w", dist.Bernoulli(zero + 0.5), infer={"enumerate": "parallel"})
+            pyro.sample("y", dist.Normal(x + z + w, rate + 1), obs=y[rows])
+
+    def guide():
+        pyro.sample("x", dist.Normal(pyro.param("loc"), zero + 0.01))
+        pyro.sample("rate", dist.Gamma(100 * pyro.param("shape"), zero + 100))
+        pyro.sample("z", dist.Bernoulli(logits=pyro.param("logits")).to_event(1))
+
+    results = []
+    for device in ("cpu", "meta"):
+        pyro.set_rng_seed(0)
+        with torch.device(device):
+            results.append(gradients(TraceCV_ELBO(**options), Case(model, guide, None), 12))
+    torch.testing.assert_close(*results)

@@ -237,3 +237,21 @@ def test_summed_sites_can_be_recovered():
     sides = torch.arange(40) % 2
     assert torch.equal(elbo.compute_marginals(model, guide)["side"].probs.argmax(-1), sides)
     assert torch.equal(elbo.sample_posterior(model, guide), sides)
+
+
+def test_sequences_that_are_read_in_python_share_a_batch_and_stay_mapped():
+    lengths = torch.tensor([4, 1, 3, 2])
+
+    def model(batch):
+        moves, state = real("moves", [[1.0, 0.0], [0.0, 2.0]]), 0
+        with pyro.plate("rows", 4, subsample_size=batch) as rows:
+            for t in pyro.markov(range(lengths[rows].max())):
+                with poutine.mask(mask=t < lengths[rows]):
+                    fn = dist.Categorical(logits=moves[state])
+                    state = pyro.sample(f"s{t}", fn, infer=PARALLEL)
+                    pyro.sample(f"y{t}", dist.Normal(1.0 * state, 1.0), obs=noise(f"{t}", 4)[rows])
+
+    truth = gradients(TraceEnum_ELBO(), Case(lambda: model(4), lambda: None, None), 1)[0]
+    assert_unbiased(
+        gradients(TraceCV_ELBO(3), Case(lambda: model(2), lambda: None, None), 40), truth
+    )

@@ -7,6 +7,7 @@ import os
 import pickle
 import sys
 from datetime import timedelta
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -70,6 +71,16 @@ def test_a_fresh_or_copied_elbo_continues_exactly(name, options):
     for other in others:
         torch.set_rng_state(start)
         assert torch.equal(gradients(other, case, 5), expected)
+
+
+@pytest.mark.parametrize("name", ["auto_normal", "gamma_and_normal", "binary_autoencoder"])
+def test_a_state_saved_by_the_first_release_continues_as_it_did_there(name, float64):
+    saved = torch.load(Path(__file__).parent / "saved" / "v1_surrogates.pt")[name]
+    case, elbo = PROGRAMS[name](), TraceCV_ELBO(saved["particles"])
+    gradients(elbo, case, 1)
+    elbo.load_state_dict(saved["state"])
+    pyro.set_rng_seed(1)
+    torch.testing.assert_close(gradients(elbo, case, 6), saved["next"], rtol=1e-5, atol=1e-7)
 
 
 def test_the_module_saves_what_it_has_learned(tmp_path):

@@ -61,7 +61,7 @@ def apply_anchor(runs: Sequence[Run], program: Program, nesting: float, controls
     first, memory, prefix = batches[0], controls.memory, controls.prefix
     earlier = memory.states.get(f"{prefix}/minibatch", {})
     state = controls.drafts[f"{prefix}/minibatch"] = {"indices": first.indices[0]}
-    state["size"] = torch.tensor(first.size)
+    state["size"] = torch.tensor(first.size, device="cpu")
     latest = {name: _centre([b.values[name] for b in batches]) for name in first.values}
     state.update(_entries("value", latest))
 

@@ -22,7 +22,7 @@ from ..program.layouts import Layout, MappedLayout, PlateLayout
 from ..program.leftovers import Leftovers
 from ..program.leniency import Leniency, needs_leniency
 from ..program.mapping import Mapper, RandomState, validation
-from ..program.minibatches import minibatch_of
+from ..program.minibatches import minibatch_of, plates_read_in_python
 from ..program.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
 from .anchor import anchor_is_on
 from .controls import Controls
@@ -62,6 +62,7 @@ class Particles:
         self._nesting = math.inf
         self._latent_plates: frozenset[str] = frozenset()
         self._score_plates: frozenset[str] = frozenset()
+        self._read_plates: frozenset[str] = frozenset()
         self._lenient = self._hoards = False
         self._steps = 0
         self._leftovers, self._subsamples = Leftovers(), Leftovers()
@@ -144,7 +145,7 @@ class Particles:
         nesting = self.nesting(elbo)
         if count > 1 and not elbo.vectorize_particles:
             self._prepare(program, nesting)
-        requests = Requests() if controls is None else self._requests(controls)
+        requests = self._requests(controls)
         requests.plain = plain
         if self.shares_subsamples or (controls and anchor_is_on(controls.memory, controls.prefix)):
             requests.shared_plates = None
@@ -209,14 +210,16 @@ class Particles:
 
         return self.mapper.collect(run_at, len(numbers))
 
-    def _requests(self, controls: Controls) -> Requests:
+    def _requests(self, controls: Controls | None) -> Requests:
+        if controls is None:
+            return Requests(shared_plates=self._read_plates)
         carrier = None
         if controls.wants_slopes and self.probing and self.revisits:
-            carrier = torch.zeros((), requires_grad=True)
+            carrier = torch.zeros((), device="cpu", requires_grad=True)
             carrier.register_hook(torch.zeros_like)  # a NaN that gets this far spoils nothing
         # The other particles are of use to a baseline or a regression only if they saw its data.
         plates = self._latent_plates if controls.regresses else self._score_plates
-        return Requests(controls.by_score, carrier, plates)
+        return Requests(controls.by_score, carrier, plates | self._read_plates)
 
     def _prepare(self, program: Program, max_plate_nesting: float) -> None:
         """Runs a new program once outside the map, so that autoguides can build themselves."""
@@ -233,6 +236,8 @@ class Particles:
         }
         self._latent_plates = frozenset(name for name, _ in plates)
         self._score_plates = frozenset(name for name, by_score in plates if by_score)
+        if handler.sizes:
+            self._read_plates = rehearse(plates_read_in_python, program)
         self._size = 1 + sum(map(_size, terms))
         self._ready = [*self._ready[-3:], (program.model, program.guide)]
 

@@ -109,7 +109,7 @@ def summarise(
 
 
 def _sum(scalars: Sequence[Tensor]) -> Tensor:
-    return sum(scalars[1:], scalars[0]) if scalars else torch.zeros(())
+    return sum(scalars[1:], scalars[0]) if scalars else torch.zeros((), device="cpu")
 
 
 def _kind(term: Term) -> str:

@@ -77,7 +77,7 @@ def _attempt(
     controls.drafts.clear()
     key = f"{controls.prefix}/tracking"
     tracking = controls.memory.draft(key, None, controls.drafts)
-    tracking.setdefault("needless_for", torch.tensor(_NO_SITES))
+    tracking.setdefault("needless_for", torch.tensor(_NO_SITES, device="cpu"))
     track = tracks(tracking)
     if not (into_grads or particles.proven):
         rehearse(_try_backward, elbo, program, particles, controls, track)
@@ -147,6 +147,6 @@ def _plan_tracking(state: State, runs: Sequence[Run], tracked: bool) -> None:
     names = " ".join(term.name for term, _ in runs[0].sums)
     signature = zlib.crc32(names.encode()) % 2**24  # exact in float32
     if tracked and not any(run.tracking_helps for run in runs):
-        state["needless_for"] = torch.tensor(float(signature))
+        state["needless_for"] = torch.tensor(float(signature), device="cpu")
     elif not tracked and state["needless_for"].item() != signature:
-        state["needless_for"] = torch.tensor(_NO_SITES)
+        state["needless_for"] = torch.tensor(_NO_SITES, device="cpu")

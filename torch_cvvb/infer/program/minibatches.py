@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,13 +12,14 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from .dependencies import Tracker
 from .draws import DrawHandler, Requests
 from .layouts import Layout
 from .mapping import Mapper, requires_grad, validation
 from .terms import Term
 from .tracing import Program, trace_terms
 
-__all__ = ["FixedModel", "Minibatch", "batches_per_call", "minibatch_of"]
+__all__ = ["FixedModel", "Minibatch", "batches_per_call", "minibatch_of", "plates_read_in_python"]
 
 # A sweep's mapped call takes this many rows or batches, which bounds its memory by a step's.
 _ROWS, _BATCHES = 2**15, 64
@@ -62,6 +64,16 @@ def minibatch_of(terms: Sequence[Term], handler: DrawHandler) -> Minibatch | Non
     indices = layout.lift(indices) if layout.varies(indices, indices.dim()) else indices[None]
     with torch.no_grad():
         return Minibatch(size, indices, _rows(terms, plate, layout), values)
+
+
+def plates_read_in_python(program: Program) -> frozenset[str]:
+    """The plates whose subsample decides a loop, a branch or a shape, and so cannot be mapped."""
+    tracker, args, kwargs = Tracker(), program.args, program.kwargs
+    # A program that runs only under enumeration fails here, once it has shown what it can.
+    with suppress(Exception), tracker, poutine.block(), validation(False), _MarkSubsamples(tracker):
+        trace = poutine.trace(program.guide).get_trace(*args, **kwargs)
+        poutine.replay(program.model, trace=trace)(*args, **kwargs)
+    return tracker.escaped
 
 
 def batches_per_call(batch_size: int) -> int:
@@ -159,6 +171,16 @@ class _Fixed(Messenger):
         # A module goes on using its own tensors, whatever it is given.
         if msg["name"] not in self.parameters and "$$$" not in msg["name"]:
             self.parameters[msg["name"]] = msg["value"].detach().clone()
+
+
+class _MarkSubsamples(Messenger):
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__()
+        self.tracker = tracker
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg) and _is_partial(msg["fn"]):
+            self.tracker.inherit(msg["value"], frozenset({msg["name"]}))
 
 
 def _is_partial(subsample: Any) -> bool:
