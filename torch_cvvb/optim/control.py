@@ -88,8 +88,8 @@ class AnnealedControl(StepControl):
 
     It compares each gradient with the path of the last 2 / rate steps. A run that is getting
     somewhere goes on along its path, and its rate grows. Noise keeps undoing the path, and then the
-    rate falls as 1 / steps, which averages the noise away. It sees a step in any coordinates, as the
-    gradient g and the direction -M⁻¹ g, and entries that a minibatch leaves out keep their path.
+    rate falls as 1 / steps, which averages the noise away. It sees a step in any coordinates, as
+    the gradient g and the direction -M⁻¹ g. Entries that a minibatch leaves out keep their path.
 
     Attributes:
         path: The recent directions, each of unit length in M.
@@ -125,7 +125,7 @@ class AnnealedControl(StepControl):
         forgetting, agreement = self.rate / 2, 0.0
         length, weight = abs(square) / 2 / count, share * forgetting
         first = self.usual == math.inf
-        # Lengths fall by many orders of magnitude on the way in, and the early ones must not linger.
+        # Lengths fall by many orders of magnitude on the way in, and early ones must not linger.
         mean = self.usual + weight * (length - self.usual)
         self.usual = length if first else min(mean, max(self.usual / 2, _OUTLIER**2 * length))
 

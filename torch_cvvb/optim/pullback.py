@@ -93,7 +93,7 @@ class Pullback:
         >>> log_rate = torch.zeros(1, requires_grad=True)
         >>> atlas = Atlas([GammaChart(Gamma(4.0, log_rate.exp()))], [1.0])
         >>> Pullback(atlas, [log_rate], onto=False).natural(torch.ones(1).double()).float()
-        tensor([ 0.0000, 0.2500])
+        tensor([0.0000, 0.2500])
     """
 
     def __init__(

@@ -1,0 +1,97 @@
+"""Moves one group of parameters along its natural gradient."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...optim.pullback import Atlas, Pullback, flatten
+from ..program.sketch import Sketch
+from .families import chart_of
+from .plan import Group, Plan
+
+__all__ = ["Move", "atlas_of"]
+
+_MISS = 1e-3  # the share of a step's KL divergence that the parameters may fail to deliver
+
+
+def atlas_of(group: Group, plan: Plan, sketch: Sketch, regressed: Atlas) -> Atlas:
+    """The charts of a group's sites in one run, after those of the regression if it has that."""
+    charts = list(regressed.charts) if group.regresses else []
+    weights = list(regressed.weights) if group.regresses else []
+    for factor in sketch.factors:
+        if factor.name in group.sites and factor.name not in plan.regressed:
+            charts.append(chart_of(factor.base, factor.name in plan.relative))
+            scale = factor.weight
+            weights.append(scale[..., None] if isinstance(scale, Tensor) else scale)
+    return Atlas(charts, weights)
+
+
+class Move:
+    """A group's natural direction at one step, which can be tried at several lengths."""
+
+    def __init__(
+        self, group: Group, atlas: Atlas, leaves: list[Tensor], direct: Tensor | None
+    ) -> None:
+        self.group, self.atlas, self.leaves = group, atlas, leaves
+        self.start = flatten([leaf.detach() for leaf in leaves]).clone()
+        self._origin = atlas.coordinates.detach().to(torch.float64, copy=True)
+        damping = 0.0 if group.fixed else min((len(self.start) / len(self._origin)) ** 2, 1.0)
+        self.pullback = Pullback(atlas, leaves, group.onto, damping)
+        self.weight = atlas.weight()
+
+        gradient = None
+        if direct is None or any(leaf.grad is not None for leaf in leaves):
+            parts = [torch.zeros_like(x) if x.grad is None else x.grad for x in leaves]
+            gradient = flatten(parts).double()
+        if direct is not None:
+            direct = torch.nn.functional.pad(direct, (0, len(self._origin) - len(direct)))
+        self.tangent = -self.pullback.natural(gradient, direct)
+        if direct is not None:
+            pulled = self.pullback.pull(direct)
+            gradient = pulled if gradient is None else gradient + pulled
+        assert gradient is not None
+        self.gradient = gradient / self.weight
+        # Correlations are too many to count: each would widen the trust region for all.
+        size = int(self.pullback.touched.sum()) - sum(chart.correlations for chart in atlas.charts)
+        self._length = atlas.length(self.tangent) / max(size, 1)
+        self.rate, self.step = 0.0, torch.zeros_like(gradient)
+        self._change = torch.zeros_like(self._origin)
+
+    def aim(self, rate: float) -> None:
+        """Works out the step of this length. The parameters must be at the start."""
+        self.rate, self._change = rate, self.atlas.retract(rate * self.tangent)
+        self.step = self.pullback.step_for(self._change)
+
+    def length(self, rate: float) -> float:
+        """The KL divergence of a step of this length, for each parameter that it moves."""
+        return rate**2 * self._length
+
+    def may_miss(self, straight: float) -> bool:
+        """Whether the step is long enough, or a chart delicate enough, for a curve to matter."""
+        delicate = any(chart.correlations for chart in self.atlas.charts)
+        return delicate or not self.length(self.rate) < straight
+
+    def take(self) -> None:
+        """Puts the parameters at the end of the step."""
+        assign(self.leaves, self.start + self.step)
+
+    def undo(self) -> None:
+        """Puts them back."""
+        assign(self.leaves, self.start)
+
+    def correct(self, reached: Atlas) -> bool:
+        """Takes a Gauss-Newton step if a curved map has missed the aim, and says whether it did."""
+        miss = self._origin + self._change - reached.coordinates.detach()
+        wanted, missed = self.atlas.length(self._change), self.atlas.length(miss)
+        if not missed > _MISS * min(wanted, 10.0):
+            return False
+        self.step = self.step + Pullback(reached, self.leaves, self.group.onto).step_for(miss)
+        self.take()
+        return True
+
+
+def assign(leaves: Sequence[Tensor], values: Tensor) -> None:
+    """Writes flat values into parameters, in a way that leaves graphs made from them usable."""
+    for leaf, part in zip(leaves, values.split([x.numel() for x in leaves]), strict=True):
+        leaf.data.copy_(part.view(leaf.shape))
