@@ -6,19 +6,28 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pyro.distributions import NanMaskedMultivariateNormal, NanMaskedNormal
+from pyro.distributions import (
+    Bernoulli,
+    MixtureSameFamily,
+    NanMaskedMultivariateNormal,
+    NanMaskedNormal,
+    Normal,
+)
 from pyro.distributions.util import is_identically_zero, scale_and_mask
 from torch import Tensor
 from torch.distributions import Multinomial
 
+from . import log_probs
 from .branches import is_summed, label_of
 from .indexing import MappedIndexing
-from .layouts import Layout
+from .layouts import Layout, MappedLayout
 from .masks import is_point_mass
 
 __all__ = ["Term", "note_upstream", "term_of"]
 
 Names = frozenset[str]
+
+_QUICKER = (Bernoulli, Normal, MixtureSameFamily)  # under the map, in forms of our own
 
 
 @dataclass
@@ -76,7 +85,14 @@ def term_of(
     if result is None:
         try:
             with _context(fn, layout):
-                result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
+                if (
+                    isinstance(layout, MappedLayout)
+                    and method == "log_prob"
+                    and type(fn) in _QUICKER
+                ):
+                    result = log_probs.log_prob(fn, site["value"])
+                else:
+                    result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
         except ValueError as error:
             shapes = trace.format_shapes(last_site=site["name"])
             message = f"Error while computing {method} at site '{site['name']}':\n{error}\n{shapes}"
