@@ -1,4 +1,4 @@
-"""TraceCV_ELBO beside Pyro's ELBOs: gradient variance, time for a step, and time to an ELBO.
+"""TraceCV_ELBO beside Pyro's ELBOs: variance, time for a step, time to an ELBO, and tall data.
 
 Prints Markdown tables, and exits with status 1 if a target is missed. Times are CPU seconds on one
 thread. docs/benchmarks.md describes the method.
@@ -11,13 +11,16 @@ import sys
 import time
 from functools import partial
 
+import harness
+import models
 import pyro
 import torch
-from elbo_problems import Problem, Program, problems
-from harness import Posteriors, parser
-from pyro.infer import ELBO, SVI, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
+from elbo_problems import Problem, Program, problems, tall_regression
+from posteriordb import Posteriors
+from pyro.infer import ELBO, SVI, JitTrace_ELBO, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
+from pyro.infer.autoguide import AutoNormal
 
-from torch_cvvb import TraceCV_ELBO
+from torch_cvvb import JitTraceCV_ELBO, TraceCV_ELBO
 from torch_cvvb.estimators import Covariance, Pathwise
 
 OURS = "TraceCV_ELBO"
@@ -25,29 +28,28 @@ STAGES = {False: (3, 10, 30, 100, 300, 1000, 2000), True: (3, 10, 30, 100, 300, 
 RACE_SECONDS = {False: 2.0, True: 6.0}
 RATES = {False: (0.1, 0.03), True: (3e-3, 1e-2)}
 VAE_RACE_STEP = 300  # the VAEs race to the ELBO that the reference fit has at this step
+JIT_TARGET, JIT_AIM = 1.5, 1.0
+TALL_STEPS, TALL_RATES, TALL_DECAY = 600, (0.05, 0.015), 100
 
 
 class Table:
-    """Rows of Markdown, and whether all the targets in them hold."""
+    """Rows of Markdown, and whether each target in them holds."""
 
     def __init__(self, title: str, *header: str) -> None:
         self.lines = [f"### {title}", ""]
-        self.holds = True
+        self.targets: dict[str, bool] = {}
         self.add(*header)
         self.add(*["---"] * len(header))
 
     def add(self, *cells: object) -> None:
         self.lines.append("| " + " | ".join(map(str, cells)) + " |")
 
-    def judged(self, value: float, target: float | None, at_least: bool = False) -> str:
-        """A figure with its verdict, if it has a target."""
-        if target is None:
-            return figure(value)
-        met = value >= target if at_least else value <= target
-        self.holds &= met
-        return (
-            f"{figure(value)} ({'≥' if at_least else '≤'} {target}: {'met' if met else 'MISSED'})"
-        )
+    def judged(self, what: str, value: float, target: float | None, at_least: bool = False) -> str:
+        """A figure, whose target is noted if it has one."""
+        if target is not None:
+            bound = f"{'at least' if at_least else 'at most'} {target}"
+            self.targets[f"{what} {bound}"] = value >= target if at_least else value <= target
+        return figure(value)
 
 
 def figure(value: float) -> str:
@@ -190,8 +192,67 @@ def race(problem: Problem, method: str, goal: float) -> str:
     return winner or f"over {limit} (best ELBO {closest:.1f})"
 
 
-def main() -> int:
-    posteriors = Posteriors(parser(__doc__).parse_args().posteriors)
+def recorded_steps(posteriors: Posteriors) -> Table:
+    """Eight recorded particles against one of Pyro's, with the two taking turns."""
+    table = Table(
+        "JitTraceCV_ELBO(8) against JitTrace_ELBO(1)",
+        *("model", "ms a step", "Pyro's", "ratio", "first 10 steps, s", "Pyro's"),
+    )
+    ratios = []
+    for name in [*models.REFERENCE, "wells", "radon"]:
+        pyro.clear_param_store()
+        model = posteriors.load(name)[0]
+        guide, elbos = (
+            AutoNormal(model),
+            [JitTraceCV_ELBO(8), JitTrace_ELBO(ignore_jit_warnings=True)],
+        )
+        guide()
+        svis = [SVI(model, guide, pyro.optim.Adam({"lr": 1e-3}), elbo) for elbo in elbos]
+        first, *later = ([seconds_for(svi, 10) for svi in svis] for _ in range(26))
+        ours, theirs = (100 * statistics.median(each) for each in zip(*later, strict=True))
+        ratios.append(ours / theirs)
+        ratio = table.judged(f"{name}: a recorded step over Pyro's", ratios[-1], JIT_TARGET)
+        table.add(name, figure(ours), figure(theirs), ratio, *map(figure, first))
+    mean = figure(statistics.geometric_mean(ratios))
+    table.add("geometric mean", "", "", f"{mean} (the aim is {JIT_AIM:g})", "", "")
+    return table
+
+
+def seconds_for(svi: SVI, steps: int) -> float:
+    begun = time.process_time()
+    for _ in range(steps):
+        svi.step()
+    return time.process_time() - begun
+
+
+def tall_data() -> Table:
+    """The worst error of any mean after equally many steps, at each method's better rate."""
+    table = Table("A subsampled regression", "method", "rate", "seconds", "worst error, in sds")
+    model, mode, spread = tall_regression()
+    builders = {
+        "JitTrace_ELBO(1)": partial(JitTrace_ELBO, ignore_jit_warnings=True),
+        "JitTraceCV_ELBO(8)": partial(JitTraceCV_ELBO, 8),
+    }
+    errors = []
+    for method, build in builders.items():
+        results = []
+        for rate in TALL_RATES:
+            pyro.set_rng_seed(0)
+            guide = AutoNormal(model, init_scale=0.01)
+            svi = harness.adam_svi(model, guide, rate, TALL_STEPS, TALL_DECAY, build())
+            guide()
+            seconds = seconds_for(svi, TALL_STEPS)
+            error = ((guide.median()["beta"] - mode) / spread).abs().max().item()
+            results.append((error, rate, seconds))
+        error, rate, seconds = min(results)
+        errors.append(error)
+        table.add(method, rate, figure(seconds), figure(error))
+    table.judged("tall data: Pyro's error over ours", errors[0] / errors[1], 3, at_least=True)
+    return table
+
+
+def main() -> None:
+    posteriors = Posteriors(harness.parser(__doc__).parse_args().posteriordb)
     torch.set_num_threads(1)
     logging.getLogger("pyro").setLevel(logging.WARNING)
 
@@ -218,15 +279,18 @@ def main() -> int:
             graph = {"TraceGraph_ELBO": TraceGraph_ELBO(count)}
             seconds |= step_seconds(problem, graph, baseline=True)
 
+        name, lower = problem.name, late["Trace_ELBO"] / late[OURS]
+        share = seconds[OURS] / seconds["Trace_ELBO"]
         cells = [
-            headline.judged(late["Trace_ELBO"] / late[OURS], problem.variance_target, True),
-            headline.judged(seconds[OURS] / seconds["Trace_ELBO"], problem.time_target),
+            headline.judged(f"{name}: variance lower by", lower, problem.variance_target, True),
+            headline.judged(f"{name}: time over the loop's", share, problem.time_target),
         ]
         for particles in (count, 1):
             classes = TraceCV_ELBO, Trace_ELBO
             pair = {cls: cls(particles, vectorize_particles=particles > 1) for cls in classes}
             ours, theirs = step_seconds(problem, pair, 31, broadcast=particles > 1).values()
-            cells.append(headline.judged(ours / theirs, 1.5 if judged else None))
+            what = f"{name}: time over Pyro's at {particles} in one pass"
+            cells.append(headline.judged(what, ours / theirs, 1.5 if judged else None))
         headline.add(problem.name, count, *cells)
 
         mean_target = round(1 / 1.3, 3) if problem.discrete else None
@@ -234,21 +298,23 @@ def main() -> int:
             problem.name,
             ", ".join(map(str, STAGES[problem.discrete])),
             ", ".join(f"{ratio:.2g}" for ratio in ratios),
-            stages.judged(max(ratios), 1.2),
-            stages.judged(statistics.geometric_mean(ratios), mean_target),
+            stages.judged(f"{name}: worst variance ratio", max(ratios), 1.2),
+            stages.judged(
+                f"{name}: mean variance ratio", statistics.geometric_mean(ratios), mean_target
+            ),
         )
         for method in methods(problem):
             product = late[method] * seconds[method] / (late[OURS] * seconds[OURS])
-            raced = race(problem, method, goal) if judged else ""
+            # With AutoNormal, Pyro's three ELBOs have one gradient, so one of them races.
+            races = judged and (problem.discrete or method in (OURS, "Trace_ELBO"))
+            raced = race(problem, method, goal) if races else ""
             figures = map(figure, [late[method], 1000 * seconds[method], product])
             peers.add(problem.name, f"{goal:.1f}" if judged else "", method, *figures, raced)
 
-    tables = headline, stages, peers
+    tables = headline, stages, peers, recorded_steps(posteriors), tall_data()
     print("\n\n".join("\n".join(table.lines) for table in tables))
-    holds = all(table.holds for table in tables)
-    print("\nAll targets hold." if holds else "\nA target is missed.")
-    return 0 if holds else 1
+    harness.report({what: holds for table in tables for what, holds in table.targets.items()})
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
