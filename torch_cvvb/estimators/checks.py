@@ -85,7 +85,7 @@ class NoGradientError(ValueError):
         )
 
 
-def check_arguments(estimator: object, num_samples: object) -> None:
+def check_arguments(estimator: object, num_samples: object, name: str = "num_samples") -> None:
     """Refuses an estimator or a number of draws of the wrong kind."""
     if not (estimator is None or isinstance(estimator, Estimator)):
         raise ValueError(
@@ -94,7 +94,7 @@ def check_arguments(estimator: object, num_samples: object) -> None:
         )
     is_integer = isinstance(num_samples, numbers.Integral) and not isinstance(num_samples, bool)
     if not is_integer or num_samples < 1:  # type: ignore[operator]
-        raise ValueError(f"num_samples must be a positive integer, but got {num_samples!r}.")
+        raise ValueError(f"{name} must be a positive integer, but got {num_samples!r}.")
 
 
 def check_draws(draws: Draws, name: str) -> None:

@@ -6,12 +6,14 @@ use of them in a floating result gets a warning.
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-__all__ = ["call_watched", "watched"]
+__all__ = ["Watched", "call_watched", "past_first_calls", "watched"]
+
+Result = TypeVar("Result")
 
 # What is made of the draws by these is still the draws. Anything else is an ordinary tensor.
 REARRANGEMENTS = {"__getitem__", "chunk", "select", "split", "unbind", "expand", "expand_as"}
@@ -37,14 +39,19 @@ def watched(z: Tensor) -> Tensor:
 
 def call_watched(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     """The function of the watched draws, as an ordinary tensor."""
-    for retries in reversed(range(COMPILED_GRAPHS + 1)):
-        try:
-            value = function(watched(z))
-            break
-        except TypeError as error:
-            if not retries or "Multiple dispatch failed" not in str(error):
-                raise
+    value = past_first_calls(lambda: function(watched(z)))
     return value.as_subclass(Tensor) if isinstance(value, Watched) else value
+
+
+def past_first_calls(attempt: Callable[[], Result]) -> Result:
+    """Runs code that uses watched draws, again each time that a compiled graph refuses them."""
+    for _ in range(COMPILED_GRAPHS):
+        try:
+            return attempt()
+        except TypeError as error:
+            if "Multiple dispatch failed" not in str(error):
+                raise
+    return attempt()
 
 
 class Watched(Tensor):

@@ -62,6 +62,19 @@ class Units(ABC):
     def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
         """Cov[z] a + s sᵀ a within each unit, for the score s = z - E[z]."""
 
+    @abstractmethod
+    def differentiable(self, z: Tensor) -> Tensor:
+        """The draws, with half of `trapezoid` for their derivative, in plain operations."""
+
+    def path_log_probs(self, z: Tensor) -> Tensor:
+        """Like `log_probs`, with the gradient of log q with respect to z."""
+        return self.log_probs(z.detach()).addcmul(z - z.detach(), self.slope_of_log_q)
+
+    def _change(self) -> Tensor:
+        """Zeros whose gradient goes to the logits."""
+        logits = self.logits.nan_to_num(torch.nan, 0.0, 0.0)
+        return logits - logits.detach()
+
     def total(self, values: Tensor, keepdim: bool = True) -> Tensor:
         """The sum within each batch entry."""
         return values.sum(self.event_dims, keepdim) if self.event_dims else values
@@ -102,6 +115,9 @@ class Coins(Units):
     def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
         return score.abs().mul_(slope)
 
+    def differentiable(self, z: Tensor) -> Tensor:
+        return z.addcmul((z - self.mean).abs().to(z), self._change(), value=0.5)
+
 
 class Dice(Units):
     """One-hot categorical units. torch keeps their logits normalised."""
@@ -129,6 +145,12 @@ class Dice(Units):
 
     def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
         return self.covariance_times(slope).addcmul_(score, (score * slope).sum(-1, keepdim=True))
+
+    def differentiable(self, z: Tensor) -> Tensor:
+        # The logits are normalised, so a change in them times the mean is Cov[z] times its cause.
+        score, change = z - self.mean, self._change()
+        step = (self.mean * change).addcmul(score, (score * change).sum(-1, keepdim=True))
+        return z.add(step.to(z), alpha=0.5)
 
 
 UNITS: dict[type, type[Units]] = {Bernoulli: Coins, OneHotCategorical: Dice}

@@ -1,5 +1,6 @@
 """Recognises the distributions that have a surrogate, inside the layers around them."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 from torch import Tensor
@@ -104,8 +105,14 @@ class Layers:
 
 def _defining_class(q: object) -> type:
     """The first base class that says how to draw or score. A subclass that does is a stranger."""
-    for base in type(q).__mro__:
+    kind: type = type(q)
+    return _defining_base(kind)
+
+
+@lru_cache(maxsize=256)
+def _defining_base(kind: type) -> type:
+    for base in kind.__mro__:
         # Pyro's subclasses of torch's distributions differ in speed and accuracy only.
         if base.__module__ != "pyro.distributions.torch" and not vars(base).keys().isdisjoint(_LAW):
             return base
-    return type(q)
+    return kind

@@ -10,6 +10,7 @@ from ...estimators.base import FirstOrderOnly
 from ...estimators.surrogate import Push, all_finite
 from ...private import has_backward_hooks
 from .controls import Controls
+from .graphs import leaves_of
 from .runs import Run
 from .sites import Site, merge_sites
 
@@ -35,7 +36,9 @@ def accumulate(
 
     finite = False
     try:
-        if not revisits:
+        if not controls.wants_gradients:
+            _backward(direct + _averaged(controls.pushes(sites, {}), count), retain_graph)
+        elif not revisits:
             _in_one_pass(direct, sites, count, controls, retain_graph)
         else:
             # A hook on a parameter, which may clip, must see the whole gradient and not its parts.
@@ -78,6 +81,8 @@ def controlled(
 ) -> tuple[list[Push], list[Tensor]]:
     """The whole gradient, not yet sent back, and the plain one at the reparameterised draws."""
     direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
+    if not controls.wants_gradients:
+        return direct + _averaged(controls.pushes(sites, {}), count), []
     if not revisits:
         return direct + _foreseen(sites, count, controls), []
     taps = [tap.tensor for site in sites for tap in site.taps]
@@ -100,18 +105,6 @@ def gradients_at(
         return [None] * len(inputs)
     tensors, gradients = zip(*pushes, strict=True)
     return [*torch.autograd.grad(tensors, inputs, gradients, retain_graph, allow_unused=True)]
-
-
-def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The leaves of the graph behind some tensors, in an order that the graph decides."""
-    nodes: list[Any] = [torch.autograd.graph.get_gradient_edge(tensor).node for tensor in tensors]
-    seen = dict.fromkeys(nodes)
-    while nodes:
-        for node, _ in nodes.pop().next_functions:
-            if node is not None and node not in seen:
-                seen[node] = None
-                nodes.append(node)
-    return [node.variable for node in seen if hasattr(node, "variable")]
 
 
 class _WithGradients(torch.autograd.Function):

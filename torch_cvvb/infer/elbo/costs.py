@@ -45,7 +45,8 @@ class Costs:
         shape = owner.log_prob.shape
         keys = [(position, plates, shape) for position, plates in plan.items()]
         self._reduced.update((key, self._reduce(*key)) for key in keys if key not in self._reduced)
-        return torch.stack([self._reduced[key] for key in keys]).sum(0)
+        first, *others = (self._reduced[key] for key in keys)
+        return sum(others, first).expand(shape)
 
     def _reduce(self, position: int, plates: Plates, shape: torch.Size) -> Tensor:
         term = self.terms[position]
@@ -54,5 +55,6 @@ class Costs:
         kept = {dim for dim in kept if value.shape[dim] == shape[dim]}
         if summed := [dim for dim in range(-value.dim(), 0) if dim not in kept]:
             value = value.sum(summed, keepdim=True)
-        value = value.reshape(value.shape[max(value.dim() - len(shape), 0) :])
-        return (value if term.in_guide else -value).expand(shape)
+        if value.dim() > len(shape):
+            value = value.reshape(value.shape[value.dim() - len(shape) :])
+        return value if term.in_guide else -value

@@ -24,6 +24,7 @@ from ..program.tracing import Program
 from .anchor import apply_anchor
 from .backward import controlled, gradients_at, leaves_of, with_gradients
 from .controls import Choice
+from .dormancy import Schedule, schedule_key
 from .particles import Particles
 from .step import note_plain_sites, tracks
 from .trace_cv import TraceCV_ELBO, name_of
@@ -77,18 +78,24 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         particles = self._particles_for(program)
         if not particles.revisits:
             self._refuse(particles, "its backward pass cannot be taken in parts")
-        if not (torch.is_grad_enabled() and particles.proven) or particles in self._unrecordable:
+        schedule = self._schedule_for(program)
+        is_ordinary = particles in self._unrecordable or (schedule is not None and schedule.is_due)
+        if is_ordinary or not (torch.is_grad_enabled() and particles.proven):
             return super()._step(program, into_grads)
 
         start, prefix = RandomState(foreign=False), f"{name_of(program.model)}/"
         states = {key: x for key, x in self._memory.states.items() if key.startswith(prefix)}
+        states.pop(
+            schedule_key(name_of(program.model)), None
+        )  # it is counted outside the recording
         tensors: list[Tensor] = []
         flatten((program.args, program.kwargs), tensors)
         inputs = [tensor for tensor in tensors if tensor.requires_grad]
         # A tripwire cannot be recorded, and a tracker costs a replay nothing.
         track = tracks(states.get(f"{prefix}tracking", {})) or self.num_particles == 1
         wanted = tuple(tensor.requires_grad for tensor in tensors)
-        result = self._replay(JitTraceCV_ELBO._pure_step, program, states, track, wanted)
+        phase = None if schedule is None else tuple(schedule.uncounted())
+        result = self._replay(JitTraceCV_ELBO._pure_step, program, states, track, wanted, phase)
         if result is None or not math.isfinite(result[0]):
             start.restore()  # the ordinary step raises, warns or adapts
             return super()._step(program, into_grads)
@@ -96,6 +103,8 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         loss, gradients, changes, outline = result
         self._choices = dict(outline.choices)
         self._memory.store({key: _updated(states.get(key, {}), x) for key, x in changes.items()})
+        if schedule is not None:
+            self._memory.store({schedule_key(name_of(program.model)): schedule.ticked().state()})
         self._tend_anchor(program)
         store = pyro.get_param_store()
         for name in outline.names:  # which tells SVI what to optimize
@@ -140,7 +149,12 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
             return torch.cat([run.losses for run in particles.run(self, program, recorded=True)])
 
     def _pure_step(
-        self, program: Program, states: dict[str, State], track: bool, wanted: tuple[bool, ...]
+        self,
+        program: Program,
+        states: dict[str, State],
+        track: bool,
+        wanted: tuple[bool, ...],
+        phase: tuple | None,
     ) -> tuple | None:
         """A step that changes nothing: its loss (NaN if any part failed), gradients and states."""
         tensors: list[Tensor] = []
@@ -151,7 +165,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         program = Program(program.model, program.guide, *unflatten(form, iter(tensors)))
         with self._particles_for(program) as particles:
             inputs = [tensor for tensor in tensors if tensor.requires_grad]
-            return self._differentiate(program, particles, states, track, inputs)
+            return self._differentiate(program, particles, states, track, inputs, phase)
 
     def _differentiate(
         self,
@@ -160,10 +174,11 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         states: dict[str, State],
         track: bool,
         inputs: list[Tensor],
+        phase: tuple | None,
     ) -> tuple | None:
         memory, count = Memory(), self.num_particles
         memory.states = dict(states)
-        controls = self._controls_for(program, memory)
+        controls = self._controls_for(program, memory, Schedule(*phase) if phase else None)
         runs = particles.run(self, program, controls, track, recorded=True)
         parameters = {name: x for run in runs for name, x in run.parameters.items()}
         if any(map(has_backward_hooks, parameters.values())):  # they would be called twice

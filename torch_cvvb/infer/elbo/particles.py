@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import pyro
@@ -16,6 +16,7 @@ from pyro.infer.autoguide import AutoGuide, AutoNormal
 from pyro.infer.util import is_validation_enabled, validation_enabled
 from torch import Tensor
 
+from ...estimators.indices import past_first_calls
 from ..program.dependencies import Tracker, Tripwire
 from ..program.draws import DrawHandler, Requests
 from ..program.layouts import Layout, MappedLayout, PlateLayout
@@ -63,7 +64,7 @@ class Particles:
         self._latent_plates: frozenset[str] = frozenset()
         self._score_plates: frozenset[str] = frozenset()
         self._read_plates: frozenset[str] = frozenset()
-        self._lenient = self._hoards = False
+        self._lenient = self._hoards = self._marked = False
         self._steps = 0
         self._leftovers, self._subsamples = Leftovers(), Leftovers()
 
@@ -117,10 +118,12 @@ class Particles:
         self.probed, self.latest = False, []
         start, known = None if self.proven else RandomState(), len(pyro.get_param_store().keys())
         attempt = partial(self._run, elbo, program, controls, track, plain, recorded)
+        if controls is not None and controls.trapezoid:
+            attempt = partial(past_first_calls, attempt)
         try:
             self.latest = attempt()
         except NestingNeeded as guess:
-            self._nesting = guess.nesting
+            self._nesting, self._marked = guess.nesting, True
         else:
             return self.latest
         if start is not None and len(pyro.get_param_store().keys()) == known:
@@ -146,15 +149,14 @@ class Particles:
         if count > 1 and not elbo.vectorize_particles:
             self._prepare(program, nesting)
         requests = self._requests(controls)
-        requests.plain = plain
+        requests.plain, requests.recorded = plain, recorded
         if self.shares_subsamples or (controls and anchor_is_on(controls.memory, controls.prefix)):
             requests.shared_plates = None
         guide = poutine.unwrap(program.guide)
         independent = type(guide) is AutoNormal
         # With one particle nothing else shows, cheaply, that the guide's sites are independent.
-        watch = (
-            count == 1 and controls is not None and self.probing and not (independent or recorded)
-        )
+        watch = count == 1 and self.probing and not (independent or recorded)
+        watch &= controls is not None and controls.wants_gradients
         validating = pyro.distributions.is_validation_enabled()
 
         def run_once(layout: Layout) -> Run:
@@ -162,7 +164,8 @@ class Particles:
             handler = DrawHandler(layout, requests, tracker, Tripwire() if watch else None)
             try:
                 with _shape_checks_only() if recorded else nullcontext():
-                    terms = trace_terms(program, handler, nesting)
+                    terms = trace_terms(program, handler, nesting, self._marked or not self.proven)
+                self._marked |= handler.marked
                 if validating and (recorded or not pyro.distributions.is_validation_enabled()):
                     with layout.buffers():
                         check_observations(terms)
@@ -179,7 +182,7 @@ class Particles:
         if count == 1:
             return [run_once(Layout())]
         if elbo.vectorize_particles:
-            in_plate = elbo._vectorized_num_particles
+            in_plate = _particle_plate(count, elbo.max_plate_nesting)
             program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
             return [run_once(PlateLayout(count, -elbo.max_plate_nesting))]
 
@@ -219,7 +222,8 @@ class Particles:
             carrier.register_hook(torch.zeros_like)  # a NaN that gets this far spoils nothing
         # The other particles are of use to a baseline or a regression only if they saw its data.
         plates = self._latent_plates if controls.regresses else self._score_plates
-        return Requests(controls.by_score, carrier, plates | self._read_plates)
+        plates |= self._read_plates
+        return Requests(controls.by_score, carrier, plates, trapezoid=controls.trapezoid)
 
     def _prepare(self, program: Program, max_plate_nesting: float) -> None:
         """Runs a new program once outside the map, so that autoguides can build themselves."""
@@ -247,6 +251,13 @@ def _shape_checks_only() -> Iterator[None]:
     checks_shapes = is_validation_enabled()
     with validation(False), validation_enabled(checks_shapes):
         yield
+
+
+@lru_cache(maxsize=16)
+def _particle_plate(count: int, max_plate_nesting: int) -> Any:
+    """The plate that Pyro makes afresh, twice in each step."""
+    with poutine.block():
+        return pyro.plate("num_particles_vectorized", count, dim=-max_plate_nesting, device="cpu")
 
 
 def _size(term: Term) -> int:

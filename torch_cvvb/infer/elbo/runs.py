@@ -88,7 +88,9 @@ def summarise(
         if draw is None or handler.requests.plain or not _takes_controls(term, draw):
             direct += _as_in_pyro(term, total, costs)
             if not term.site["is_observed"]:
-                run.plain[term.site["name"] if is_summed(term.site) else term.name] = _kind(term)
+                run.plain[term.site["name"] if is_summed(term.site) else term.name] = _kind(
+                    term, draw
+                )
             continue
 
         if not draw.reparameterised:
@@ -112,7 +114,9 @@ def _sum(scalars: Sequence[Tensor]) -> Tensor:
     return sum(scalars[1:], scalars[0]) if scalars else torch.zeros((), device="cpu")
 
 
-def _kind(term: Term) -> str:
+def _kind(term: Term, draw: Draw | None) -> str:
+    if draw is not None and draw.reparameterised and not draw.q.has_rsample:
+        return "Trapezoid"
     if is_summed(term.site):
         return "Enumerated"
     if term.score is not None:

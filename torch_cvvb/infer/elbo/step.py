@@ -77,7 +77,8 @@ def _attempt(
     controls.drafts.clear()
     key = f"{controls.prefix}/tracking"
     tracking = controls.memory.draft(key, None, controls.drafts)
-    tracking.setdefault("needless_for", torch.tensor(_NO_SITES, device="cpu"))
+    if not tracking:
+        tracking["needless_for"] = torch.tensor(_NO_SITES, device="cpu")
     track = tracks(tracking)
     if not (into_grads or particles.proven):
         rehearse(_try_backward, elbo, program, particles, controls, track)

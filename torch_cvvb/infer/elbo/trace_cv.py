@@ -13,12 +13,13 @@ from pyro.infer.enum import get_importance_trace
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...estimators import DeltaCV, Estimator, QuadraticCV
+from ...estimators import DeltaCV, Estimator, QuadraticCV, Trapezoid
 from ...estimators.surrogate import Memory
 from ..program.tracing import Program
 from .anchor import tend_anchor
 from .chosen import ChosenControls
 from .controls import Choice, Controls
+from .dormancy import Schedule, schedule_key
 from .particles import Particles
 from .report import SiteReport, site_reports
 from .step import gradient_step, particle_losses
@@ -136,7 +137,7 @@ class TraceCV_ELBO(ELBO):
     def _step(self, program: Program, into_grads: bool) -> Tensor:
         if not torch.is_grad_enabled():
             return self._evaluate(program)
-        controls = self._controls_for(program, self._memory)
+        controls = self._controls_for(program, self._memory, self._schedule_for(program))
         with self._particles_for(program) as particles:
             loss = gradient_step(self, program, particles, controls, into_grads)
         self._choices = controls.choices
@@ -148,12 +149,22 @@ class TraceCV_ELBO(ELBO):
         nesting = self._particles_for(program).nesting(self)
         tend_anchor(self._memory, name_of(program.model), program, nesting, batches)
 
-    def _controls_for(self, program: Program, memory: Memory) -> Controls:
-        prefix = name_of(program.model)
-        if self.estimator is None or isinstance(self.estimator, QuadraticCV | DeltaCV):
-            # Where Trace_ELBO too runs the program only once, learning at every step would show.
-            period = 6 if self.num_particles == 1 or self.vectorize_particles else 1
-            return Controls(memory, prefix, period)
+    @property
+    def _one_pass(self) -> bool:
+        """Whether Trace_ELBO too would run the program only once, so that all overhead shows."""
+        return self.num_particles == 1 or self.vectorize_particles
+
+    def _schedule_for(self, program: Program) -> Schedule | None:
+        if not (self._one_pass and isinstance(self.estimator, Trapezoid | None)):
+            return None
+        return Schedule.of(self._memory.states.get(schedule_key(name_of(program.model)), {}))
+
+    def _controls_for(
+        self, program: Program, memory: Memory, schedule: Schedule | None = None
+    ) -> Controls:
+        prefix, trapezoid = name_of(program.model), isinstance(self.estimator, Trapezoid)
+        if trapezoid or isinstance(self.estimator, QuadraticCV | DeltaCV | None):
+            return Controls(memory, prefix, 6 if self._one_pass else 1, schedule, trapezoid)
         return ChosenControls(memory, prefix, self.estimator)
 
     def _particles_for(self, program: Program) -> Particles:
@@ -189,7 +200,7 @@ def _check_estimator(estimator: object, num_particles: int) -> None:
     if not estimator.unbiased:
         warnings.warn(
             f"{estimator} is biased, and plain SGD will not average the bias away. Use "
-            "RegressionCV() for an unbiased gradient.",
+            "RegressionCV() or the default for an unbiased gradient.",
             stacklevel=3,
         )
 

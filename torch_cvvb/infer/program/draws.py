@@ -13,18 +13,20 @@ from pyro.poutine import runtime
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution, Normal, OneHotCategorical
+from torch.distributions import Bernoulli, Distribution, Normal
 
 from ...distributions import NoFisherError, wrap
 from ...distributions.structure import tensors_in
 from ...distributions.support import support_moves
+from ...estimators.indices import Watched, watched
 from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
+from ...estimators.units import UNITS
 from ...private import is_mapped
 from .branches import is_repeat, is_summed, label_of
 from .dependencies import Tracker, Tripwire
 from .layouts import Layout
 from .mapping import requires_grad
-from .masks import is_point_mass, without_masks, without_missing
+from .masks import is_point_mass, padded, without_masks, without_missing
 
 __all__ = ["Draw", "DrawHandler", "Requests", "particle_index"]
 
@@ -76,6 +78,9 @@ class Requests:
         shared_plates: The plates that give every particle the same subsample, or None for all.
         subsamples: The subsamples of those plates that the step's first run drew.
         plain: Whether to do without controls, and give ``Trace_ELBO``'s gradient.
+        trapezoid: Whether the guide's Bernoulli and one-hot draws get the trapezoid rule for their
+            derivative, and then count as reparameterised.
+        recorded: Whether the run is for a recording, which ordinary steps have gone before.
     """
 
     by_score: bool = False
@@ -83,6 +88,8 @@ class Requests:
     shared_plates: Names | None = frozenset()
     subsamples: dict[tuple, Tensor] = field(default_factory=dict)
     plain: bool = False
+    trapezoid: bool = False
+    recorded: bool = False
 
 
 class DrawHandler(Messenger):
@@ -97,6 +104,7 @@ class DrawHandler(Messenger):
     Attributes:
         in_guide: Whether the sites now arriving are the guide's.
         carried: Whether the carrier was added to a draw.
+        marked: Whether a site was marked for enumeration.
         draws: The guide's draws, in order. Point masses are left out.
         log_probs: The log densities of the guide's sites that came with their draws.
         indices: The subsample of each plate.
@@ -116,7 +124,7 @@ class DrawHandler(Messenger):
         super().__init__()
         self.layout, self.requests, self.tracker = layout, requests, tracker
         self.tripwire = tripwire
-        self.in_guide, self.carried = True, False
+        self.in_guide, self.carried, self.marked = True, False, False
         self.draws: dict[str, Draw] = {}
         self.log_probs: dict[str, Tensor] = {}
         self.parameters: dict[str, Tensor] = {}
@@ -168,7 +176,9 @@ class DrawHandler(Messenger):
         self._watch(name, msg)
 
     def _watch(self, name: str, msg: dict) -> None:
-        if self.tripwire is not None and name in self.draws and self.draws[name].recipe:
+        if self.tripwire is not None and isinstance(msg["value"], Watched):
+            self.tripwire.tripped = True  # a tensor cannot be watched in two ways
+        elif self.tripwire is not None and name in self.draws and self.draws[name].recipe:
             # A continuation runs last, so the trace keeps the ordinary tensor.
             msg["continuation"] = partial(_watch, self.tripwire, msg["continuation"])
 
@@ -195,11 +205,17 @@ class DrawHandler(Messenger):
             x, log_prob = _normal_draw(base, len(q.batch_shape))
             if self.in_guide and self.tracker is None and not (masks or layers.transforms):
                 self.log_probs[name] = log_prob
+        elif recipe and recipe.family is Bernoulli and not reparameterised:
+            x = _bernoulli_draw(base)
         else:
             x = self.layout.draw(base, reparameterised)
 
-        carrier = self.requests.carrier if self.in_guide else None
-        if carrier is not None and recipe and recipe.family in (Bernoulli, OneHotCategorical):
+        kind = UNITS.get(recipe.family) if recipe and self.in_guide else None
+        units, carrier = None, self.requests.carrier
+        if kind is not None and self.requests.trapezoid:
+            units = kind(base.logits, len(q.event_shape))
+            x, reparameterised = units.differentiable(x), True
+        elif kind is not None and carrier is not None:
             size = q.event_shape.numel()
             if wants_gradients(self.layout.count, size // base.event_shape.numel(), size):
                 x, self.carried = x + carrier, True
@@ -209,6 +225,13 @@ class DrawHandler(Messenger):
             self.tracker.inherit(x, frozenset({name}))
         untouched = self.tripwire is not None and not self.tripwire.tripped
         value, log_jacobian = (x, None) if whole else layers.transform(x)
+        if units is not None:
+            terms = units.path_log_probs(x)
+            for mask in masks:
+                terms = terms * padded(mask, terms.dim())
+            self.log_probs[name] = units.total(terms, keepdim=False)
+            # A recording refuses watched draws. Coins are watched only to warn, which is done.
+            value = x if self.requests.recorded and kind is UNITS[Bernoulli] else watched(x)
         return Draw(
             q, masks, base, recipe, reparameterised, x, value, log_jacobian, parents, untouched
         )
@@ -251,6 +274,13 @@ def _normal_draw(q: Any, batch_dims: int) -> tuple[Tensor, Tensor]:
     if log_prob.dim() > batch_dims:
         log_prob = log_prob.sum(tuple(range(batch_dims, log_prob.dim())))
     return q.loc.addcmul(noise, q.scale), log_prob
+
+
+def _bernoulli_draw(q: Any) -> Tensor:
+    """The draw that torch would make from the same random numbers, in a third of the time."""
+    probs = q.probs.detach()
+    dtype = probs.dtype if probs.element_size() >= 4 else torch.float32
+    return (torch.rand(probs.shape, dtype=dtype, device=probs.device) < probs).to(probs.dtype)
 
 
 def _watch(tripwire: Tripwire, continuation: Callable | None, msg: dict) -> None:

@@ -53,7 +53,7 @@ class Layout:
     def lift(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
         """An ordinary tensor whose first dimension is the particles, or 1 if they share it."""
         tensor, dim = self.locate(tensor, event_dim)
-        return tensor[None] if dim is None else tensor.movedim(dim, 0)
+        return tensor[None] if dim is None else _first(tensor, dim)
 
     def total(self, scalar: Tensor) -> Tensor:
         """The sum over the particles of what was summed inside the run."""
@@ -138,6 +138,10 @@ class _MappedBuffers(TorchFunctionMode):
 
     def _spread(self, tensor: Tensor) -> Tensor:
         return tensor + self.index.new_zeros((), dtype=tensor.dtype, device=tensor.device)
+
+
+def _first(tensor: Tensor, dim: int) -> Tensor:
+    return tensor if dim % tensor.dim() == 0 else tensor.movedim(dim, 0)
 
 
 def _dirichlet(concentration: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class Program:
 
 
 class NestingNeeded(Exception):
-    """Raised by a run with no ``max_plate_nesting`` that met a site marked for enumeration.
+    """Raised by a run that was not ready to enumerate, and met a site marked for enumeration.
 
     Attributes:
         nesting: The value with which to run the program again.
@@ -47,9 +47,15 @@ class NestingNeeded(Exception):
         self.nesting = nesting
 
 
-def trace_terms(program: Program, handler: DrawHandler, max_plate_nesting: float) -> list[Term]:
-    """Runs the program for one particle, with Pyro's checks. The guide's terms come first."""
-    if max_plate_nesting == math.inf or isinstance(poutine.unwrap(program.guide), Messenger):
+def trace_terms(
+    program: Program, handler: DrawHandler, max_plate_nesting: float, enumerates: bool = True
+) -> list[Term]:
+    """Runs the program for one particle, with Pyro's checks. The guide's terms come first.
+
+    A program that is known not to mark any site runs sooner if ``enumerates`` is false.
+    """
+    is_plain = not enumerates or max_plate_nesting == math.inf
+    if is_plain or isinstance(poutine.unwrap(program.guide), Messenger):
         return _trace_branch(program, handler, max_plate_nesting, None)
     branches = Branches(-1 - int(max_plate_nesting), handler.layout.buffers)
     terms = [
@@ -98,6 +104,7 @@ def _trace_branch(
                 model_trace = poutine.trace(replayed).get_trace(*args, **kwargs)
 
         marked = _marked_sites(model_trace, guide_trace)
+        handler.marked |= bool(marked)
         if marked and interleaved:
             raise ValueError(
                 f"The sites {marked} are marked for enumeration, which a GuideMessenger does not "
