@@ -1,4 +1,4 @@
-"""`fit` on random effects with 100,000 groups, against AutoNormal. Takes five minutes; POSIX."""
+"""`fit` on random effects with 100,000 groups, against AutoNormal. POSIX."""
 
 import argparse
 import multiprocessing
@@ -15,7 +15,8 @@ from harness import Model, peak_gigabytes, timed
 import torch_cvvb as cvvb
 
 ROWS_PER_GROUP, SEEDS = 5, 3
-RATES, LENGTHS = (0.3, 0.1, 0.03), (125, 250, 500, 1000, 2000)
+RATES = (0.3, 0.1, 0.03)
+TUNED = {125: 0.3, 250: 0.3, 500: 0.3, 1000: 0.1, 2000: 0.1}  # for each length, by --tune
 MARGINS = (0.01, 0.003)  # nats a group below fit's ELBO, at which AutoNormal counts as arrived
 
 
@@ -57,7 +58,9 @@ def run_fit(groups: int) -> tuple[float, float, float, float]:
 def run_adam(model: Model, rate: float, steps: int) -> tuple[float, float, float]:
     pyro.set_rng_seed(0)
     guide = pyro.infer.autoguide.AutoNormal(model)
-    svi = harness.adam_svi(model, guide, rate, steps, decay=100)
+    svi = harness.adam_svi(
+        model, guide, rate, steps, 100, pyro.infer.JitTrace_ELBO(ignore_jit_warnings=True)
+    )
     _, seconds = timed(lambda: [svi.step() for _ in range(steps)])
     return score(model, guide), seconds, rate
 
@@ -65,7 +68,9 @@ def run_adam(model: Model, rate: float, steps: int) -> tuple[float, float, float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--groups", type=int, default=100_000)
-    groups = parser.parse_args().groups
+    parser.add_argument("--tune", action="store_true", help="find Adam's best rates again")
+    options = parser.parse_args()
+    groups = options.groups
     torch.set_num_threads(1)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         small, large = (pool.apply(run_fit, (size,)) for size in (groups // 10, groups))
@@ -78,8 +83,10 @@ def main() -> None:
     )
 
     model, runs = random_effects(groups), {}
-    for steps in LENGTHS:  # each length gets its own decay, and its own best rate
-        runs[steps] = max(run_adam(model, rate, steps) for rate in RATES)
+    for steps, tuned in TUNED.items():  # each length gets its own decay, and its own best rate
+        runs[steps] = max(
+            run_adam(model, rate, steps) for rate in (RATES if options.tune else [tuned])
+        )
         if runs[steps][0] > large[3] - MARGINS[-1] * groups:
             break
     harness.print_table(
