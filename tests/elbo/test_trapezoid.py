@@ -94,6 +94,7 @@ def test_it_goes_through_one_layer_to_the_next(way):
 
 
 def test_a_recording_gives_the_same():
+    layered_guide(5)  # A step that makes parameters uses more random numbers.
     results = []
     for kind in (TraceCV_ELBO, JitTraceCV_ELBO):
         elbo = trapezoid(kind)
