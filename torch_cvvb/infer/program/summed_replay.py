@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from pyro.distributions.util import is_identically_one, scale_and_mask
+from pyro.poutine.runtime import _ENUM_ALLOCATOR
 from torch import Tensor
 
 from .enumeration import Enumerator, Sums
@@ -29,11 +30,13 @@ class SummedReplay(Replay):
 
     def __enter__(self) -> Self:
         super().__enter__()
+        self._allocation = dict(vars(_ENUM_ALLOCATOR))  # an ELBO around a guide may be using it
         self._enumerator = _ScopedEnumerator(self.structure.summation).__enter__()
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._enumerator.__exit__(*error)
+        vars(_ENUM_ALLOCATOR).update(self._allocation)
         super().__exit__(*error)
 
     def labels(self) -> Tensors:

@@ -119,23 +119,33 @@ class Guide(PyroModule):
                 stack.enter_context(plates[plate.name])
             return stack
 
-        draws = self._sample_own(indices, inside)
+        def hand_on(site: Site, value: Tensor, change: Tensor | None) -> None:
+            with inside(site):
+                if not (site.discrete or site.direct):
+                    log_density = 0.0 if change is None else -change
+                    delta = dist.Delta(value, log_density, len(site.event_shape))
+                    value = pyro.sample(site.name, delta)
+                elif change is not None:
+                    pyro.factor(f"{site.name}_idle", -change, has_rsample=True)
+            values[site.name] = value
+
+        draws, values = self._sample_own(indices, inside), Tensors()
+        # Only the model itself knows a support or a mask that changes from run to run.
+        late = [n for n, site in latent.items() if site.masked or (site.moving and site.dependent)]
+        for name, site in latent.items():
+            if name in draws and name not in late:
+                hand_on(site, *site.constrain(draws[name]))
         if target.structure.summed:
             given = partial(conditionals, draws=dict(draws), indices=indices, mapper=self._mapper)
             for name, conditional in self._at(args, kwargs, given).items():
                 with inside(latent[name]):
-                    draws[name] = pyro.sample(name, conditional(draws))
-        values, changes = self._constrain(draws, indices, args, kwargs)
-        for name, site in latent.items():
-            change = changes[name]
-            with inside(site):
-                if not (site.discrete or site.direct):
-                    delta = dist.Delta(
-                        values[name], 0.0 if change is None else -change, len(site.event_shape)
-                    )
-                    values[name] = pyro.sample(name, delta)
-                elif change is not None:
-                    pyro.factor(f"{name}_idle", -change, has_rsample=True)
+                    values[name] = draws[name] = pyro.sample(name, conditional(draws))
+        if late:
+            replay = partial(Runner.run, draw=draws, batches=indices, score=False, selected=True)
+            with validation(False):
+                run = self._at(args, kwargs, replay)
+            for name in late:
+                hand_on(latent[name], run.values[name], run.changes[name])
         return {name: values[name] for name in latent}
 
     def median(self, *args: Any, **kwargs: Any) -> Tensors:
@@ -266,21 +276,6 @@ class Guide(PyroModule):
         if site.discrete or site.direct:
             return pyro.sample(site.name, member)
         return pyro.sample(f"{site.name}_unconstrained", member, infer=_AUXILIARY)
-
-    def _constrain(
-        self, draws: Tensors, indices: Tensors, args: tuple, kwargs: dict
-    ) -> tuple[Tensors, dict[str, Tensor | None]]:
-        """Only the model itself knows a support or a mask that changes from run to run."""
-        (target,) = self._target
-        latent = target.structure.latent
-        if any(site.masked or (site.moving and site.dependent) for site in latent.values()):
-            with validation(False):
-                run = self._at(
-                    args, kwargs, lambda m: m.run(draws, indices, score=False, selected=True)
-                )
-            return run.values, run.changes
-        pairs = {name: site.constrain(draws[name]) for name, site in latent.items()}
-        return {n: pair[0] for n, pair in pairs.items()}, {n: p[1] for n, p in pairs.items()}
 
     def _at(self, args: tuple, kwargs: dict, use: Callable[[Runner], Any]) -> Any:
         """Uses the model at the guide's arguments, or at the fitted ones if those lack the data."""
