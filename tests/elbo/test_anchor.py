@@ -98,6 +98,24 @@ def test_a_change_after_the_sweep_adds_no_bias(change, cls):
     assert_unbiased(torch.stack(samples), truth)
 
 
+@pytest.mark.parametrize("cls", [TraceCV_ELBO, JitTraceCV_ELBO])
+def test_a_change_to_one_row_of_an_argument_drops_the_anchor(cls):
+    problem, elbo = Regression(), cls(2)
+
+    def model(y):
+        problem.model()
+
+    def guide(y):
+        problem.guide()
+
+    for step in range(12):
+        elbo.loss_and_grads(model, guide, problem.y.clone() if step < 9 else problem.y)
+    assert "model/anchor.on" in elbo.state_dict()
+    problem.y[7] += 1
+    elbo.loss_and_grads(model, guide, problem.y)
+    assert "model/anchor.on" not in elbo.state_dict()
+
+
 def test_a_guide_that_reads_the_batch_gets_no_anchor():
     problem, elbo = Regression(), TraceCV_ELBO(2)
 

@@ -111,6 +111,8 @@ def test_new_parameters_handlers_and_hooks_are_heeded():
         results.append(steps())
         with poutine.scale(scale=3.0):
             results.append(steps())
+        pyro.param("x_scale").unconstrained().requires_grad_(False)
+        results.append(steps())
         pyro.param("x_loc").unconstrained().register_hook(lambda gradient: gradient / 2)
         return [*results, steps()]
 

@@ -7,9 +7,11 @@ sweep over the data gives G at an *anchor* θ₀. The estimate at a draw θ is t
 
 whose noise shrinks with the distance from θ₀. The anchor and the weight w come from earlier steps,
 so the correction has mean zero. The sweep also keeps each row's density. A step that finds other
-densities at θ₀, because the data or the model have changed, drops the anchor.
+densities at θ₀, because the data or the model have changed, drops the anchor, and so does one
+whose arguments are not the sweep's.
 """
 
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,12 +19,14 @@ import torch
 from torch import Tensor
 
 from ...estimators.surrogate import Memory, State
+from ...private import version
 from ..program.minibatches import FixedModel, batches_per_call
+from ..program.recording.trees import flatten
 from ..program.tracing import Program
 from .controls import Controls
 from .runs import Run
 
-__all__ = ["anchor_is_on", "apply_anchor", "tend_anchor"]
+__all__ = ["Arguments", "anchor_is_on", "apply_anchor", "tend_anchor"]
 
 _FEWEST_STEPS = 5  # between sweeps, each of which also costs the Python of a run or two
 _WORTH = 0.5  # the share of the noise that may be left, since the anchor's run doubles the Python
@@ -44,6 +48,31 @@ class _Schedule(NamedTuple):
     interval: float
     cost: float
     fresh: float
+
+
+class Arguments:
+    """Drops an anchor when the tensors passed to its program change, if only in one row."""
+
+    def __init__(self) -> None:
+        self._checked: list[tuple[Tensor, int]] = []
+        self._against: Tensor | None = None
+
+    def __getstate__(self) -> dict:
+        return {"_checked": [], "_against": None}
+
+    def check(self, memory: Memory, prefix: str, program: Program) -> None:
+        """Reads the data only if they are other tensors than last time, or have been written to."""
+        expected = memory.states.get(f"{prefix}/anchor", {}).get("checksums")
+        if expected is None:
+            return
+        now = [(x, -1 if x.is_inference() else version(x)) for x in _tensors(program)]
+        same = expected is self._against and len(now) == len(self._checked)
+        pairs = zip(now, self._checked, strict=True)
+        if same and all(x is y and m == n >= 0 for (x, m), (y, n) in pairs):
+            return
+        if not torch.equal(_checksums(program), expected.cpu()):
+            memory.forget([f"{prefix}/anchor"])
+        self._checked, self._against = now, expected
 
 
 def anchor_is_on(memory: Memory, prefix: str) -> bool:
@@ -145,7 +174,21 @@ def _sweep(program: Program, nesting: float, state: State) -> tuple[State, bool]
         return {}, True
     anchor = {"rows": rows, **_entries("value", values), **_entries("gradient", gradients)}
     finite = all(x.isfinite().all() for x in anchor.values())
-    return (anchor | _entries("parameter", parameters) if finite else {}), mapped
+    anchor |= {"checksums": _checksums(program), **_entries("parameter", parameters)}
+    return (anchor if finite else {}), mapped
+
+
+def _tensors(program: Program) -> list[Tensor]:
+    tensors: list[Tensor] = []
+    flatten((program.args, program.kwargs), tensors)
+    return [tensor for tensor in tensors if tensor.layout is torch.strided]
+
+
+def _checksums(program: Program) -> Tensor:
+    arrays = (x.detach().cpu().contiguous().view(-1).view(torch.uint8) for x in _tensors(program))
+    return torch.tensor(
+        [zlib.crc32(x.numpy().data) for x in arrays], dtype=torch.long, device="cpu"
+    )
 
 
 def _centre(parts: Sequence[Tensor]) -> Tensor:

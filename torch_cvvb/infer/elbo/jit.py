@@ -83,6 +83,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         if is_ordinary or not (torch.is_grad_enabled() and particles.proven):
             return super()._step(program, into_grads)
 
+        self._arguments.check(self._memory, name_of(program.model), program)
         start, prefix = RandomState(foreign=False), f"{name_of(program.model)}/"
         states = {key: x for key, x in self._memory.states.items() if key.startswith(prefix)}
         states.pop(
@@ -133,7 +134,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         if any(tensor.requires_grad for tensor in tensors):
             arguments = unflatten(form, (tensor.detach() for tensor in tensors))
         key = (
-            tuple(id(parameter) for _, parameter in pyro.get_param_store().named_parameters()),
+            tuple((id(x), x.requires_grad) for x in _parameters(program)),
             tuple(map(_contents, (*program.args, *program.kwargs.values()))),
             tuple(getattr(fn, "training", None) for fn in (program.model, program.guide)),
             self.num_particles,
@@ -232,6 +233,15 @@ def _call(
     *extra: Any,
 ) -> Any:
     return pure(elbo, Program(model, guide, args, kwargs), *extra)
+
+
+def _parameters(program: Program) -> list[Tensor]:
+    """Those in Pyro's store, and a model's and guide's own if they keep them out of it."""
+    parameters = [parameter for _, parameter in pyro.get_param_store().named_parameters()]
+    if pyro.settings.get("module_local_params"):
+        modules = (fn for fn in (program.model, program.guide) if isinstance(fn, torch.nn.Module))
+        parameters += [parameter for module in modules for parameter in module.parameters()]
+    return parameters
 
 
 def _updated(state: State, changes: dict[str, Tensor | None]) -> State:

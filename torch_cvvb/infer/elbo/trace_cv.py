@@ -16,7 +16,7 @@ from torch.distributions import Distribution
 from ...estimators import DeltaCV, Estimator, QuadraticCV, Trapezoid
 from ...estimators.surrogate import Memory
 from ..program.tracing import Program
-from .anchor import tend_anchor
+from .anchor import Arguments, tend_anchor
 from .chosen import ChosenControls
 from .controls import Choice, Controls
 from .dormancy import Schedule, schedule_key
@@ -75,6 +75,7 @@ class TraceCV_ELBO(ELBO):
         self.estimator = estimator
         self._memory = Memory()
         self._particles: dict[str, Particles] = {}
+        self._arguments = Arguments()
         self._choices: dict[str, Choice] = {}
 
     def __call__(self, model: torch.nn.Module, guide: torch.nn.Module) -> torch.nn.Module:
@@ -137,6 +138,7 @@ class TraceCV_ELBO(ELBO):
     def _step(self, program: Program, into_grads: bool) -> Tensor:
         if not torch.is_grad_enabled():
             return self._evaluate(program)
+        self._arguments.check(self._memory, name_of(program.model), program)
         controls = self._controls_for(program, self._memory, self._schedule_for(program))
         with self._particles_for(program) as particles:
             loss = gradient_step(self, program, particles, controls, into_grads)
