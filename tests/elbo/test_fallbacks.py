@@ -97,6 +97,17 @@ def test_an_error_in_every_backward_pass_is_the_programs_own():
     elbo.loss_and_grads(model, guide, False)
 
 
+def test_a_density_that_cannot_be_mapped_is_named():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        emissions = dist.Normal(torch.stack([x, -x]), 1.0)
+        chain = dist.DiscreteHMM(torch.zeros(2), torch.eye(2), emissions)
+        pyro.sample("y", chain, obs=torch.ones(4))
+
+    with pytest.warns(UserWarning, match="run in a loop.*site 'y'"):
+        TraceCV_ELBO(2).loss(model, lambda: pyro.sample("x", normal("x")))
+
+
 def assert_same_mean_gradient(model, guide, options, steps=40):
     case = Case(model, guide, None)
     theirs = gradients(Trace_ELBO(100, vectorize_particles=True), case, steps)

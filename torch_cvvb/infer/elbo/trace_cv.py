@@ -1,6 +1,5 @@
 """The ELBO that users put where ``Trace_ELBO`` was."""
 
-import numbers
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...estimators import DeltaCV, Estimator, QuadraticCV, Trapezoid
+from ...estimators.checks import check_arguments
 from ...estimators.surrogate import Memory
 from ..program.tracing import Program
 from .anchor import Arguments, tend_anchor
@@ -67,10 +67,7 @@ class TraceCV_ELBO(ELBO):
 
     def __init__(self, *args: Any, estimator: Estimator | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        if not isinstance(self.num_particles, numbers.Integral) or self.num_particles < 1:
-            raise ValueError(
-                f"num_particles must be a positive integer, not {self.num_particles!r}."
-            )
+        check_arguments(estimator, self.num_particles, "num_particles")
         _check_estimator(estimator, int(self.num_particles))
         self.estimator = estimator
         self._memory = Memory()
@@ -180,14 +177,9 @@ class TraceCV_ELBO(ELBO):
         return get_importance_trace("flat", self.max_plate_nesting, model, guide, args, kwargs)
 
 
-def _check_estimator(estimator: object, num_particles: int) -> None:
+def _check_estimator(estimator: Estimator | None, num_particles: int) -> None:
     if estimator is None:
         return
-    if not isinstance(estimator, Estimator):
-        raise ValueError(
-            "estimator must be None or an instance from torch_cvvb.estimators, such as "
-            f"QuadraticCV(), RegressionCV() or Covariance(), but got {estimator!r}."
-        )
     if isinstance(estimator, DeltaCV):
         warnings.warn(
             "DeltaCV expands log p as a function of one site, which a Pyro program does not give. "

@@ -97,6 +97,9 @@ def term_of(
             shapes = trace.format_shapes(last_site=site["name"])
             message = f"Error while computing {method} at site '{site['name']}':\n{error}\n{shapes}"
             raise ValueError(message) from error
+        except RuntimeError as error:  # its traceback has no line of the user's
+            error.args = (f"in the density of site '{site['name']}', {error}",)
+            raise
 
     if isinstance(result, Tensor) or method == "log_prob":
         log_prob = scale_and_mask(result, site["scale"], site["mask"])
