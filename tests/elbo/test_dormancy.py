@@ -103,6 +103,24 @@ def test_a_surrogate_rests_while_it_is_of_no_use_and_wakes_when_it_is():
     assert estimators(130)[-60:] == ["QuadraticCV"] * 60
 
 
+def test_dependencies_are_not_tracked_once_amortised_sites_have_rested():
+    encoder, tracked = torch.nn.Linear(50, 2), []
+
+    def model(x):
+        for name in "ab":  # The cost of a does not depend on b, which only a tracker can tell.
+            pyro.factor(f"{name} fit", pyro.sample(name, dist.Bernoulli(0.3)))
+
+    def guide(x):
+        tracked.append(torch.overrides.has_torch_function([x]))
+        for name, logit in zip("ab", pyro.module("encoder", encoder)(x), strict=True):
+            pyro.sample(name, dist.Bernoulli(logits=logit))
+
+    elbo = TraceCV_ELBO()
+    for _ in range(20):
+        elbo.loss_and_grads(model, guide, torch.randn(50))
+    assert tracked[-16:] == [True] * 2 + [False] * 14
+
+
 def resting(elbo, model, by_path):
     schedule = dormancy.Schedule(True, 100, 100, 6, (zlib.crc32(b"z"),) * by_path)
     elbo.load_state_dict({f"{model.__name__}/dormancy.schedule": schedule.state()["schedule"]})

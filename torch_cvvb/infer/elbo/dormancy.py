@@ -67,13 +67,19 @@ class Schedule(NamedTuple):
         """Whether this step ends with a :meth:`verdict`. Otherwise the next is :meth:`ticked`."""
         return self.left == 1 and not self.dormant
 
+    @property
+    def may_track(self) -> bool:
+        """Whether to look for dependencies, which doubles a step: not if amortised sites rested."""
+        return not (self.last_rest and self.trial == _GLANCE)
+
     def takes_path(self, site: Site) -> bool:
         """Whether a reparameterised site gets the path derivative, or else Pyro's estimator."""
         return _code(site) in self.by_path
 
     def uncounted(self) -> "Schedule":
         """All that a step needs if it is not to count, which is the same for many in a row."""
-        return Schedule(self.dormant, 0, by_path=self.by_path if self.dormant else ())
+        by_path = self.by_path if self.dormant else ()
+        return Schedule(self.dormant, 0, by_path=by_path)
 
     def ticked(self) -> "Schedule":
         """The schedule a step later."""

@@ -94,6 +94,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         inputs = [tensor for tensor in tensors if tensor.requires_grad]
         # A tripwire cannot be recorded, and a tracker costs a replay nothing.
         track = tracks(states.get(f"{prefix}tracking", {})) or self.num_particles == 1
+        track &= schedule is None or schedule.may_track
         wanted = tuple(tensor.requires_grad for tensor in tensors)
         phase = None if schedule is None else tuple(schedule.uncounted())
         result = self._replay(JitTraceCV_ELBO._pure_step, program, states, track, wanted, phase)

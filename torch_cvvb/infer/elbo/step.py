@@ -79,7 +79,7 @@ def _attempt(
     tracking = controls.memory.draft(key, None, controls.drafts)
     if not tracking:
         tracking["needless_for"] = torch.tensor(_NO_SITES, device="cpu")
-    track = tracks(tracking)
+    track = tracks(tracking) and (controls.schedule is None or controls.schedule.may_track)
     if not (into_grads or particles.proven):
         rehearse(_try_backward, elbo, program, particles, controls, track)
     runs = particles.run(elbo, program, controls, track)
