@@ -1,0 +1,85 @@
+"""What a step costs when `TraceCV_ELBO` replaces `Trace_ELBO`, with one particle and a network.
+
+The method is in docs/benchmarks.md. Prints a Markdown table, and exits with status 1 if a target
+is missed.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from statistics import fmean, median
+
+import harness
+import pyro
+import torch
+from pyro.infer import ELBO, SVI, Trace_ELBO
+from swap_models import PROGRAMS, Program
+from torch.nn.utils import parameters_to_vector
+
+import torch_cvvb as cvvb
+
+LIMIT = 1.07
+RATE, WARM_UP, STEPS, TURN, REPEATS = 0.003, 20, 440, 4, 30
+
+
+def step_times(program: Program, ours: ELBO, clock: Callable[[], float]) -> tuple[float, float]:
+    """The seconds that Pyro's step takes, and ours over that. They train one model, in turns."""
+    model, guide, arguments = program
+    optimizer = pyro.optim.Adam({"lr": RATE})
+    both = [SVI(model, guide, optimizer, elbo) for elbo in (Trace_ELBO(), ours)]
+
+    def turn(svi: SVI) -> float:
+        start = clock()
+        for _ in range(TURN):
+            svi.step(*arguments())
+        return (clock() - start) / TURN
+
+    times = [[turn(svi) for svi in both] for _ in range((WARM_UP + STEPS) // TURN)]
+    theirs, mine = zip(*times[WARM_UP // TURN :], strict=True)
+    # Means, and not medians, since the surrogates' trials are few and dear.
+    return median(theirs), fmean(mine) / fmean(theirs)
+
+
+def variance(program: Program, elbo: ELBO) -> float:
+    """That of the gradient, as a geometric mean over the tensors, with a fresh batch each time."""
+    model, guide, arguments = program
+    parameters = [value for _, value in pyro.get_param_store().named_parameters()]
+    gradients = []
+    for _ in range(REPEATS):
+        elbo.loss_and_grads(model, guide, *arguments())
+        gradients.append(parameters_to_vector(p.grad for p in parameters))
+        for parameter in parameters:
+            parameter.grad = None
+    each = torch.stack(gradients).var(0).split([p.numel() for p in parameters])
+    return torch.stack([part.sum() for part in each]).log().mean().exp().item()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cpu-time", action="store_true", help="the clock for a busy machine")
+    parser.add_argument("--no-validation", action="store_true", help="switch Pyro's checks off")
+    parser.add_argument("--only", nargs="+", choices=PROGRAMS, default=PROGRAMS, metavar="MODEL")
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    pyro.enable_validation(not args.no_validation)
+
+    rows, targets = [], {}
+    for name in args.only:
+        pyro.clear_param_store()
+        pyro.set_rng_seed(0)
+        program, ours = PROGRAMS[name](), cvvb.TraceCV_ELBO()
+        clock = time.process_time if args.cpu_time else time.perf_counter
+        seconds, cost = step_times(program, ours, clock)
+        estimators = sorted({site.estimator for site in ours.report().values()})
+        gain = variance(program, Trace_ELBO()) / variance(program, ours)
+        rows.append([name, f"{1000 * seconds:.1f}", f"{cost:.2f}", f"{gain:.2f}", *estimators[:1]])
+        claim = f"{name}: a step costs at most {LIMIT} times as much, or the variance repays it"
+        targets[claim] = cost <= max(LIMIT, gain)
+    header = ["model", "`Trace_ELBO`, ms", "our step over that", "its variance over ours"]
+    harness.print_table([*header, "estimator at the end"], rows)
+    harness.report(targets)
+
+
+if __name__ == "__main__":
+    main()
