@@ -1,0 +1,61 @@
+"""The methods that vae.py compares, and the settings that its search found for them."""
+
+from functools import partial
+
+from pyro.infer import Trace_ELBO
+from vae_models import MODELS
+from vae_ours import Ours, vectorised
+from vae_peers import RLOO, DisARM, DoubleCV, GumbelSoftmax, OrdinaryRLOO, StraightThrough
+from vae_training import Entry, Method
+
+from torch_cvvb import TraceCV_ELBO
+from torch_cvvb.estimators import Trapezoid
+
+TRAPEZOID = Method("`Trapezoid()`", partial(Ours, Trapezoid()), False, 1)
+DEFAULT = Method("`kl`'s default", partial(Ours, None), True, 2)
+GUMBEL = Method("Gumbel-softmax", GumbelSoftmax, False, 1)
+STRAIGHT = Method("straight-through", StraightThrough, False, 1)
+PLAIN = Method("RLOO", RLOO, True, 2)
+ORDINARY = Method("RLOO by `torch.distributions`", OrdinaryRLOO, True, 2)
+ANTITHETIC = Method("DisARM", DisARM, True, 2)
+DOUBLE = Method("double control variates", DoubleCV, True, 2)
+TRACE = Method("`Trace_ELBO`", partial(vectorised, Trace_ELBO), True, 1)
+TRACE_CV = Method("`TraceCV_ELBO`", partial(vectorised, TraceCV_ELBO), True, 1)
+
+UNBIASED_PEERS = (PLAIN, ANTITHETIC, DOUBLE)
+LONG_ENOUGH = 15  # The seconds from which the long runs' settings are the nearer.
+
+# Searched at 60 s on the Bernoulli model only, and only for Gumbel-softmax and the double control
+# variates. The others take the rate and the draws of the one of those that is their rival.
+LONG: list[Entry] = [
+    (TRAPEZOID, {"rate": 0.004, "draws": 1}),
+    (GUMBEL, {"rate": 0.004, "draws": 1, "temperature": 0.35, "exact_kl": True}),
+    (STRAIGHT, {"rate": 0.008, "draws": 1, "exact_kl": False}),
+    (DEFAULT, {"rate": 0.008, "draws": 4}),
+    (DOUBLE, {"rate": 0.008, "draws": 4, "exact_kl": False}),
+    (PLAIN, {"rate": 0.008, "draws": 4, "exact_kl": False}),
+    (ANTITHETIC, {"rate": 0.008, "draws": 4, "exact_kl": False}),
+]
+
+# Each method's rate and draws at 3 s, for each model.
+QUICK = {
+    TRAPEZOID: [(0.016, 1), (0.008, 1), (0.016, 1)],
+    GUMBEL: [(0.016, 2), (0.008, 1), (0.016, 1)],
+    STRAIGHT: [(0.032, 1), (0.016, 2), (0.032, 1)],
+    DEFAULT: [(0.016, 2), (0.016, 4), (0.016, 4)],
+    DOUBLE: [(0.016, 4), (0.016, 2), (0.016, 4)],
+    PLAIN: [(0.016, 4), (0.016, 4), (0.008, 2)],
+    ANTITHETIC: [(0.008, 4), (0.016, 4), (0.016, 8)],
+    TRACE_CV: [(0.016, 4), (0.016, 4), (0.016, 4)],
+}
+
+
+def entries_for(name: str, seconds: float) -> tuple[list[Entry], bool]:
+    """The methods and settings for a model, and whether they are those of the long runs."""
+    if seconds >= LONG_ENOUGH:
+        return LONG, True
+    entries = []
+    for method, choices in QUICK.items():
+        rate, draws = choices[MODELS.index(name)]
+        entries.append((method, dict(LONG).get(method, {}) | {"rate": rate, "draws": draws}))
+    return entries, False
