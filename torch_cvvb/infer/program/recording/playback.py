@@ -1,6 +1,7 @@
 """Plays a tape so that a replay which fails leaves no trace, and checks it against the function."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -19,13 +20,12 @@ class Playback:
     """A tape, with the form of the result that its outputs fill.
 
     Attributes:
-        listing: The player that gives torch's own results.
         entries: How many numbers a replay computes.
         precision: The relative rounding error of the coarsest dtype among them.
     """
 
     def __init__(self, tape: Tape, form: Hashable) -> None:
-        self.tape, self.form, self.listing = tape, form, listing(tape)
+        self.tape, self.form = tape, form
         given = [*tape.inputs, *tape.held]
         self._held = [value.tensor for value in tape.held]
         self._changed = [given.index(value) for value in tape.changed]
@@ -37,6 +37,11 @@ class Playback:
         dtypes = {value.dtype for value in values if value.dtype.is_floating_point}
         self.precision = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
 
+    @cached_property
+    def listing(self) -> Player:
+        """The player that gives torch's own results."""
+        return listing(self.tape)
+
     def stale(self) -> list[Tensor]:
         """The tensors that were taken for constants, and have changed since."""
         return [tensor for tensor, seen in self.tape.frozen if version(tensor) != seen]
@@ -46,15 +51,17 @@ class Playback:
         given = [*inputs, *self._held]
         changed = [given[i] for i in self._changed]
         before = _State(changed, self.tape.generators) if changed or self._random else None
+        holds = False
         try:
             with below_autograd():
                 returned = player(*given)
                 holds = self._guards_hold(returned)
         except Exception:  # the ordinary run will raise it again, with a traceback that helps
-            holds = False
-        if not holds:
-            if before is not None:
+            return None
+        finally:
+            if before is not None and not holds:
                 before.restore()
+        if not holds:
             return None
         if changed:
             torch.autograd.graph.increment_version(changed)

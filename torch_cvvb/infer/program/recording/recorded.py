@@ -1,10 +1,12 @@
 """A function that runs the ordinary way, or from a recording when its count of calls repays one."""
 
+import gc
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -12,7 +14,7 @@ from torch import Tensor
 
 from ....private import inside_transform
 from ..mapping import RandomState
-from .fusion import NoKernelsError, fused
+from .fusion import fused
 from .listing import Player
 from .playback import Playback
 from .recorder import Recorder
@@ -29,7 +31,8 @@ _CALLS_TO_RECORD = 5
 _CALLS_TO_FUSE, _ENTRIES_PER_CALL = 25, 4000
 # A tape whose guards fail may have caught a rare branch, so there are a few attempts at another.
 _ATTEMPTS = 3
-_MISSES = 3  # a tape is dropped at this many failed replays, if they outnumber the others
+_MISSES = 3  # a tape is dropped at this many failed replays, of which two good ones forgive one
+_REPAID = 50  # replays, after which a tape that is dropped does not count as a failed attempt
 _ROUNDING = 100  # in units of the last place: some operators take another route when watched
 
 
@@ -47,11 +50,12 @@ class _Entry:
     horizon: int = 0  # the count that the calls are announced to reach
     attempts: int = 0
     hits: int = 0
-    misses: int = 0
+    misses: float = 0
     playback: Playback | None = None
     checked: bool = False
     fusion: Player | None = None
-    fusions: int = 0  # attempts at one
+    candidate: Player | None = None  # for that, until it passes a check
+    fusions: int = 0  # checks of it
 
     @property
     def ahead(self) -> int:
@@ -146,7 +150,10 @@ class Recorded:
             self._thawed |= {id(tensor): tensor for tensor in stale}
             self._drop(entry)
         if entry.playback is None:
-            return self._record(entry, form, inputs) if self._due(entry) else self.fn(*args)
+            if not self._due(entry):
+                return self.fn(*args)
+            with _collector_paused():
+                return self._record(entry, form, inputs)
         playback = entry.playback
         if not entry.checked:
             return self._check(entry, playback, inputs, args)
@@ -160,7 +167,7 @@ class Recorded:
             self.tier = "ordinary"
             self._miss(entry)
             return self.fn(*args)
-        entry.hits += 1
+        entry.hits, entry.misses = entry.hits + 1, max(0, entry.misses - 0.5)
         return unflatten(playback.form, iter(outputs))
 
     def _entry(self, signature: Hashable) -> _Entry:
@@ -202,13 +209,18 @@ class Recorded:
         return unflatten(entry.playback.form, (x.clone() for x in outputs))
 
     def _check(self, entry: _Entry, playback: Playback, inputs: list[Tensor], args: tuple) -> Any:
+        """Runs the function beside a replay. A fused one that passes spares making the listing."""
+        player = None
+        if not entry.fusions and self._repays_fusion(entry, playback):
+            player = self._fused(entry, playback)
         tolerance = _ROUNDING * playback.precision
-        result, agrees = playback.check(playback.listing, inputs, lambda: self.fn(*args), tolerance)
-        if agrees is None:
+        ordinary = partial(self.fn, *args)
+        result, agrees = playback.check(player or playback.listing, inputs, ordinary, tolerance)
+        if agrees:
+            entry.checked, entry.fusion = True, player
+        elif agrees is None:
             self._miss(entry)
-        elif agrees:
-            entry.checked = True
-        else:
+        elif player is None:
             self._drop(entry, "a replay differs from an ordinary run")
         return result
 
@@ -228,32 +240,39 @@ class Recorded:
             outputs = playback.play(playback.listing, inputs)
             return outputs and unflatten(playback.form, iter(outputs))
 
+        if (player := self._fused(entry, playback)) is None:
+            return playback.play(playback.listing, inputs)
+        # Sums run in another order, and an ill-conditioned program magnifies that.
+        _, agrees = playback.check(player, inputs, listed, playback.precision**0.4)
+        if agrees:
+            entry.fusion = player
+        elif entry.fusions == _ATTEMPTS and self.compile is True:
+            self._warn("its results would differ", "be compiled")
+        return outputs
+
+    def _fused(self, entry: _Entry, playback: Playback) -> Player | None:
         entry.fusions += 1
         try:
-            player = fused(playback.tape, self.compiling)
-        except (NoKernelsError, NotImplementedError) as error:
-            entry.fusions, reason = _ATTEMPTS, str(error)
-            listed()
-        else:
-            # Sums run in another order, and an ill-conditioned program magnifies that.
-            _, agrees = playback.check(player, inputs, listed, playback.precision**0.4)
-            entry.fusion, reason = player if agrees else None, "its results would differ"
-        if entry.fusion is None and entry.fusions == _ATTEMPTS and self.compile is True:
-            self._warn(reason, "be compiled")
-        return outputs
+            with _collector_paused():
+                entry.candidate = entry.candidate or fused(playback.tape, self.compiling)
+        except Exception as error:  # whatever it is, the listing still serves
+            entry.fusions = _ATTEMPTS
+            if self.compile is True:
+                self._warn(str(error), "be compiled")
+        return entry.candidate
 
     def _miss(self, entry: _Entry) -> None:
         entry.misses += 1
-        if entry.misses >= _MISSES and entry.misses > entry.hits:
+        if entry.misses >= _MISSES:
             self._drop(entry, "it reads numbers that change from a tensor, as .item() and if do")
 
     def _drop(self, entry: _Entry, reason: str | None = None) -> None:
-        entry.playback, entry.checked, entry.fusion = None, False, None
-        entry.hits = entry.misses = entry.fusions = 0
-        if reason is None:
+        if reason is None or entry.hits >= _REPAID:
             entry.attempts = 0
         elif entry.attempts >= _ATTEMPTS:
             self._warn(reason)
+        entry.playback, entry.checked, entry.fusion, entry.candidate = None, False, None, None
+        entry.hits = entry.misses = entry.fusions = 0
 
     def _warn(self, reason: str, what: str = "use a recording") -> None:
         if self.name is not None and reason not in self._warned:
@@ -263,6 +282,18 @@ class Recorded:
                 "runs more slowly.",
                 stacklevel=2,
             )
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A long tape is many small objects, which set off collections that double the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _signature(inputs: Sequence[Tensor]) -> Hashable:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ....private import DispatchMode, memory_of, unmapped
+from ....private import DispatchMode, entry_point, memory_of, unmapped
 from .operators import traits
 from .tape import Call, Tape, Value, values_in
 from .trees import flatten
@@ -54,39 +54,37 @@ class Recorder(DispatchMode):
             result = fn()
         outputs: list[Tensor] = []
         flatten(result, outputs)
-        if self.obstacle is None:
-            self._watch(lambda: self.tape.outputs.extend(map(self._value, outputs)))
+        self._watch(self.tape.outputs.extend, map(self._value, outputs))
         return result
 
     def guard(self, tensor: Tensor) -> None:
         """Notes that the rest of the run holds only for these numbers in the tensor."""
-        if self.obstacle is None:
-            self._watch(lambda: self._guard(tensor))
+        self._watch(self._guard, tensor)
 
     def __torch_dispatch__(
         self, op: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        call = None if self.obstacle else self._watch(lambda: self._before(op, args, kwargs))
+        call = self._watch(self._before, op, args, kwargs)
         try:
-            result = op(*args, **kwargs)
+            result = entry_point(op)(*args, **kwargs)
         except Exception:
             self.obstacle = self.obstacle or f"it carries on after an error in {op}"
             raise
         if call is not None:
-            self._watch(lambda: self._after(call, result, args, kwargs))
+            self._watch(self._after, call, result, args, kwargs)
         return result
 
-    def _watch(self, action: Callable[[], Any]) -> Any:
+    def _watch(self, action: Callable[..., Any], *args: Any) -> Any:
         try:
-            return action()
+            return None if self.obstacle else action(*args)
         except Exception as error:
-            self.obstacle = str(error).partition("\n")[0]
+            self.obstacle = str(error).partition("\n")[0] or type(error).__name__
             return None
 
     def _before(self, op: Any, args: tuple, kwargs: dict[str, Any]) -> Call | None:
         kind = traits(op)
-        if op.namespace == "profiler":
+        if kind.name.startswith("profiler::"):
             return None
         if kind.name == "lift_fresh":
             literal = aten.clone.default(args[0])

@@ -25,16 +25,15 @@ def simplify(tape: Tape, constants: Collection[Value]) -> Tape:
     """Folds what follows from the held ``constants``, merges repeats and drops what is unused."""
     written = {value.memory for call in tape.calls for value in call.writes}
     external = {*tape.inputs, *tape.held}
+    recorded = [*external, *(v for call in tape.calls for v in call.results if v is not None)]
     changed = {value.base for call in tape.calls for value in call.writes} & external
     constants = {value for value in constants if value.memory not in written}
     tape = replace(tape, changed=[v for v in (*tape.inputs, *tape.held) if v in changed])
     addressed = {c.reads[0].memory for c in tape.calls if "as_strided" in traits(c.op).name}
     tape = _prune(_merge(_fold(tape, constants), written | addressed))
     tape = _own_outputs(tape)
-    for call in tape.calls:
-        for value in filter(None, call.results):
-            value.tensor = None
-    for value in tape.inputs:
+    # Values refer to themselves, so their tensors would otherwise wait for the garbage collector.
+    for value in {*recorded, *tape.outputs}.difference(tape.held):
         value.tensor = None
     return tape
 

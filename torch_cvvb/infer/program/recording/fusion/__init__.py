@@ -4,7 +4,6 @@
 the one compilation serves every program, and preparing a tape takes about as long as recording it.
 """
 
-from .library import NoKernelsError
 from .player import fused
 
-__all__ = ["NoKernelsError", "fused"]
+__all__ = ["fused"]

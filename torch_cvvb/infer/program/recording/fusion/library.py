@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 
-__all__ = ["NoKernelsError", "kernels"]
+__all__ = ["kernels"]
 
 _SOURCE = Path(__file__).with_name("kernels.cpp")
 # Not -ffast-math: infinities and NaNs have to come out as they do in torch.
@@ -30,24 +30,24 @@ _PATIENCE = 120  # seconds
 _loaded: dict[tuple[str, ...], Any] = {}  # for each compiler, the function or why there is none
 
 
-class NoKernelsError(RuntimeError):
-    """The kernels cannot be had on this machine."""
-
-
 def kernels(compiling: Callable[[], AbstractContextManager]) -> Callable[..., int]:
-    """The function ``run`` of kernels.cpp. A compilation runs in the given context."""
+    """The function ``run`` of kernels.cpp. A compilation runs in the given context.
+
+    Raises:
+        RuntimeError: If the kernels cannot be had on this machine.
+    """
     names = [os.environ["CXX"]] if os.environ.get("CXX") else ["c++", "g++", "clang++"]
     commands = (tuple(shlex.split(name)) for name in names)
     compiler = next((command for command in commands if shutil.which(command[0])), None)
     if compiler is None:
-        raise NoKernelsError("there is no C++ compiler (the variable CXX can name one)")
+        raise RuntimeError("there is no C++ compiler (the variable CXX can name one)")
     if compiler not in _loaded:
         try:
             _loaded[compiler] = _load(compiler, compiling)
         except (OSError, subprocess.SubprocessError) as error:
             _loaded[compiler] = f"the C++ compiler {compiler[0]} failed ({type(error).__name__})"
     if isinstance(found := _loaded[compiler], str):
-        raise NoKernelsError(found)
+        raise RuntimeError(found)
     return found
 
 

@@ -86,7 +86,7 @@ class Lowering:
     def _statements(self, call: Call) -> list[Statement]:
         name = traits(call.op).name
         name = name.removesuffix("_") if call.writes else name
-        if call.op.namespace != "aten" or call.random or not (name in FORMULAS or name in RULES):
+        if call.random or not (name in FORMULAS or name in RULES):
             raise TypeError("there is no rule")
         result = call.writes[0] if call.writes else call.results[0]
         if (
