@@ -13,7 +13,7 @@ from .families.product import Product
 from .isolation import isolated, undone_on_error
 from .options import check_count, check_model, check_seed
 from .result.posterior import Posterior
-from .search.starts import prepare
+from .search.preparation import prepare
 
 __all__ = ["fit"]
 

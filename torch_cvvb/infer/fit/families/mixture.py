@@ -10,9 +10,9 @@ from ....optim.gaussian import BlockGaussian
 from ...program.density import Density, require_finite
 from ...program.sites import Tensors
 from ..search.loop import climb
-from ..search.parameters import Polisher
 from .approximation import Approximation, State
 from .layout import Layout
+from .polish import Polisher
 from .product import Product
 
 __all__ = ["MOST_COMPONENTS", "Mixture"]

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ...program.density import Density
 from ...program.sites import Tensors
-from ..search.parameters import Polisher
 from ..search.restarts import restart
 from .approximation import Approximation, State
 from .gaussian import GaussianFactor
 from .layout import Layout
 from .mean_field import Factors
+from .polish import Polisher
 
 __all__ = ["Product"]
 

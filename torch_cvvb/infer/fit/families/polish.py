@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...program.density import Density
 from ...program.sites import Tensors
-from ..families.gaussian import GaussianFactor
+from .gaussian import GaussianFactor
 
 __all__ = ["Gain", "Polisher"]
 
