@@ -33,12 +33,13 @@ def test_a_layer_imports_neither_pyro_nor_the_layers_below_it(layer):
 
 def test_the_released_names_are_all_there():
     released = {
-        cvvb: "Learnable Posterior TraceCV_ELBO distributions estimators expectation fit kl load "
-        "optim wrap",
+        cvvb: "JitTraceCV_ELBO Learnable NaturalSVI Posterior TraceCV_ELBO distributions "
+        "estimators expectation fit importance_weighted kl load optim wrap",
         cvvb.optim: "Learnable NaturalGradient StochasticRegression",
         cvvb.distributions: "ExponentialFamily Family NoFisherError Wrapped register_family wrap",
         cvvb.estimators: "Covariance DeltaCV Draws Estimator IdealCV Pathwise QuadraticCV "
-        "Regression RegressionCV ScoreCV Simple attach default_estimator expectation kl",
+        "Regression RegressionCV ScoreCV Simple Trapezoid attach default_estimator expectation "
+        "importance_weighted kl",
     }
     for module, names in released.items():
         assert sorted(module.__all__) == names.split()

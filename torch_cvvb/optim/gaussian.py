@@ -105,6 +105,16 @@ class BlockGaussian(NamedTuple):
             parts.append(torch.addmm(own, head, coupling.flatten(0, 1).mT))
         return _join(parts)
 
+    def standardise(self, deviation: Tensor) -> Tensor:
+        """The inverse of :meth:`colour`."""
+        head, tails = self.split(deviation)
+        head = torch.linalg.solve_triangular(self.scale.mT, head, upper=True, left=False)
+        parts = [head]
+        for tail, coupling, block in zip(tails, self.couplings, self.blocks, strict=True):
+            own = tail - (head @ coupling.flatten(0, 1).mT).view_as(tail)
+            parts.append(_solve(block, own.permute(1, 2, 0)).permute(2, 0, 1).flatten(1))
+        return _join(parts)
+
     def whiten(self, gradient: Tensor) -> Tensor:
         """``Aᵀ g``: gradients ``(S, d)`` with respect to the draws, as ones to the noise."""
         head, tails = self.split(gradient)

@@ -1,19 +1,17 @@
 """One call that fits a Pyro model, with nothing to tune."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import pyro
+
 from ..program.density import Density
 from ..program.shards import Shards
-from .checks.verdict import Verdict, converge
-from .families.approximation import Approximation
-from .families.choice import FAMILIES, choose
-from .families.product import Product
-from .isolation import isolated, undone_on_error
-from .options import check_count, check_model, check_seed
+from .families.choice import FAMILIES
+from .isolation import isolated
+from .options import check_count, check_model, check_seed, check_switch
+from .procedure import Options, solve
 from .result.posterior import Posterior
-from .search.preparation import prepare
 
 __all__ = ["fit"]
 
@@ -27,23 +25,32 @@ def fit(
     progress: bool = True,
     max_steps: int | None = None,
     process_group: Any = None,
+    refine: bool | str = "auto",
+    compile: bool | str = "auto",
     **unknown: Any,
 ) -> Posterior:
     """Approximates a Pyro model's posterior by stochastic linear regression.
 
-    It finds its own start, step sizes and stopping point, learns the model's ``pyro.param``s
-    alongside, and warns if the result is not to be trusted. Ctrl-C returns the fit so far.
+    It searches from many starts, sets its own step sizes and stopping point, sums out discrete
+    sites where it can, and learns the model's ``pyro.param``s alongside. Then it measures the
+    error at each site, corrects the draws if they need it, and warns if the result is not to be
+    trusted. Ctrl-C returns the fit so far.
 
     Arguments:
         model: A Pyro model. It need not broadcast.
         *args: Its arguments.
         model_kwargs: Its keyword arguments.
         family: ``"full_rank"``, ``"hierarchical"``, ``"factorized"`` or ``"mixture"``. ``"auto"``
-            picks among the first three.
+            picks by the model's structure.
         seed: Makes the fit reproducible, and leaves the global random state alone.
         progress: Whether to show a progress bar.
         max_steps: The most steps to take. By default 2,000, where most models need under 100.
         process_group: A ``torch.distributed`` group whose ranks each pass a shard of the rows.
+        refine: What becomes of an approximation that fails the check. ``"auto"`` corrects it by
+            running the checking chains on, within a budget of work. True runs them until they
+            settle, and False keeps the approximation.
+        compile: Whether the model's passes are recorded and compiled. ``"auto"`` does so when the
+            work repays it. It changes the result by rounding only.
 
     Example:
         >>> import pyro, pyro.distributions as dist, torch
@@ -58,50 +65,21 @@ def fit(
     if unknown:
         raise ValueError(
             f"fit has no option '{next(iter(unknown))}'. Its options are model_kwargs, family, "
-            "seed, progress, max_steps and process_group. The model's own go in model_kwargs."
+            "seed, progress, max_steps, process_group, refine and compile. The model's own go in "
+            "model_kwargs."
         )
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {', '.join(map(repr, FAMILIES))}, not {family!r}.")
     check_model(model, model_kwargs)
     check_seed(seed)
     check_count("max_steps", max_steps, optional=True)
+    check_switch("refine", refine)
+    check_switch("compile", compile)
     shards = None if process_group is None else Shards(process_group)
+    strict = pyro.infer.is_validation_enabled()
     with isolated(seed, shards):
-        target = Density(model, args, model_kwargs or {}, shards)
-        choose(target, family)  # refuses at once what cannot be had
-        target = prepare(target)
-        while True:
-            plan = choose(target, family)
-            if not target.differentiable:
-                warnings.warn(_NO_GRADIENT, stacklevel=2)
-            q = plan.build(target)
-            start = q.state
-            with undone_on_error(q):
-                verdict = converge(q, plan, max_steps, progress, explore=True)
-                if not _gradient_misled(q, verdict):
-                    break
-            q.load(start)
-            target = target.variant({}, differentiable=False)
-    verdict.warn()
-    return Posterior(q, plan, verdict)
-
-
-_NO_GRADIENT = (
-    "The gradient of this model's log density is missing or misleading (NumPy, detach or a jump), "
-    "so fit regresses on its values alone. That takes more draws."
-)
-
-
-def _gradient_misled(q: Approximation, verdict: Verdict) -> bool:
-    """Whether a poor fit is the gradient's fault, as when the density jumps at a change point."""
-    if not (isinstance(q, Product) and q.gaussian and q.target.differentiable):
-        return False
-    found = verdict.diagnostics
-    if not found.objections() or found.culprit or found.blurred or q.size > 400:
-        return False
-    try:
-        return q.gaussian.gradient_misleads(q.factors.draw)
-    except KeyboardInterrupt:
-        if q.target.shards is not None:
-            raise
-        return False  # keep the fit, which is marked as not reliable already
+        kwargs, sum_out = model_kwargs or {}, family != "factorized"
+        target = Density(model, args, kwargs, shards, sum_out, strict, compile=compile)
+        fitted = solve(target, family, Options(max_steps, progress, refine))
+    fitted.verdict.warn()
+    return Posterior(*fitted)

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping
 
-__all__ = ["check_count", "check_model", "check_seed"]
+__all__ = ["check_count", "check_model", "check_seed", "check_switch"]
 
 
 def check_model(model: object, model_kwargs: object) -> None:
@@ -27,6 +27,12 @@ def check_seed(seed: object) -> None:
     """The seed must be an integer or None."""
     if seed is not None and not _is_integer(seed):
         raise ValueError(f"seed must be an integer or None, not {seed!r}.")
+
+
+def check_switch(name: str, value: object) -> None:
+    """The value must be True, False or "auto"."""
+    if not (isinstance(value, bool) or (isinstance(value, str) and value == "auto")):
+        raise ValueError(f"{name} must be True, False or 'auto', not {value!r}.")
 
 
 def _is_integer(value: object) -> bool:

@@ -11,13 +11,17 @@ from torch import Tensor
 from ...program.density import finite_or_impossible
 from ...program.sites import Tensors
 from ..families.approximation import Approximation
+from .columns import Columns
+from .moments import weighted_gap
 
-__all__ = ["Diagnostics", "diagnose", "overlooked"]
+__all__ = ["Diagnostics", "Weights", "weigh"]
 
-_LEAST_R_SQUARED = 0.9
-_MOST_PARETO_K = 0.7
-# Below this variance of the log weights, q is so close that their tail's shape is only noise.
+# The variance of the log weights under which q is within about 0.08 nats of the posterior. Only
+# then are the weights trusted to measure q's errors.
 _CLOSE = 0.15
+_HOPELESS = 50.0  # a variance at which more draws would tell no more
+_SMALL = 0.15  # the bound on every error, noise included, that makes the chains needless
+_FEWEST, _MOST = 32, 256  # draws in the first look, from q and again from its broader form
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -57,89 +61,74 @@ class Diagnostics:
         """Whether q is too close to the posterior for anything to be said against it."""
         return self.variance < _CLOSE
 
-    @property
-    def explains(self) -> bool:
-        """Whether R² has no objection."""
-        return self.r_squared >= _LEAST_R_SQUARED
 
-    def objections(self) -> list[str]:
-        """The reasons not to trust the fit."""
-        if self.culprit:
-            return [f"at some of its draws {self.culprit}"]
-        if self.blurred:
-            return ["the log density is too large for its dtype to show how well q fits"]
-        if self.missed:
-            return [f"about {self.missed:.0%} of the posterior lies at discrete values it misses"]
-        if self.close or not self.num_samples:
-            return []
-        found = []
-        if not self.explains:
-            found.append(f"R² is {self.r_squared:.2f}, under {_LEAST_R_SQUARED}")
-        if not self.pareto_k <= _MOST_PARETO_K:
-            found.append(f"Pareto k is {self.pareto_k:.2f}, over {_MOST_PARETO_K}")
-        return found
+class Weights(NamedTuple):
+    """The figures and, if they show q to be all but exact, ``(sites, 2)`` errors of these sites."""
+
+    diagnostics: Diagnostics
+    names: list[str] = []
+    errors: Tensor | None = None
 
 
-class Overlooked(NamedTuple):
-    """The log evidence by broad draws, its standard error, and the draw of the largest weight."""
+class _Sample(NamedTuple):
+    """The first half of the draws are q's, and the second are from a broader r."""
 
-    log_evidence: float
-    error: float
-    draw: Tensors
+    draws: Tensors
+    log_p: Tensor
+    log_q: Tensor
+    log_ratio: Tensor  # log r - log q
 
-
-def diagnose(q: Approximation) -> Diagnostics:
-    """Weighs draws from q, then looks for what those cannot show."""
-    result = _estimate(q)
-    if result.objections():
-        return result
-    if invalid := q.target.invalid({name: x[0] for name, x in q.sample(1)[0].items()}):
-        return replace(result, culprit=invalid)
-    found = overlooked(q)
-    if found and found.log_evidence - result.log_evidence > 0.1 + 2 * found.error:
-        missed = -math.expm1(result.log_evidence - found.log_evidence)
-        return replace(result, log_evidence=found.log_evidence, missed=missed)
-    return result
+    def log_weights(self) -> Tensor:
+        """``(2, S)``: of q and of p, against the even mixture of q and r."""
+        of_q = math.log(2) - torch.nn.functional.softplus(self.log_ratio)
+        return finite_or_impossible(torch.stack([of_q, of_q + self.log_p - self.log_q]))
 
 
-def overlooked(q: Approximation) -> Overlooked | None:
-    """Importance sampling that also tries discrete values to which q gives next to no weight."""
-    sample = q.sample_broadly(max(32, min(q.target.affordable(4), 2048)))
-    if sample is None:
-        return None
-    draws, log_q = sample
-    weights = finite_or_impossible(q.target.log_density(draws) - log_q)
-    if not weights.isfinite().any():
-        return None
+def weigh(q: Approximation) -> Weights:
+    """Weighs a few draws, and more only if the weights are uneven enough to need them."""
+    target = q.target
+    count = min(max(target.affordable(0.5), _FEWEST), _MOST, _NUMBERS_AT_ONCE // q.size + 8)
+    draws, log_q, log_ratio = q.sample_broadly(count)
+    sample = _Sample(draws, target.log_density(draws), log_q, log_ratio)
+    log_p, log_q = sample.log_p[:count], log_q[:count]
+    result = _summarise(log_p, log_q, _culprit(q, draws, log_p))
+    if result.culprit:
+        return Weights(result)
+    if target.precision * abs(result.elbo) > 2:  # the spacing of the values, in nats
+        return Weights(replace(result, blurred=True))
+    if invalid := target.invalid({n: x[:count] for n, x in draws.items()}):
+        return Weights(replace(result, culprit=invalid))
+
+    if result.close:
+        columns = Columns(q)
+        table = columns(draws).nan_to_num(0, 0, 0)
+        errors, noise = weighted_gap(table, sample.log_weights().softmax(1), columns.sizes)
+        if (errors + noise).max() < _SMALL:
+            return Weights(result, columns.names, errors)
+    more = min(target.affordable(4), 8 * _MOST, _NUMBERS_AT_ONCE // q.size)
+    if result.variance < _HOPELESS and more > count:
+        draws, density = q.sample(more)
+        values = target.log_density(draws)
+        both = torch.cat([log_p, values]), torch.cat([log_q, density])
+        result = _summarise(*both, _culprit(q, draws, values))
+    return Weights(_with_missed(result, sample) if q.jumps else result)
+
+
+def _culprit(q: Approximation, draws: Tensors, log_p: Tensor) -> str:
+    if (finite := log_p.isfinite()).all():
+        return ""
+    return q.target.culprit({name: x[finite.int().argmin()] for name, x in draws.items()})
+
+
+def _with_missed(result: Diagnostics, sample: _Sample) -> Diagnostics:
+    """Notes the evidence that the broad draws find and q's own do not."""
+    weights = sample.log_weights()[1]
+    evidence = float(weights.logsumexp(0)) - math.log(len(weights))
     error = float(weights.softmax(0).std()) * math.sqrt(len(weights))
-    heaviest = {name: x[weights.argmax()] for name, x in draws.items()}
-    return Overlooked(float(weights.logsumexp(0)) - math.log(len(weights)), error, heaviest)
-
-
-def _estimate(q: Approximation) -> Diagnostics:
-    """Starts with few draws, and takes more only while they leave the verdict open."""
-    affordable = q.target.affordable
-    least = 64 if affordable() > 16 else 32
-    log_p, log_q, culprit = _weigh(q, max(least, min(affordable(), 256)))
-    result = _summarise(log_p, log_q, culprit)
-    if not culprit and q.target.precision * abs(result.elbo) > 2:
-        return replace(result, blurred=True)
-    if culprit or not _CLOSE / 2 < result.variance < 50:
+    if not evidence - result.log_evidence > 0.1 + 2 * error:
         return result
-    more_p, more_q, culprit = _weigh(q, max(192 if affordable(4) else 96, min(affordable(8), 4096)))
-    return _summarise(torch.cat([log_p, more_p]), torch.cat([log_q, more_q]), culprit)
-
-
-def _weigh(q: Approximation, count: int) -> tuple[Tensor, Tensor, str]:
-    log_p, log_q, culprit = [], [], ""
-    chunk = max(1, _NUMBERS_AT_ONCE // q.size)
-    for start in range(0, count, chunk):
-        draws, density = q.sample(min(chunk, count - start))
-        log_q.append(density)
-        log_p.append(q.target.log_density(draws))
-        if not culprit and not (finite := log_p[-1].isfinite()).all():
-            culprit = q.target.culprit({name: x[~finite][0] for name, x in draws.items()})
-    return torch.cat(log_p), torch.cat(log_q), culprit
+    missed = -math.expm1(result.log_evidence - evidence)
+    return replace(result, log_evidence=evidence, missed=missed)
 
 
 def _summarise(log_p: Tensor, log_q: Tensor, culprit: str) -> Diagnostics:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...program.density import Density
 from ...program.sites import Tensors
+from .frame import Frame
 
 __all__ = ["Approximation", "State", "blend"]
 
@@ -23,8 +24,11 @@ class Approximation(ABC):
         size: The number of latent coordinates, by which tolerances in nats are scaled.
         watched: How many entries of a displacement, at its start, belong to global sites that many
             local ones would drown out.
+        jumps: Whether it has a :meth:`jump`.
         parameter_gain: What the last step could have gained from the model's own parameters.
     """
+
+    jumps = False
 
     def __init__(self, target: Density, size: int) -> None:
         self.target, self.size = target, size
@@ -76,12 +80,23 @@ class Approximation(ABC):
         """Makes q narrower, around the same centre."""
 
     @abstractmethod
-    def explore(self) -> None:
-        """Chooses among several starts, if this family or model needs that."""
+    def frame(self) -> Frame:
+        """Coordinates for the continuous sites, in which q or its components are about white."""
 
-    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor] | None:
-        """Like :meth:`sample`, but also trying labels that q rules out. None if there are none."""
-        return None
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
+        """``count`` draws of q, then as many of a distribution r with fuller tails.
+
+        Returns them with ``log q`` and ``log r - log q`` at each.
+        """
+        draws, log_q = self.sample(2 * count)
+        return draws, log_q, torch.zeros_like(log_q)
+
+    def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
+        """Proposes a move that no gradient could make, from unconstrained draws.
+
+        Also returns the log density of proposing the way back, less that of the way there.
+        """
+        raise NotImplementedError
 
     def unresolved_site(self) -> str | None:
         """A site whose spread, given the others, is lost in the rounding of its values."""

@@ -1,10 +1,9 @@
 """Chooses a variational family, and which sites share which blocks."""
 
-import math
 import os
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -12,13 +11,12 @@ from torch.distributions import constraints
 
 from ...program.density import Density
 from ...program.sites import Site
-from ..search.loop import climb
 from .approximation import Approximation
 from .layout import Group, Layout
 from .mixture import MOST_COMPONENTS, Mixture
 from .product import Product
 
-__all__ = ["FAMILIES", "Plan", "choose"]
+__all__ = ["FAMILIES", "Plan", "choose", "covering_plan", "scouting_plan"]
 
 FAMILIES = ("auto", "full_rank", "hierarchical", "factorized", "mixture")
 
@@ -60,31 +58,8 @@ class Plan:
             return Mixture(target, layout)
         return Product(target, layout, self.factors)
 
-    def explore(self, q: Approximation) -> None:
-        """Chooses where q starts. A factorized q starts where a joint Gaussian's search ends.
 
-        Only the Gaussian has a line search, and it is not held back by correlations.
-        """
-        target = q.target
-        sites = {name: site for name, site in target.sites.items() if not site.discrete}
-        size = _size(sites)
-        feasible = _simplices(sites) <= _GLOBAL and (
-            self.differentiable or size <= _DENSE_BY_VALUES
-        )
-        if self.family != "factorized" or not (sites and feasible):
-            q.explore()
-            return
-        scout = choose(target, "full_rank" if size <= _GLOBAL else "hierarchical").build(target)
-        scout.explore()
-        if climb(scout, _SCOUT_STEPS, refinements=4) > -math.inf:
-            assert isinstance(scout, Product) and scout.gaussian
-            layout, fitted = scout.gaussian.layout, scout.gaussian.q
-            starts, spreads = layout.unpack(fitted.loc), layout.unpack(fitted.stddev())
-            target = target.variant({n: {"start": starts[n], "spread": spreads[n]} for n in starts})
-        q.load(self.build(target).state)
-
-
-def choose(target: Density, family: str) -> Plan:
+def choose(target: Density, family: str, probe: bool = True) -> Plan:
     """Settles what ``family`` means for this model, or says why it cannot be had."""
     smooth = target.differentiable
     discrete = [name for name, site in target.sites.items() if site.discrete]
@@ -117,6 +92,23 @@ def choose(target: Density, family: str) -> Plan:
         return Plan(family, smooth, *_split(continuous), factors=discrete)
     _check_memory(family, size, target.device)
     return Plan(family, smooth, dense=list(continuous), factors=discrete)
+
+
+def scouting_plan(target: Density, dense: bool) -> Plan | None:
+    """The joint Gaussian that finds a start for another family, if there can be one."""
+    sites = {name: site for name, site in target.sites.items() if not site.discrete}
+    size = _size(sites)
+    if not sites or (_simplices(sites) > _GLOBAL and not dense):
+        return None
+    if not target.differentiable and size > _DENSE_BY_VALUES:
+        return None
+    return choose(target, "full_rank" if size <= _GLOBAL or dense else "hierarchical", probe=False)
+
+
+def covering_plan(plan: Plan, q: Approximation) -> Plan | None:
+    """The mixture that can take the place of a full-rank Gaussian, if one can."""
+    fits = plan.family == "full_rank" and plan.differentiable and not plan.factors
+    return replace(plan, family="mixture") if fits and q.size <= _GLOBAL else None
 
 
 def _size(sites: Mapping[str, Site]) -> int:

@@ -70,12 +70,21 @@ class Factor:
         probs = self._logits(self.theta).softmax(-1)
         self.move_to(self._theta(((1 - share) * probs + share / probs.size(-1)).log()))
 
-    def centre_on(self, x: Tensor) -> None:
-        """Makes each block all but certain of its category in x."""
-        assert self.categories is not None
-        matches = self.categories.eq(x)
-        matches = matches.all(-1) if self.q.event_shape else matches
-        self.move_to(self._theta(10 * matches.movedim(0, -1).double()))
+    def propose(self, x: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """Changes a share of each draw's blocks, and gives the log ratio of that proposal.
+
+        A label is drawn afresh. A count takes a random walk, since its tail may be fuller than q's.
+        """
+        shape = (len(x), *self.q.block_shape)
+        chosen = torch.rand(shape, device=x.device) < share.view(-1, *[1] * (len(shape) - 1))
+        if self.categories is not None:
+            new = self.sample(len(x))
+            ratio = self.log_prob(x) - self.log_prob(new)
+        else:
+            new = x + (torch.randn_like(x) * (1 + 2 * self.q.stddev.to(x))).round()
+            chosen, ratio = chosen & self.q.support.check(new), torch.zeros_like(x).double()
+        new = new.where(chosen[(..., *[None] * len(self.q.event_shape))], x)
+        return new, ratio.where(chosen, 0.0).reshape(len(x), -1).sum(1)
 
     def regress_pairs(self, pairs: Tensor, residual: Tensor) -> Tensor:
         """The step from the residual at two draws of each block, ``(2, S, *block_shape)``."""

@@ -18,6 +18,8 @@ Rest = Callable[[int], Tensors]
 
 _LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0, 4.0, 8.0)
 _MOMENTUM = 0.85
+_SUSPICIOUS = 0.15  # the variance of log p - log q under which no jump can matter much
+_STRETCH = 3.0  # takes a few draws in a hundred past six sds, where a heavy tail shows
 
 
 class GaussianFactor:
@@ -31,12 +33,24 @@ class GaussianFactor:
         self.q = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
         self._last: BlockGaussian | None = None  # after the last step, before its momentum
         self._symmetric, self._refinements = True, 0
+        self._residuals: tuple[Tensor, Tensor, BlockGaussian] | None = None  # of the last step
         self._heading: Tensor | None = None
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
         """Draws, and ``log q`` at each."""
         noise = self.q.noise(count)
         return self.layout.unpack(self.q.transform(noise)), self.q.log_prob(noise)
+
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
+        """See :meth:`Approximation.sample_broadly`. r stretches one coordinate of the noise."""
+        width, device = self.layout.dense or self.layout.size, self.q.loc.device
+        tails = self.q.noise(count)
+        rows = torch.arange(count, device=device)
+        tails[rows, torch.randint(width, (count,), device=device)] *= _STRETCH
+        noise = torch.cat([self.q.noise(count), tails])
+        log_ratio = (0.5 * (1 - _STRETCH**-2) * noise[:, :width].square()).logsumexp(1)
+        draws = self.layout.unpack(self.q.transform(noise))
+        return draws, self.q.log_prob(noise), log_ratio - math.log(_STRETCH * width)
 
     def search(self, rest: Rest) -> Tensor:
         """A full regression step, with a line search on the mean. Returns the ELBO before it."""
@@ -103,7 +117,12 @@ class GaussianFactor:
 
         They fail when the density jumps, or when autograd does not see a part of it.
         """
-        count = max(256, min(self.target.affordable(4), 1024))
+        if self._residuals is not None:
+            values, noise, q = self._residuals
+            rounding = self.target.precision * values.abs().max()
+            if (values - q.log_prob(noise)).var() < _SUSPICIOUS or rounding > 2:
+                return False
+        count = max(64, min(self.target.affordable(4), 1024))
         noise = self.q.noise(count)
         draws = self.layout.unpack(self.q.transform(noise)) | rest(count)
         values, gradients, _ = self.target.gradient(draws, self.layout.names)
@@ -148,6 +167,7 @@ class GaussianFactor:
             values = self.target.log_density(draws)
             require_finite(draws, values)
             fit = self.q.regress_values(noise, values)
+        self._residuals = values, noise, self.q
         return values.mean() + self.q.entropy(), fit
 
     def _line_search(self, before: BlockGaussian, ends: list[BlockGaussian], rest: Rest) -> None:

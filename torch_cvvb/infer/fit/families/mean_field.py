@@ -7,9 +7,12 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from ....optim.gaussian import BlockGaussian
 from ...program.density import Density, require_finite, sum_to_dims
 from ...program.sites import Tensors
 from .exponential import Factor
+from .frame import Part
+from .layout import Layout
 
 __all__ = ["Factors"]
 
@@ -19,6 +22,7 @@ Sampler = Callable[[int], tuple[Tensors, Tensor]]
 _MOST_WORK = 30_000_000  # for one site in one step, with the fewest draws
 _NUMBERS_AT_ONCE = 20_000_000
 _FEWEST_ENUMERATED, _FEWEST_PAIRS = 4, 32
+_FRAME_DRAWS = 64  # give scales to a tenth, which is all that the chains need
 
 
 class Variation:
@@ -119,10 +123,35 @@ class Factors:
         finally:
             self.set_tensors(thetas)
 
-    def centre_on(self, draw: Tensors) -> None:
-        """Puts nearly all the weight of those entries on their values in one draw."""
-        for factor in self._labelled:
-            factor.centre_on(draw[factor.site.name])
+    def parts(self) -> list[Part]:
+        """A diagonal Gaussian with the continuous sites' unconstrained moments, if any."""
+        sites = {n: f.site for n, f in self.factors.items() if not f.site.discrete}
+        if not sites:
+            return []
+        layout = Layout(sites, [], [([n], site.start.numel()) for n, site in sites.items()])
+        draws = [self.factors[name].sample(_FRAME_DRAWS) for name in sites]
+        flat = layout.pack(
+            [
+                site.transform.inv(x) if site.direct and site.transform else x
+                for site, x in zip(sites.values(), draws, strict=True)
+            ]
+        )
+        scale, loc = torch.std_mean(flat.nan_to_num(0, 0, 0), 0)
+        return [Part(layout, BlockGaussian.diagonal(loc, scale + 1e-12, 0, layout.batches))]
+
+    def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
+        """See :meth:`Approximation.jump`. Each draw changes between one discrete entry and all."""
+        discrete = [factor for factor in self.factors.values() if factor.site.discrete]
+        entries = sum(factor.q.block_shape.numel() for factor in discrete)
+        count = len(next(iter(draws.values())))
+        share = entries ** -torch.rand(count, device=self.target.device, dtype=torch.float64)
+        draws, log_ratio = dict(draws), torch.zeros_like(share)
+        with self.flattened():
+            for factor in discrete:
+                name = factor.site.name
+                draws[name], ratio = factor.propose(draws[name], share)
+                log_ratio += ratio
+        return draws, log_ratio
 
     def step(self, sample: Sampler, rate: float) -> Tensor:
         """Moves every site ``rate`` of the way to its regression. Returns the ELBO on the way."""

@@ -9,8 +9,8 @@ from torch import Tensor
 from ....optim.gaussian import BlockGaussian
 from ...program.density import Density, require_finite
 from ...program.sites import Tensors
-from ..search.loop import climb
 from .approximation import Approximation, State
+from .frame import Frame, Part
 from .layout import Layout
 from .polish import Polisher
 from .product import Product
@@ -18,7 +18,6 @@ from .product import Product
 __all__ = ["MOST_COMPONENTS", "Mixture"]
 
 MOST_COMPONENTS = 12
-_STARTS, _START_STEPS = 24, 20
 _NEGLIGIBLE = 12.0  # nats below the heaviest mode or component
 # Components gain slowly by sliding over each other, so a mixture is held to a finer tolerance.
 _FINENESS = 2.5
@@ -30,6 +29,8 @@ class Mixture(Approximation):
     So component k regresses on ``log p(x) + log q(k | x)``, and ``log w_k`` moves by the mean of
     ``log p - log q`` under it. The components are the blocks of one :class:`BlockGaussian`.
     """
+
+    jumps = True
 
     def __init__(self, target: Density, layout: Layout) -> None:
         super().__init__(target, layout.size)
@@ -57,12 +58,12 @@ class Mixture(Approximation):
         x = (locs[:, None] + noise @ scales.mT)[labels, torch.arange(count, device=locs.device)]
         return self.layout.unpack(x), _joint(self.tensors(), x).logsumexp(0)
 
-    def explore(self) -> None:
-        """Fits single Gaussians from scattered starts, and splits each mode that they find."""
-        modes = self._modes()
-        share = MOST_COMPONENTS // len(modes)
+    def cover(self, modes: Sequence[tuple[float, State]]) -> None:
+        """Shares the components among some full-rank Gaussians, given with their ELBOs."""
+        share = max(MOST_COMPONENTS // len(modes), 1)
         locs, scales, logits = [], [], []
-        for elbo, mode in modes:
+        for elbo, state in modes[:MOST_COMPONENTS]:
+            mode = BlockGaussian.from_tensors(state[:2])
             noise = mode.noise((share + 1) // 2)
             noise = torch.cat([noise, -noise])[:share] * (share > 1)
             locs.append(mode.transform(0.5 * noise))
@@ -70,34 +71,19 @@ class Mixture(Approximation):
             logits.append(mode.loc.new_full((share,), elbo))
         self.set_tensors([torch.cat(locs), torch.cat(scales), torch.cat(logits)])
 
-    def _modes(self) -> list[tuple[float, BlockGaussian]]:
-        sites = [self.target.sites[name] for name in self.layout.names]
-        reach = self.layout.pack([site.reach[None] for site in sites])
-        start = BlockGaussian.from_tensors([*(t[0] for t in self.tensors()[:2])])
-        first = self._climb(start)
-        found = [] if first is None else [first]
-        centre = start if first is None else first[1]
-        # Opposite pairs: as wide as the prior, a few units wide, and around the first mode.
-        noise = start.noise(_STARTS // 2).view(3, -1, self.size)
-        origins = torch.stack([start.loc, start.loc, centre.loc])[:, None]
-        offsets = torch.stack([1.5 * reach * noise[0], 3 * noise[1], 6 * centre.colour(noise[2])])
-        parameters = self.state[3:]
-        for loc in torch.cat([origins + offsets, origins - offsets]).flatten(0, 1):
-            if result := self._climb(start._replace(loc=loc)):
-                found.append(result)
-            self.load(self.tensors() + parameters)
-        found.sort(key=lambda mode: -mode[0])
-        modes: list[tuple[float, BlockGaussian]] = []
-        for elbo, mode in found:
-            if elbo > found[0][0] - _NEGLIGIBLE and all(_apart(mode, kept) for _, kept in modes):
-                modes.append((elbo, mode))
-        return modes[:MOST_COMPONENTS] or [(0.0, start)]
+    def frame(self) -> Frame:
+        """That of the mean covariance within a component."""
+        locs, scales, logits = self.tensors()
+        weights = logits.exp()
+        root = torch.linalg.qr((weights.sqrt()[:, None, None] * scales.mT).flatten(0, 1)).R.mT
+        gaussian = BlockGaussian(weights @ locs, root * root.diagonal().sign(), [], [])
+        return Frame(self.target, [Part(self.layout, gaussian)])
 
-    def _climb(self, start: BlockGaussian) -> tuple[float, BlockGaussian] | None:
-        single = Product(self.target, self.layout)
-        single.set_tensors(start.tensors())
-        elbo = climb(single, _START_STEPS, refinements=4)
-        return (elbo, BlockGaussian.from_tensors(single.tensors())) if elbo > -math.inf else None
+    def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
+        """To a fresh draw, which takes the chains between modes in proportion to their mass."""
+        x = self.layout.pack([draws[name] for name in self.layout.names])
+        fresh, log_q = self.sample(len(x))
+        return fresh, _joint(self.tensors(), x).logsumexp(0) - log_q
 
     def search(self) -> float:
         return self.refine(0.5)
@@ -158,12 +144,3 @@ def _joint(tensors: Sequence[Tensor], x: Tensor) -> Tensor:
     white = torch.linalg.solve_triangular(scales, (x - locs[:, None]).mT, upper=False)
     constant = scales.diagonal(0, 1, 2).log().sum(1) + 0.5 * x.size(1) * math.log(2 * math.pi)
     return (logits.log_softmax(0) - constant)[:, None] - 0.5 * white.square().sum(1)
-
-
-def _apart(one: BlockGaussian, other: BlockGaussian) -> bool:
-    """Whether each mean is far from the other, in the other's metric."""
-    gap = (one.loc - other.loc)[:, None]
-    return all(
-        torch.linalg.solve_triangular(q.scale, gap, upper=False).square().sum() > 4 + len(gap) / 2
-        for q in (one, other)
-    )

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...program.density import Density
 from ...program.sites import Tensors
-from ..search.restarts import restart
 from .approximation import Approximation, State
+from .frame import Frame, Part
 from .gaussian import GaussianFactor
 from .layout import Layout
 from .mean_field import Factors
@@ -28,6 +28,7 @@ class Product(Approximation):
         super().__init__(target, (layout.size if layout else 0) + self.factors.size)
         self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
         self._polisher = Polisher(target, self.gaussian if target.differentiable else None)
+        self.jumps = any(site.discrete for site in target.sites.values())
         self._stiff, self._refinements = False, 0
         if layout and layout.dense < self.size:
             self.watched = layout.dense * (layout.dense + 1)
@@ -60,14 +61,26 @@ class Product(Approximation):
         self._refinements += 1
         return float(elbos[0])
 
-    def explore(self) -> None:
-        restart(self)
+    def frame(self) -> Frame:
+        parts = [Part(self.gaussian.layout, self.gaussian.q)] if self.gaussian else []
+        return Frame(self.target, parts + self.factors.parts())
 
-    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor] | None:
-        if not self.factors.labels:
-            return None
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
+        """r tries labels that q rules out or, if there are none, the Gaussian's tails."""
+        if self.gaussian and not self.factors.labels:
+            draws, log_q, log_ratio = self.gaussian.sample_broadly(count)
+            draws |= self.factors.draw(2 * count)
+            return draws, log_q + self.factors.log_prob(draws), log_ratio
+        draws, log_gaussian = self.gaussian.sample(2 * count) if self.gaussian else ({}, 0.0)
+        own = self.factors.draw(count)
         with self.factors.flattened():
-            return self.sample(count)
+            draws |= {n: torch.cat([own[n], x]) for n, x in self.factors.draw(count).items()}
+            log_r = self.factors.log_prob(draws)
+        log_q = torch.as_tensor(self.factors.log_prob(draws))
+        return draws, log_gaussian + log_q, log_r - log_q
+
+    def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
+        return self.factors.jump(draws)
 
     def _polish(self, rate: float, check: bool) -> None:
         """Learns the model's parameters, and moves the mean if the blocks hold each other back."""

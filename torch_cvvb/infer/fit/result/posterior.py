@@ -18,12 +18,13 @@ from ...program.runner import count_of
 from ...program.seeding import seeded
 from ...program.sites import Tensors
 from ...program.values import log_likelihood, site_values, with_labels
-from ..checks.verdict import Correction, Verdict, converge
+from ..checks.verdict import Correction, Verdict
 from ..checks.weights import Diagnostics
 from ..families.approximation import Approximation
 from ..families.choice import Plan
 from ..isolation import isolated, undone_on_error
-from ..options import check_count, check_model, check_seed
+from ..options import check_count, check_model, check_seed, check_switch
+from ..procedure import Options, converge
 from . import export, report, storage
 from .guide import Guide
 from .prediction import Predictor
@@ -178,19 +179,29 @@ class Posterior:
         return export.inference_data(groups, target.structure, attributes)
 
     def resume(
-        self, *, seed: int | None = None, progress: bool = True, max_steps: int | None = None
+        self,
+        *,
+        seed: int | None = None,
+        progress: bool = True,
+        max_steps: int | None = None,
+        refine: bool | str = "auto",
+        compile: bool | str = "auto",
     ) -> "Posterior":
         """Continues the fit from here, and returns a new posterior. Arguments are :func:`fit`'s."""
         check_seed(seed)
         check_count("max_steps", max_steps, optional=True)
-        old = self._q.target
+        check_switch("refine", refine)
+        check_switch("compile", compile)
+        old, options = self._q.target, Options(max_steps, progress, refine)
         with isolated(seed, old.shards):
             summed = list(old.structure.summed)
-            target = Density(old.model, old.args, old.kwargs, old.shards, summed, strict=False)
+            target = Density(
+                old.model, old.args, old.kwargs, old.shards, summed, strict=False, compile=compile
+            )
             q = self._plan.build(target)
             with undone_on_error(q):
                 q.load(self._state)
-                verdict = converge(q, self._plan, max_steps, progress, explore=not self.history)
+                verdict = converge(q, self._plan, options, explore=not self.history)
         verdict.history = self.history + verdict.history
         verdict.warn()
         return Posterior(q, self._plan, verdict)

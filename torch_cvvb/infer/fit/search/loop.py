@@ -2,24 +2,26 @@
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-
-from tqdm.auto import tqdm
 
 from ...program.density import NonFiniteError
 from ..families.approximation import Approximation, State, blend
+from ..progress import Progress
 from .stopping import FAR, Refinement, distance
 
 __all__ = ["Loop", "Outcome", "climb"]
 
 _NEAR = 0.1  # nats per coordinate: a step that gains or moves less ends the search
 _MOST_FAILURES = 20
+_LEVEL = 4  # damped steps, after which the ELBO is within a nat or so of where it will end
 
 
 @dataclass
 class Outcome:
     """How a run ended. ``problem`` says why it has not converged, and is empty if it has."""
+
+    INTERRUPTED = "It was interrupted. Call resume() on the result to continue."
 
     problem: str = ""
     history: list[float] = field(default_factory=list)
@@ -27,51 +29,58 @@ class Outcome:
 
     @property
     def interrupted(self) -> bool:
-        return self.problem == Loop.INTERRUPTED
+        """Whether Ctrl-C ended it."""
+        return self.problem == self.INTERRUPTED
 
 
 class Loop:
     """Searches with full regression steps while they pay, then refines with damped ones."""
 
-    INTERRUPTED = "It was interrupted. Call resume() on the result to continue."
-
-    def __init__(self, q: Approximation) -> None:
-        self.q, self.history = q, list[float]()
+    def __init__(
+        self, q: Approximation, progress: Progress | None = None, history: Sequence[float] = ()
+    ) -> None:
+        self.q, self.progress, self.history = q, progress or Progress(False), list(history)
         self.refinement: Refinement | None = None  # None during the search
         self.good: State | None = None  # the last state at which every draw was finite
         self.latest = q.state  # the state after the last whole step
-        self.failures = 0
-        self.problem = ""
+        self.failures, self.problem, self.ended = 0, "", False
         self._best = -math.inf
 
-    def run(self, max_steps: int, bar: tqdm | None, explore: Callable[[], None] | None) -> Outcome:
-        """Steps until q has converged or cannot. Ctrl-C ends the run with q as it then stands."""
-        try:
-            if explore:
-                if bar is not None:
-                    bar.set_postfix_str("choosing a start")
-                explore()
-                self.latest = self.q.state
-            for _ in range(max_steps):
-                if self.step():
-                    return Outcome(self.problem, self.history, self.failures >= _MOST_FAILURES)
-                if bar is not None and self.history:
-                    bar.set_postfix_str(f"ELBO {self.history[-1]:.6g}", refresh=False)
-                    bar.update()
+    @property
+    def elbo(self) -> float:
+        """The ELBO of late, or -inf if the run has failed."""
+        if self.problem or not self.history:
+            return -math.inf
+        return max(statistics.fmean(self.history[-n:]) for n in (1, 2))
+
+    def level_off(self, max_steps: int) -> bool:
+        """Steps until the ELBO is good enough to compare with others. Says whether it has one."""
+        while not self.ended and len(self.history) < max_steps:
+            if self.refinement and len(self.refinement.rates) >= _LEVEL:
+                break
+            self._advance()
+        return self.elbo > -math.inf
+
+    def run(self, max_steps: int) -> Outcome:
+        """Steps until q has converged or cannot, or the history is this long."""
+        while not self.ended and len(self.history) < max_steps:
+            self._advance()
+        if not self.ended:
             self.problem = (
                 f"It ran out of steps after {max_steps}. Call resume() on the result, or raise "
                 "max_steps. If it never settles, check that the posterior is proper."
             )
-        except KeyboardInterrupt:
-            if self.q.target.shards is not None:
-                raise  # the other ranks may be at another point of the step
-            self.problem = self.INTERRUPTED
-        self.q.load(self.latest)
-        return Outcome(self.problem, self.history)
+        return Outcome(self.problem, self.history, self.failures >= _MOST_FAILURES)
+
+    def _advance(self) -> None:
+        self.ended = self.step()
+        if self.history:
+            self.progress.tick(f"ELBO {self.history[-1]:.6g}")
 
     def step(self) -> bool:
         """Takes one step, and says whether it was the last."""
         before = self.q.state
+        self._renew()
         try:
             elbo = self.q.refine(self.refinement.rate) if self.refinement else self.q.search()
         except NonFiniteError as error:
@@ -95,6 +104,13 @@ class Loop:
                 self.refinement, self._best = None, -math.inf
         self.latest = self.q.state
         return done
+
+    def _renew(self) -> None:
+        """Takes a new batch of tall data, and moves the earlier ELBOs to its level."""
+        q = self.q
+        if shift := q.target.renew(lambda count: q.sample(count)[0], self.refinement is None):
+            self._best += shift
+            self.history[:] = [elbo + shift for elbo in self.history]
 
     def _judge_search(self, before: State, elbo: float, length: float) -> None:
         q, gain, near = self.q, elbo - self._best, 0.5 + _NEAR * self.q.size
@@ -127,10 +143,8 @@ class Loop:
         return True
 
 
-def climb(q: Approximation, max_steps: int, refinements: int) -> float:
+def climb(q: Approximation, max_steps: int) -> float:
     """A short run, to compare starting points. Returns the ELBO reached, or -inf if it failed."""
     loop = Loop(q)
-    for _ in range(max_steps):
-        if loop.step() or (loop.refinement and len(loop.refinement.rates) >= refinements):
-            break
-    return -math.inf if loop.problem or not loop.history else statistics.fmean(loop.history[-2:])
+    loop.level_off(max_steps)
+    return loop.elbo

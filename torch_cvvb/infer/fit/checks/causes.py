@@ -1,0 +1,55 @@
+"""Looks for faults in the density itself, which no family and no chain could mend."""
+
+import math
+
+import torch
+
+from ..families.approximation import Approximation
+
+__all__ = ["rounding_problem", "varies_at_random"]
+
+_PROBES = 8
+_NUDGE = 0.02  # in sds: a smooth density's second difference over this is next to nothing
+_ROUGH = 0.5  # nats of noise, at which chains stall and weights mean little
+_EDGE = 16  # a probability within this many epsilons of 0 or 1 has been clamped by torch
+
+
+def varies_at_random(q: Approximation) -> bool:
+    """Whether two runs at the same draws give different densities."""
+    if not q.target.random:
+        return False
+    draws, _ = q.sample(_PROBES)
+    first, second = (q.target.log_density(draws) for _ in range(2))
+    rounding = q.target.precision * float(first.abs().mean())
+    return float((first - second).abs().mean()) > 0.01 + 4 * rounding
+
+
+def rounding_problem(q: Approximation, exact: bool) -> str:
+    """What rounding has spoilt, if anything. With ``exact`` the density is known to be smooth."""
+    target = q.target
+    shares = [name for name, site in target.sites.items() if site.bounded and not site.discrete]
+    if shares and target.precision > torch.finfo(torch.float64).eps:
+        draws, _ = q.sample(_PROBES)
+        for name in shares:
+            site = target.sites[name]
+            x = draws[name] if site.direct else draws[name].sigmoid()
+            if (torch.minimum(x, 1 - x).mean(0) < _EDGE * torch.finfo(x.dtype).eps).any():
+                return f"site '{name}' is nearer to an end of its range than its dtype resolves"
+    if not exact and _roughness(q) > _ROUGH:
+        return "rounding error in the log density hides how well q fits"
+    return ""
+
+
+def _roughness(q: Approximation) -> float:
+    """The sd of the noise in log p, from its second differences."""
+    frame = q.frame()
+    if not (frame.size and q.target.differentiable):
+        return 0.0
+    draws = frame.unconstrained(q.sample(_PROBES)[0])
+    points = frame.points(draws)
+    nudge = torch.randn_like(points) * (_NUDGE / math.sqrt(frame.size))
+    rows = {name: torch.cat([x] * 3) for name, x in draws.items()}
+    rows |= frame.draws(torch.cat([points - nudge, points, points + nudge]))
+    values = frame.target.log_density(rows).view(3, -1)
+    bends = values.diff(n=2, dim=0).nan_to_num(0, 0, 0).abs()
+    return float(bends.median()) / (0.67 * math.sqrt(6))  # a normal's median size; 1 + 4 + 1

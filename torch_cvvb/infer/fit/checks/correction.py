@@ -1,0 +1,92 @@
+"""Decides how long the chains run, and whether their draws replace q's."""
+
+import math
+from typing import Literal, NamedTuple
+
+from ..families.approximation import Approximation
+from ..progress import Progress
+from .stages import Sampler, Stage
+
+__all__ = ["TOLERANCE", "Examination", "examine"]
+
+TOLERANCE = 0.25  # what `reliable` promises: of a mean in sds, and of a log sd
+
+# Work is counted in the numbers that the model's gradient holds: some 300 million a second.
+_BUDGET = 4_000_000_000  # of refine="auto"
+_CHEAP = 25_000_000  # up to here nobody is waiting, so the answer is held to finer limits
+_SHARES = {False: 0.25, "auto": 1.0, True: 64.0}  # of the budget: even True must end at last
+_LOOP_PRICE = 4  # a model that runs in a loop takes this much longer than its work says
+
+_WARM_UP, _FIRST_STAGE = 4, 8  # trajectories
+_SLOWEST = 0.5  # so each chain has two effective draws in a stage, and had one or more before
+_MOST_DRIFT = 0.1
+_MARGIN = 1.5  # standard errors by which q must pass
+_FINE, _COARSE = 0.13, 0.22  # bounds on the errors: while the work is cheap, and after that
+_AMPLE = 1500  # effective draws: an sd that is still uncertain with these has a heavy tail
+
+
+class Examination(NamedTuple):
+    """How the chains ended.
+
+    Attributes:
+        stage: The last whole stage, if there was one.
+        adopted: Whether its draws replace q's.
+        outcome: ``"sound"`` if the errors are measured and within the tolerance, or else why not.
+    """
+
+    stage: Stage | None
+    adopted: bool
+    outcome: Literal["sound", "poor q", "heavy tail", "unsettled", "interrupted"]
+
+
+def examine(q: Approximation, refine: bool | str, progress: Progress) -> Examination:
+    """Runs stages of doubling length, until they show that q or they themselves will do."""
+    budget = _BUDGET * _SHARES[refine] / (1 if q.target.mapper.mapped else _LOOP_PRICE)
+    stage = None
+    try:
+        progress.phase("checking")
+        sampler, length = Sampler(q), _FIRST_STAGE
+        for _ in range(_WARM_UP):
+            sampler.advance()
+        spent = sampler.work(_WARM_UP)
+        while True:
+            spent += sampler.work(length)
+            stage = sampler.run(length, progress.tick)
+            if found := _decide(stage, _FINE if spent < _CHEAP else _COARSE, refine):
+                return found
+            progress.phase(f"{'correcting' if refine else 'checking'}, {stage.effective:.0f} draws")
+            affordable = (budget - spent) / sampler.work(1)
+            if affordable < length:  # a shorter stage would show less than this one has
+                break
+            length = min(2 * length, math.floor(affordable))
+        return _decide(stage, _COARSE, refine) or _unsettled(stage, refine, "unsettled")
+    except KeyboardInterrupt:
+        if q.target.shards is not None:
+            raise  # the other ranks may be at another point
+        return _unsettled(stage, refine, "interrupted")
+
+
+def _decide(stage: Stage, bound: float, refine: bool | str) -> Examination | None:
+    if max(stage.slowness.values()) > _SLOWEST or stage.drift > _MOST_DRIFT:
+        return None
+    errors, noise = stage.of_q
+    if (errors + _MARGIN * noise).max() <= bound:
+        return Examination(stage, False, "sound")
+    precise, ample = stage.precision <= bound, bound == _COARSE and stage.effective >= _AMPLE
+    if refine and precise:
+        return Examination(stage, True, "sound")
+    if not refine and (precise or ample) and errors.max() > TOLERANCE:
+        return Examination(stage, False, "poor q")
+    if precise:
+        return Examination(stage, False, "sound")
+    return _unsettled(stage, refine, "heavy tail") if ample else None
+
+
+def _unsettled(
+    stage: Stage | None,
+    refine: bool | str,
+    outcome: Literal["heavy tail", "unsettled", "interrupted"],
+) -> Examination:
+    """Takes the chains' draws if q is clearly further from them than they can be from the truth."""
+    better = stage is not None and stage.of_q.errors.max() > max(TOLERANCE, stage.precision / 2)
+    return Examination(stage, bool(refine and better), outcome)

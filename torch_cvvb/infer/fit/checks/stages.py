@@ -1,0 +1,163 @@
+"""Runs chains from q in stages, and measures q against each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...program.sites import Tensors
+from ..families.approximation import Approximation
+from .chains import Chains
+from .columns import Columns
+from .moments import Gap, Moments, chain_moments, gap, largest_of, slowness
+
+__all__ = ["Sampler", "Stage"]
+
+_FEWEST_CHAINS, _MOST_CHAINS = 8, 256  # enough for a standard error; enough for 0.03 sd
+_MOST_DRAWS = 8192  # that a stage keeps
+_MOST_NUMBERS = 8_000_000  # likewise, for a large model
+_FEWEST_KEPT = 8  # of each chain: fewer could not show that it has forgotten its start
+_SURE = 2.5  # standard errors, the least that a bound allows for
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What one stage of the chains has shown.
+
+    Attributes:
+        names: The sites, in the order of the tensors' rows.
+        draws: What it kept, in the form that q draws.
+        of_q: The errors of q.
+        of_draws: Those of ``draws``.
+        precision: A bound on all of those.
+        slowness: One over the effective number of draws in a chain, for each latent site.
+        drift: How far the moments have moved since the last stage, beyond their noise.
+        effective: The effective number of ``draws``, at the slowest site.
+        funnel: The site whose value says most about the curvature, if one says much.
+    """
+
+    names: list[str]
+    draws: Tensors
+    of_q: Gap
+    of_draws: Gap
+    precision: float
+    slowness: dict[str, float]
+    drift: float
+    effective: float
+    funnel: str | None
+
+
+class Sampler:
+    """Chains in q's frame. Each trajectory is followed by a jump that q proposes, if it has any."""
+
+    def __init__(self, q: Approximation) -> None:
+        self.q, self.frame, self.columns = q, q.frame(), Columns(q)
+        wanted = min(max(q.target.affordable(2), _FEWEST_CHAINS), _MOST_CHAINS)
+        self.count = 2 ** int(math.log2(wanted))
+        draws = self.frame.unconstrained(q.sample(self.count)[0])
+        self.discrete = {n: x for n, x in draws.items() if n not in self.frame.names}
+        self.chains = Chains(
+            lambda points: self.frame.evaluate(points, self.discrete), self.frame.points(draws)
+        )
+        self._last: Moments | None = None
+
+    def work(self, trajectories: int) -> float:
+        """What this many more trajectories would cost."""
+        target = self.q.target
+        passes = (self.chains.leaps if self.frame.size else 0) + self.q.jumps
+        return trajectories * passes * (self.count + target.affordable()) * target.draw_cost()
+
+    def advance(self) -> None:
+        """Moves every chain once."""
+        if self.frame.size:
+            self.chains.advance()
+        if self.q.jumps:
+            self._jump()
+
+    def run(self, trajectories: int, tick: Callable[[], None]) -> Stage:
+        """Runs a stage, and learns from it for the next."""
+        room = min(_MOST_DRAWS, _MOST_NUMBERS // self.q.size) // self.count
+        every = math.ceil(trajectories / max(room, _FEWEST_KEPT))
+        chains, kept = self.chains, []
+        for done in range(1, trajectories + 1):
+            self.advance()
+            tick()
+            if done % every == 0:
+                kept.append((chains.points, chains.gradient, self.discrete))
+        points, gradient = (torch.cat([state[i] for state in kept]) for i in range(2))
+        discrete = {name: torch.cat([state[2][name] for state in kept]) for name in self.discrete}
+        stage = self._measure(points, gradient, discrete)
+        if self.frame.size:
+            chains.adapt(points, max(stage.effective, self.count))
+        return stage
+
+    def _jump(self) -> None:
+        chains, frame = self.chains, self.frame
+        draws, log_ratio = self.q.jump(frame.draws(chains.points) | self.discrete)
+        discrete = {name: draws[name] for name in self.discrete}
+        points = chains.points if discrete else frame.points(draws)
+        values, gradient = frame.evaluate(points, discrete)
+        accepted = torch.rand_like(values).log() < values - chains.values + log_ratio
+        chains.move(accepted[:, None], points, values, gradient)
+        self.discrete = {
+            name: torch.where(accepted.view(-1, *[1] * (x.dim() - 1)), x, self.discrete[name])
+            for name, x in discrete.items()
+        }
+
+    @cached_property
+    def _of_q(self) -> Moments:
+        count = max(_FEWEST_CHAINS * _FEWEST_KEPT, min(_MOST_DRAWS, _MOST_NUMBERS // self.q.size))
+        return chain_moments(self.columns(self.q.sample(count)[0])[None])
+
+    def _measure(self, points: Tensor, gradient: Tensor, discrete: Tensors) -> Stage:
+        frame, columns = self.frame, self.columns
+        draws = frame.as_drawn(frame.draws(points)) | discrete
+        scores = frame.standard_scores(points)
+        x = self._by_chain(columns(draws))
+        plain = truth = chain_moments(x)
+        if frame.size and self.q.target.differentiable:
+            # Stein's identities, E[∇ log p] = 0 and E[u ∇ log p] = -1, along each coordinate.
+            slopes = frame.standard_scores(gradient)
+            controls = [columns.aligned(frame.by_site(c)) for c in (slopes, scores * slopes + 1)]
+            truth = chain_moments(x, torch.stack([self._by_chain(c) for c in controls]))
+
+        free = {n: x.reshape(len(x), -1) for n, x in (frame.by_site(scores) | discrete).items()}
+        flat = torch.cat([part.double() for part in free.values()], 1)
+        slow = slowness(self._by_chain(flat), [part.size(1) for part in free.values()])
+        last, self._last = self._last, plain
+        moved = gap(last, plain, columns.sizes) if last else None
+        exact = truth._replace(noise=torch.zeros_like(truth.noise))
+        seen, noise = gap(plain, exact, columns.sizes)
+        luck = noise.new_tensor([[max(largest_of(size), 1)] for size in columns.sizes])
+        return Stage(
+            names=columns.names,
+            draws=draws,
+            of_q=gap(self._of_q, truth, columns.sizes),
+            of_draws=Gap(torch.maximum(seen, luck * noise), noise),
+            precision=float(noise.max()) * max(largest_of(2 * sum(columns.sizes)), _SURE),
+            slowness=dict(zip(free, slow.tolist(), strict=True)),
+            drift=float((moved.errors - 2 * moved.noise).nan_to_num(0).max()) if moved else 0.0,
+            effective=min(self.count / max(float(slow.max()), 1e-9), len(points)),
+            funnel=_funnel(free, gradient),
+        )
+
+    def _by_chain(self, x: Tensor) -> Tensor:
+        return x.view(-1, self.count, x.size(1))
+
+
+def _funnel(scores: Tensors, gradient: Tensor) -> str | None:
+    """The site with a coordinate that explains over a quarter of the gradient's log size."""
+    if not gradient.numel():
+        return None
+    size = gradient.square().mean(1).clamp(min=1e-30).log()
+    size = (size - size.mean()) / size.std()
+    fits = {
+        name: float((size.to(x) @ x / (len(x) * x.std(0))).nan_to_num(0, 0, 0).abs().max())
+        for name, x in scores.items()
+        if x.is_floating_point()
+    }
+    name = max(fits, key=fits.__getitem__)
+    return name if fits[name] > 0.5 else None

@@ -1,0 +1,116 @@
+"""A fit from start to end: explore, step until done, and judge."""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..program.density import Density
+from .checks import advice
+from .checks.judgement import judge
+from .checks.verdict import Verdict
+from .families.approximation import Approximation
+from .families.choice import Plan, choose, covering_plan
+from .families.mixture import Mixture
+from .families.product import Product
+from .isolation import undone_on_error
+from .progress import Progress
+from .search.exploration import explore, left_out
+from .search.loop import Loop, Outcome
+from .search.modes import Landscape
+from .search.preparation import prepare
+
+__all__ = ["Fitted", "Options", "converge", "solve"]
+
+_MAX_STEPS = 2000
+_MOST_BY_VALUES = 400  # coordinates: a larger Gaussian could not be fitted without its gradient
+
+_NO_GRADIENT = (
+    "The gradient of this model's log density is missing or misleading (NumPy, detach or a jump), "
+    "so fit regresses on its values alone. That takes more draws."
+)
+
+
+class Options(NamedTuple):
+    """Those of :func:`fit`'s options that do not concern the model."""
+
+    max_steps: int | None
+    progress: bool
+    refine: bool | str
+
+
+class Fitted(NamedTuple):
+    """What a posterior is made of."""
+
+    q: Approximation
+    plan: Plan
+    verdict: Verdict
+
+
+def solve(target: Density, family: str, options: Options) -> Fitted:
+    """Chooses a family and fits it, again without the gradient if that turns out to mislead."""
+    choose(target, family, probe=False)  # refuses at once what cannot be had
+    target = prepare(target)
+    while True:
+        plan = choose(target, family)
+        if not target.differentiable:
+            warnings.warn(_NO_GRADIENT, stacklevel=3)
+        q = plan.build(target)
+        start = q.state
+        with undone_on_error(q):
+            if fitted := _converge(q, plan, options, True, family):
+                return fitted
+        q.load(start)
+        target = target.variant({}, differentiable=False)
+
+
+def converge(q: Approximation, plan: Plan, options: Options, explore: bool) -> Verdict:
+    """Fits q in place, from where it is or, with ``explore``, from many starts."""
+    fitted = _converge(q, plan, options, explore, None)
+    assert fitted is not None
+    return fitted.verdict
+
+
+def _converge(
+    q: Approximation, plan: Plan, options: Options, from_afar: bool, asked: str | None
+) -> Fitted | None:
+    """``asked`` is the family that the user asked for, or None if the plan must stay."""
+    shards, limit = q.target.shards, options.max_steps or _MAX_STEPS
+    shown = options.progress and (shards is None or shards.rank == 0)
+    with Progress(shown) as progress, q.target.recording(progress.compiling):
+        progress.family(plan.family)
+        loop, landscape = Loop(q, progress), Landscape()
+        try:
+            if from_afar:
+                landscape, loop = explore(loop, plan, limit)
+            if asked == "auto" and left_out(landscape, q) and (wider := covering_plan(plan, q)):
+                mixture = wider.build(q.target)
+                assert isinstance(mixture, Mixture)
+                mixture.cover([(mode.elbo, mode.state) for mode in landscape.modes])
+                q, plan, loop = mixture, wider, Loop(mixture, progress, loop.history)
+            run = loop.run(limit)
+            if asked and _gradient_misled(q, run):
+                return None
+        except KeyboardInterrupt:
+            if shards is not None:
+                raise  # the other ranks may be at another point of the step
+            q.load(loop.latest)
+            run = Outcome(Outcome.INTERRUPTED, loop.history)
+        if run.walled and not run.history:
+            raise ValueError(f"fit could not take a single step. {run.problem}")
+        verdict = judge(q, run, options.refine, progress)
+        progress.phase(f"ELBO {verdict.diagnostics.elbo:.6g}")
+    q.target.use_all_rows()
+    if not verdict.problem and (others := left_out(landscape, q)):
+        verdict = replace(verdict, advice=advice.other_mode(*others))
+    elif not verdict.problem and landscape.rising:
+        verdict = replace(verdict, advice=advice.STILL_RISING)
+    return Fitted(q, plan, verdict)
+
+
+def _gradient_misled(q: Approximation, run: Outcome) -> bool:
+    """Whether a rough fit is the gradient's fault, as when the density jumps at a change point."""
+    if not (isinstance(q, Product) and q.gaussian and q.target.differentiable):
+        return False
+    if run.walled or q.target.random or q.size > _MOST_BY_VALUES:
+        return False
+    return q.gaussian.gradient_misleads(q.factors.draw)

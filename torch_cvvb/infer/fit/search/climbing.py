@@ -1,0 +1,163 @@
+"""Climbs from many starts at once, each as a small Gaussian so that mass counts and not height."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+__all__ = ["Summits", "climb_together"]
+
+# Takes points (S, d) to log densities, -inf where there is none, and their gradients.
+Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+_MEMORY = 10  # pairs of L-BFGS
+_FIRST_SCALE = 0.1  # narrow, so that a start sees only its own basin
+_MOST_RESCALING = 1.5  # of a log scale in one step: beyond that it is far from quadratic
+_LEVEL = 0.02  # nats: a climb whose next full step promises less has ended
+_LAP, _HOPE = 8, 30  # so has one that would need this many more laps like its last to win
+
+
+class Summits(NamedTuple):
+    """Where each climb ended.
+
+    Attributes:
+        points: The means, ``(K, d)``.
+        scales: The standard deviations.
+        elbos: The ELBOs, up to the entropy of a standard normal, from two fixed draws.
+        arrived: Whether it stopped on coming to a known mode.
+        ended: Whether it stopped at an optimum.
+        draws: How many draws all the climbs took.
+        passes: In how many calls.
+    """
+
+    points: Tensor
+    scales: Tensor
+    elbos: Tensor
+    arrived: Tensor
+    ended: Tensor
+    draws: int
+    passes: int
+
+
+def climb_together(
+    evaluate: Evaluate,
+    starts: Tensor,
+    iterations: int,
+    known: Callable[[Tensor], Tensor],
+    record: float = -math.inf,
+) -> Summits:
+    """Maximises ``½ [f(m + s ε) + f(m - s ε)] + Σ log s`` over m and s, for each start.
+
+    With fixed signs ε that is a deterministic ELBO (Giordano, Ingram and Broderick,
+    arXiv:2304.05527), which unlike the density has no peak in the neck of a funnel. Each start has
+    an L-BFGS of its own and tries one length a call, so none waits for another's line search.
+
+    Arguments:
+        evaluate: The density f.
+        starts: The first means, ``(K, d)``.
+        iterations: The most calls.
+        known: Says which of some means are at a mode that is known already. Those stop.
+        record: The ELBO to beat. A climb that is too slow ever to reach it stops.
+
+    Example:
+        >>> def wells(x):
+        ...     return -(x**2 - 4).square().sum(1), -4 * x * (x**2 - 4)
+        >>> found = climb_together(wells, torch.tensor([[-0.5], [5.0]]), 50, lambda x: x[:, 0] > 9)
+        >>> found.points.round().flatten()
+        tensor([-2.,  2.])
+    """
+    count, size = starts.shape
+    signs = torch.randn_like(starts[0]).sign()
+
+    def objective(state: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_scale = state.chunk(2, 1)
+        spread = log_scale.exp() * signs
+        values, gradients = evaluate(torch.cat([mean + spread, mean - spread]))
+        (above, below), value = gradients.chunk(2), values.view(2, -1).mean(0)
+        slope = torch.cat([above + below, (above - below) * spread + 2], 1) / 2
+        return value + log_scale.sum(1), slope
+
+    state = torch.cat([starts, torch.full_like(starts, math.log(_FIRST_SCALE))], 1)
+    climbs = _Climbs(state, *objective(state))
+    states, elbos, rows = state.clone(), climbs.value.clone(), torch.arange(count).to(state.device)
+    arrived, ended = torch.zeros(2, count, dtype=torch.bool, device=state.device)
+    draws, passes = 2 * count, 1
+    while True:
+        step, level = climbs.propose()
+        if passes % _LAP == 0:
+            level |= (climbs.value - climbs.lap) * _HOPE < record - climbs.value
+            climbs.lap = climbs.value
+        home = known(climbs.state[:, :size])
+        done = home | level | climbs.value.isneginf() | (passes >= iterations)
+        if done.any():
+            states[rows], elbos[rows] = climbs.state, climbs.value
+            arrived[rows], ended[rows] = home, level & climbs.value.isfinite()
+            if done.all():
+                return Summits(
+                    states[:, :size], states[:, size:].exp(), elbos, arrived, ended, draws, passes
+                )
+            rows, step = rows[~done], step[~done]
+            climbs.keep(~done)
+        climbs.take(step, *objective(climbs.state + step))
+        draws, passes = draws + 2 * len(rows), passes + 1
+
+
+class _Climbs:
+    """A batch of L-BFGS ascents, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
+
+    def __init__(self, state: Tensor, value: Tensor, slope: Tensor) -> None:
+        self.state, self.value, self.slope = state, value, slope
+        self.steps = self.changes = state.new_zeros(len(state), 0, state.size(1))
+        self.lap = value  # the value some iterations ago
+        self.gain = torch.ones_like(value)  # of the first guess at the inverse Hessian
+        # The radius of each trust region, in units of the start's own scales.
+        self.radius = torch.full_like(value, 10 * math.sqrt(state.size(1)))
+
+    def keep(self, rows: Tensor) -> None:
+        vars(self).update({name: x[rows] for name, x in vars(self).items()})
+
+    def propose(self) -> tuple[Tensor, Tensor]:
+        """The next step of each, and whether that has nothing left to gain."""
+        guess, slope = (self.gain[:, None] * self._units())[..., None], self.slope[..., None]
+        products = self.steps @ self.changes.mT
+        curvatures = products.diagonal(0, 1, 2)[..., None]
+        upper = products.triu() + (curvatures[..., 0] == 0).diag_embed()  # skipped pairs are zero
+        first = torch.linalg.solve_triangular(upper, self.steps @ slope, upper=True)
+        rest = guess * (slope - self.changes.mT @ first)
+        second = curvatures * first - self.changes @ rest
+        second = torch.linalg.solve_triangular(upper.mT, second, upper=False)
+        step = (rest + self.steps.mT @ second)[..., 0].nan_to_num(0, 0, 0)
+        level = (step * self.slope).sum(1) < _LEVEL
+        mean, log_scale = step.chunk(2, 1)
+        excess = torch.maximum(
+            self._length(mean) / self.radius, log_scale.abs().amax(1) / _MOST_RESCALING
+        )
+        return step / excess.clamp(min=1)[:, None], level | (self.radius < 1e-3)
+
+    def take(self, step: Tensor, value: Tensor, slope: Tensor) -> None:
+        """Keeps each step that went up. One that did not still tells of the curvature."""
+        rose, length = value > self.value, self._length(step.chunk(2, 1)[0])
+        change = self.slope - slope
+        curvature, promised = (step * change).sum(1), (step * self.slope).sum(1)
+        # A step that fell by much has left the range in which any quadratic holds.
+        useful = (curvature > 0.01 * promised) & (value > self.value - 4 * promised)
+        gain = curvature / (change.square() * self._units()).sum(1)
+        longer = torch.where(rose, 4 * self.gain, self.gain / 4)
+        self.gain = torch.where(useful, gain, longer)
+        pair = useful[:, None, None] * torch.stack([step, change], 1)
+        self.steps = torch.cat([self.steps[:, 1 - _MEMORY :], pair[:, :1]], 1)
+        self.changes = torch.cat([self.changes[:, 1 - _MEMORY :], pair[:, 1:]], 1)
+        self.radius = torch.where(rose, torch.maximum(self.radius, 4 * length), length / 4)
+        self.state = torch.where(rose[:, None], self.state + step, self.state)
+        self.slope = torch.where(rose[:, None], slope, self.slope)
+        self.value = torch.maximum(value, self.value)
+
+    def _units(self) -> Tensor:
+        """The inverse of the Fisher matrix."""
+        variance = (2 * self.state.chunk(2, 1)[1]).exp()
+        return torch.cat([variance, torch.full_like(variance, 0.5)], 1)
+
+    def _length(self, shift: Tensor) -> Tensor:
+        return (shift * (-self.state.chunk(2, 1)[1]).exp()).norm(dim=1)

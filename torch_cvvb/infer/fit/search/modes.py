@@ -1,0 +1,246 @@
+"""Finds the posterior's modes: from a few starts if they agree, and from many if they do not."""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...program.density import finite_or_impossible
+from ...program.sites import Tensors
+from ..families.approximation import State, blend
+from ..families.frame import Frame
+from ..families.product import Product
+from .climbing import Summits, climb_together
+from .concavity import slopes_agree
+from .loop import Loop, climb
+from .starts import fresh_starts, mutations
+
+__all__ = ["Landscape", "Mode", "ModeSearch"]
+
+_FEWEST, _MOST = 4, 32  # fresh starts in a round: at first by what a pass carries, then doubling
+_DISSENT = 0.25  # the share of them that may end at lower optima while they are said to agree
+_SCREENING = 8  # candidates for each start: a density costs a small part of a climb
+_ITERATIONS = 80  # of a climb
+_PATIENCE = 2  # full rounds' worth of starts that find nothing better
+_BUDGET = 2_000_000_000  # in the work of the chains' budget
+_FITS, _STEPS = 3, 25  # summits of a round that get a short fit, and its length
+_MOST_MODES, _CONFIRMING_STEPS = 11, 100  # besides the best: one for each of a mixture's components
+_NEGLIGIBLE = 8.0  # nats below the best: even a rough ELBO that low is of a mode that holds no mass
+_NEAR = 4.0  # sds in every coordinate, within which a point is at a mode
+
+
+class Mode(NamedTuple):
+    """A local optimum of the ELBO.
+
+    Attributes:
+        elbo: Its ELBO, which is about the log of its mass.
+        state: The state of q there.
+        centre: Its unconstrained mean, as a draw of each continuous site.
+        spread: Its marginal sds, likewise.
+    """
+
+    elbo: float
+    state: State
+    centre: Tensors
+    spread: Tensors
+
+
+@dataclass
+class Landscape:
+    """What a search has found.
+
+    Attributes:
+        modes: Those that may hold mass, best first.
+        moved: Whether the best is another than the one that the search began at.
+        rising: Whether better ones were still turning up when it ended.
+    """
+
+    modes: list[Mode] = field(default_factory=list)
+    moved: bool = False
+    rising: bool = False
+
+    def shares(self) -> list[float]:
+        """How much of the mass each mode holds."""
+        elbos = torch.tensor([mode.elbo for mode in self.modes], dtype=torch.float64)
+        return elbos.softmax(0).tolist()
+
+
+class ModeSearch:
+    """Rounds of starts around a Gaussian q that is at a first optimum. q ends at the best one.
+
+    Arguments:
+        q: The approximation.
+        elbo: Its ELBO.
+        relabellings: Whether modes that differ only by an exchange of values count as different.
+    """
+
+    def __init__(self, q: Product, elbo: float, relabellings: bool = False) -> None:
+        self.q, self.target, self.relabellings = q, q.target, relabellings
+        self._first = self._mode(elbo)
+        self.landscape = Landscape([self._first])
+        self._climbs = self.target.differentiable and not q.factors.size
+        self._spent, self._fitted = 0.0, False
+
+    def run(self, thorough: bool = False) -> Landscape:
+        """Stops as soon as the starts agree on the best mode, unless it is to be thorough."""
+        if self._climbs and not thorough and slopes_agree(self.q.frame()):
+            return self.landscape
+        count, idle = min(max(self.target.affordable(0.25), _FEWEST), _MOST), 0
+        agreed, improved = self._round(count, 0)
+        while (thorough or not agreed) and idle < _PATIENCE * _MOST:
+            if self._spent > _BUDGET:
+                self.landscape.rising = improved
+                break
+            count = min(2 * count, _MOST)
+            agreed, improved = self._round(count, count)
+            idle = 0 if improved else idle + count
+        self._confirm()
+        self.landscape.moved = self.landscape.modes[0] is not self._first
+        if self._fitted:  # loading loses the momentum
+            self.q.load(self.landscape.modes[0].state)
+        return self.landscape
+
+    def _round(self, fresh: int, mutated: int) -> tuple[bool, bool]:
+        """Whether the starts agreed on the best mode, and whether they found a better one."""
+        best = self.landscape.modes[0]
+        if self._fitted:
+            self.q.load(best.state)
+        frame, candidates = self.q.frame(), fresh_starts(self.target, _SCREENING * fresh)
+        starts = self._screen(frame, candidates, fresh)
+        if mutated:
+            changed = self._screen(frame, mutations(best.centre, candidates), mutated)
+            starts = torch.cat([starts, changed])
+        if self._climbs:
+            strays = self._fit_summits(frame, self._climb(frame, starts))[:fresh]
+        else:
+            chosen = starts[[*range(_FITS), *range(fresh, fresh + min(mutated, _FITS))]]
+            strays = [self._fit(frame, start, None) for start in chosen]
+        improved = self.landscape.modes[0].elbo > best.elbo + 1 + 0.01 * self.q.size
+        return not improved and statistics.fmean(strays) <= _DISSENT, improved
+
+    def _confirm(self) -> None:
+        """Fits the other modes for longer, in case they were only on their way to the best."""
+        best, *others = self.landscape.modes
+        self.landscape.modes = [best]
+        for mode in others[:_MOST_MODES]:
+            self.q.load(mode.state)
+            loop = Loop(self.q)
+            loop.run(_CONFIRMING_STEPS)
+            if loop.elbo > -math.inf:
+                self._record(self._mode(loop.elbo))
+
+    def _barrier(self, one: Mode, other: Mode) -> bool:
+        """Whether the ELBO is much lower somewhere between two modes than at either."""
+        elbos = []
+        for weight in (0.3, 0.5, 0.8):  # uneven, since evenly spaced modes are common
+            self.q.load(blend(one.state, other.state, weight))
+            draws, log_q = self.q.sample(_SCREENING)
+            elbos.append(finite_or_impossible(self.target.log_density(draws) - log_q).mean())
+        return bool(min(elbos) < min(one.elbo, other.elbo) - 2 - 0.05 * self.q.size)
+
+    def _screen(self, frame: Frame, candidates: Tensors, count: int) -> Tensor:
+        """The highest candidates, as points of the frame."""
+        total = len(next(iter(candidates.values())))
+        values = finite_or_impossible(
+            self.target.log_density(candidates | self.q.factors.draw(total))
+        )
+        self._spent += self.target.draw_cost() * total / 2
+        rows = values.topk(count).indices
+        return frame.points({name: x[rows] for name, x in candidates.items()})
+
+    def _climb(self, frame: Frame, starts: Tensor) -> Summits:
+        entropy = float(frame.parts[0].gaussian.entropy())
+        found = climb_together(
+            frame.evaluate,
+            starts,
+            _ITERATIONS,
+            lambda points: frame.standard_scores(points).abs().amax(1) < _NEAR,
+            self.landscape.modes[0].elbo - entropy,
+        )
+        overhead = self.target.affordable() * found.passes
+        self._spent += self.target.draw_cost() * (found.draws + overhead)
+        return found
+
+    def _fit_summits(self, frame: Frame, found: Summits) -> list[bool]:
+        """Fits q at the heaviest new summits, and says which climbs ended at another optimum."""
+        elbos = found.elbos + frame.parts[0].gaussian.entropy()
+        strays, fits = [False] * len(elbos), 0
+        for i in elbos.argsort(descending=True).tolist():
+            if found.arrived[i] or elbos[i] == -math.inf:
+                continue
+            modes, centre = self.landscape.modes, frame.draws(found.points[i, None])
+            if self._is_at(centre, modes[0]):
+                continue
+            # Two draws and a diagonal leave the ELBO of a summit this rough.
+            light = elbos[i] < modes[0].elbo - _NEGLIGIBLE - 2 * math.sqrt(frame.size)
+            if light or fits >= _FITS or any(self._is_at(centre, mode) for mode in modes):
+                strays[i] = bool(found.ended[i])
+            else:
+                strays[i] = self._fit(frame, found.points[i], found.scales[i])
+                fits += 1 if strays[i] else _FITS - 1  # if one comes back, the next will too
+        return strays
+
+    def _fit(self, frame: Frame, point: Tensor, scales: Tensor | None) -> bool:
+        """A short fit from a start. Says whether it ended away from the best mode."""
+        q, modes = self.q, self.landscape.modes
+        assert q.gaussian is not None
+        self._fitted = True
+        q.load(modes[0].state)
+        scales = torch.full_like(point, 0.1) if scales is None else scales
+        q.gaussian.load(frame.parts[0].gaussian.shifted(point, scales).tensors())
+        elbo = climb(q, _STEPS)
+        self._spent += _STEPS * self.target.draw_cost() * (self.target.affordable(2) + q.size)
+        return elbo > -math.inf and self._record(self._mode(elbo))
+
+    def _record(self, new: Mode) -> bool:
+        """Adds a mode, or improves a known one. Says whether it is away from the best so far."""
+        modes = self.landscape.modes
+        same = [mode for mode in modes if self._is_at(new.centre, mode)]
+        if not same and abs(new.elbo - modes[0].elbo) < _NEGLIGIBLE:
+            same = [] if self._barrier(modes[0], new) else modes[:1]
+        elsewhere = not same or same[0] is not modes[0]
+        if all(new.elbo > mode.elbo + 1 for mode in same):
+            modes = [mode for mode in modes if not any(mode is other for other in same)] + [new]
+            modes.sort(key=lambda mode: -mode.elbo)
+            self.landscape.modes = [m for m in modes if m.elbo > modes[0].elbo - _NEGLIGIBLE]
+        return elsewhere
+
+    def _mode(self, elbo: float) -> Mode:
+        assert self.q.gaussian is not None
+        layout, gaussian = self.q.gaussian.layout, self.q.gaussian.q
+        centre, spread = (layout.unpack(x[None]) for x in (gaussian.loc, gaussian.stddev()))
+        return Mode(elbo, self.q.state, centre, spread)
+
+    def _is_at(self, point: Tensors, mode: Mode) -> bool:
+        far = ((point[n] - x).abs() > _NEAR * mode.spread[n] for n, x in mode.centre.items())
+        moved = sum(int(mask.sum()) for mask in far)
+        exchanged = moved >= 2 and not self.relabellings
+        return not moved or (exchanged and self._is_relabelling(point, mode))
+
+    def _is_relabelling(self, point: Tensors, mode: Mode) -> bool:
+        """Whether the point has the mode's constrained values, in some other order."""
+        rows = {
+            name: torch.cat([point[name], x, x + mode.spread[name] * _signs(x)])
+            for name, x in mode.centre.items()
+        }
+        parts = []
+        for name, x in rows.items():
+            site = self.target.sites[name]
+            value = (x if site.transform is None else site.transform(x)).reshape(len(x), -1)
+            # Relabelling two classes turns the share of one into that of the other.
+            is_share = site.bounded and bool(((value >= 0) & (value <= 1)).all())
+            parts += [value, 1 - value] if is_share else [value]
+        table = torch.cat(parts, 1).double()
+        ours, order = table[1].sort()
+        room = _NEAR * (table[2:] - table[1]).square().mean(0).sqrt()[order]
+        theirs = table[0].sort().values
+        # Sorting can pair a value with a neighbour that is known more finely than it is.
+        low, high = (ours - room).sort().values, (ours + room).sort().values
+        return bool(((low <= theirs) & (theirs <= high)).all())
+
+
+def _signs(like: Tensor) -> Tensor:
+    return torch.randn(_SCREENING, *like.shape[1:], dtype=like.dtype, device=like.device).sign()
