@@ -248,6 +248,21 @@ def test_a_learnable_follows_dtype_changes_and_copies_its_start():
     assert (q.float()().mean.dtype, q.coordinates.dtype) == (torch.float32, torch.float64)
 
 
+def test_a_learnable_is_shared_and_moved_as_any_module_is():
+    q = cvvb.Learnable(td.Normal(0.0, 1.0))
+    torch.nn.ModuleList([q]).share_memory()
+    assert q.coordinates.is_shared()
+    q.to("meta", torch.float16)
+    assert (q.coordinates.is_meta, q.coordinates.dtype) == (True, torch.float64)
+
+
+@pytest.mark.parametrize("name", ["normal", "gamma", "multivariate"])
+def test_a_float32_learnable_can_be_called_under_vmap(name):
+    start = CONJUGATE[name]()[0]
+    q, x = cvvb.Learnable(start), start.sample((3,))
+    torch.testing.assert_close(torch.vmap(lambda x: q().log_prob(x))(x), start.log_prob(x))
+
+
 def test_mistakes_are_named():
     normal, coin = cvvb.Learnable(td.Normal(0.0, 1.0)), cvvb.Learnable(td.Bernoulli(0.5))
     mistakes = {

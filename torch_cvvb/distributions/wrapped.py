@@ -192,8 +192,8 @@ class Wrapped(Distribution):
     def __deepcopy__(self, memo: dict[int, Any]) -> "Wrapped":
         # torch copies leaves only. A tensor computed from others is copied as a new leaf.
         for tensor in tensors_in(self):
-            if not tensor.is_leaf:
-                memo.setdefault(id(tensor), tensor.detach().clone().requires_grad_())
+            if not tensor.is_leaf and id(tensor) not in memo:
+                memo[id(tensor)] = tensor.detach().clone().requires_grad_()
         new = memo[id(self)] = object.__new__(type(self))
         vars(new).update(copy.deepcopy(vars(self), memo))
         return new

@@ -70,10 +70,14 @@ class Learnable(nn.Module):
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Learnable":
         """`.float()` and the like change the dtype of the draws, but not that of the parameter."""
-        self._like = fn(self._like)
-        if self._like.device != self.coordinates.device:
-            self.coordinates.data = self.coordinates.data.to(self._like.device)
-            self.coordinates.grad = None
+        like = fn(self._like)
+
+        def keeping_dtype(x: Tensor) -> Tensor:
+            result = fn(x)
+            return result if result.dtype == x.dtype else x.to(result.device)
+
+        super()._apply(keeping_dtype, recurse)
+        self._like = like
         return self
 
     def extra_repr(self) -> str:
