@@ -28,8 +28,9 @@ __all__ = [
 
 _LEAST_STRETCH = 0.1  # a regression says little of what lies beyond three times q's spread
 _LOGIT_STEP = 3.0  # so that a category is not ruled out by one noisy step
-# Added to the Fisher matrix of an outcome. Rarer ones slow down, before rounding loses them.
-_RARE = 1e-5
+# No outcome is made rarer than this: float32 would clamp it, and then it could never come back.
+_RARE = 1e-6
+_CONCENTRATION_STEP = (0.5, 4.0)  # the least and greatest factor of a step
 _BLOCK_STEP = 3.0  # in standard deviations, where natural parameters are logarithms
 
 
@@ -99,7 +100,9 @@ class GammaChart(Chart):
         return torch.stack([shared, shared + second], -1)
 
     def retract(self, tangent: Tensor) -> Tensor:
-        return stretch(tangent).log_()
+        least, most = _CONCENTRATION_STEP
+        excess = torch.maximum(tangent / (most - 1), tangent / (least - 1)).amax(-1, keepdim=True)
+        return (tangent / excess.clamp_(min=1)).log1p_()
 
     def phases(self) -> Tensor:
         return self._spaced_phases(math.pi / 2)  # exact for a parameter that both depend on
@@ -127,7 +130,8 @@ class DirichletChart(Chart):
         return gradient / self._own + ratio * (ratio * gradient).sum(-1, keepdim=True) / slack
 
     def retract(self, tangent: Tensor) -> Tensor:
-        return stretch(tangent).log_()
+        least, most = _CONCENTRATION_STEP
+        return (1 + tangent).clamp_(least, most).log_()
 
 
 class BernoulliChart(Chart):
@@ -135,25 +139,33 @@ class BernoulliChart(Chart):
 
     def __init__(self, q: Any) -> None:
         self.coordinates = q.logits[..., None]
-        logits = self.coordinates.detach().double()
+        self._logits = logits = self.coordinates.detach().double()
         self._variance = logits.sigmoid() * (-logits).sigmoid() + _RARE
 
     def diagonal(self) -> Tensor:
         return self._variance
 
     def retract(self, tangent: Tensor) -> Tensor:
-        return tangent.clamp(-_LOGIT_STEP, _LOGIT_STEP)
+        room = -math.log(_RARE)
+        change = tangent.clamp(-_LOGIT_STEP, _LOGIT_STEP)
+        return change.clamp_(
+            (-room - self._logits).clamp(max=0), (room - self._logits).clamp(min=0)
+        )
 
 
 class CategoricalChart(Chart):
     """The logits less their mean: F = diag(p) - p pᵀ."""
 
     def __init__(self, q: Any) -> None:
-        possible = q.logits.isfinite()
+        clamped = math.log(
+            torch.finfo(q.logits.dtype).eps
+        )  # what torch makes of a probability of 0
+        possible = q.logits.isfinite() & ((q.logits - clamped).abs() > 1e-4)
         self._share = possible / possible.sum(-1, keepdim=True).to(q.logits)
         self._possible = possible
         self.coordinates = self._centred(q.logits)
-        probs = q.logits.detach().double().exp() + _RARE
+        self._logits = q.logits.detach().double()
+        probs = self._logits.exp() + _RARE
         self._probs = probs / probs.sum(-1, keepdim=True)
 
     def diagonal(self) -> Tensor:
@@ -166,7 +178,9 @@ class CategoricalChart(Chart):
         return self._centred(gradient / self._probs)
 
     def retract(self, tangent: Tensor) -> Tensor:
-        return self._centred(self._about_expectation(tangent).clamp_(-_LOGIT_STEP, _LOGIT_STEP))
+        change = self._about_expectation(tangent).clamp_(-_LOGIT_STEP, _LOGIT_STEP)
+        moved = (self._logits + change).log_softmax(-1)
+        return self._centred(moved.maximum(self._logits.clamp(max=math.log(_RARE))) - self._logits)
 
     def phases(self) -> Tensor:
         return self._spaced_phases(math.tau / self.coordinates.size(-1))  # which add up to zero

@@ -112,9 +112,12 @@ class AnnealedControl(StepControl):
     drift: float = 0.0
     settled: bool = False
 
-    def allowed(self, length: float) -> float:
-        """The share of a step to take. The trust region grows to hold what noise makes usual."""
-        limit = max(self.trust, _OUTLIER * self.usual * self.rate**2)
+    def allowed(self, length: float, breadth: float = 1.0) -> float:
+        """The share of a step to take. The trust region grows to hold what noise makes usual.
+
+        Only the share ``breadth`` of the coordinates adds to the region's least size.
+        """
+        limit = max(self.trust * breadth, _OUTLIER * self.usual * self.rate**2)
         return math.sqrt(limit / length) if length > limit else 1.0
 
     def anneal(self, gradient: Tensor, direction: Tensor, touched: Tensor) -> None:
@@ -127,7 +130,7 @@ class AnnealedControl(StepControl):
         first = self.usual == math.inf
         # Lengths fall by many orders of magnitude on the way in, and early ones must not linger.
         mean = self.usual + weight * (length - self.usual)
-        self.usual = length if first else min(mean, max(self.usual / 2, _OUTLIER**2 * length))
+        self.usual = length if first else min(mean, max(self.usual / 2, _OUTLIER * length))
 
         if square > 0:
             unit = math.sqrt(2 * self.usual * count)

@@ -12,7 +12,8 @@ from .plan import Group, Plan
 
 __all__ = ["Move", "atlas_of"]
 
-_MISS = 1e-3  # the share of a step's KL divergence that the parameters may fail to deliver
+_MISS = 1e-4  # nats for each parameter, by which a step may fail to reach its aim
+_STRAIGHT = 0.03  # nats for each parameter, within which a map is taken for linear
 
 
 def atlas_of(group: Group, plan: Plan, sketch: Sketch, regressed: Atlas) -> Atlas:
@@ -52,25 +53,28 @@ class Move:
             gradient = pulled if gradient is None else gradient + pulled
         assert gradient is not None
         self.gradient = gradient / self.weight
-        # Correlations are too many to count: each would widen the trust region for all.
-        size = int(self.pullback.touched.sum()) - sum(chart.correlations for chart in atlas.charts)
-        self._length = atlas.length(self.tangent) / max(size, 1)
+        self._touched = max(int(self.pullback.touched.sum()), 1)
+        self._correlations = sum(chart.correlations for chart in atlas.charts)
         self.rate, self.step = 0.0, torch.zeros_like(gradient)
         self._change = torch.zeros_like(self._origin)
 
     def aim(self, rate: float) -> None:
         """Works out the step of this length. The parameters must be at the start."""
-        self.rate, self._change = rate, self.atlas.retract(rate * self.tangent)
-        self.step = self.pullback.step_for(self._change)
+        if rate != self.rate:
+            self.rate, self._change = rate, self.atlas.retract(rate * self.tangent)
+            self.step = self.pullback.step_for(self._change)
 
-    def length(self, rate: float) -> float:
-        """The KL divergence of a step of this length, for each parameter that it moves."""
-        return rate**2 * self._length
+    def length(self) -> float:
+        """About the KL divergence of that step, for each parameter that it moves."""
+        return self.rate * abs(float(self.gradient @ self.step)) / 2 / self._touched
 
-    def may_miss(self, straight: float) -> bool:
+    def breadth(self) -> float:
+        """The share of those parameters that are not correlations."""
+        return max(self._touched - self._correlations, 1) / self._touched
+
+    def may_miss(self) -> bool:
         """Whether the step is long enough, or a chart delicate enough, for a curve to matter."""
-        delicate = any(chart.correlations for chart in self.atlas.charts)
-        return delicate or not self.length(self.rate) < straight
+        return self.group.fixed and (self._correlations > 0 or not self.length() < _STRAIGHT)
 
     def take(self) -> None:
         """Puts the parameters at the end of the step."""
@@ -83,8 +87,7 @@ class Move:
     def correct(self, reached: Atlas) -> bool:
         """Takes a Gauss-Newton step if a curved map has missed the aim, and says whether it did."""
         miss = self._origin + self._change - reached.coordinates.detach()
-        wanted, missed = self.atlas.length(self._change), self.atlas.length(miss)
-        if not missed > _MISS * min(wanted, 10.0):
+        if not self.atlas.length(miss) > _MISS * self._touched:
             return False
         self.step = self.step + Pullback(reached, self.leaves, self.group.onto).step_for(miss)
         self.take()

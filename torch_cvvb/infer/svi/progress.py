@@ -29,8 +29,7 @@ class Progress:
             the trust region cut short.
         best: The least loss of this search.
         reach: What the checks have shortened every step by.
-        expected: The loss that the last check found where the parameters now are, if any.
-        jitter: How far such a loss has been from that of the next step's draws and data.
+        error: The standard error of the loss at the last check.
         mapped: Whether the particles run in one pass, so that more of them may be cheap.
         failed: Whether the last step met a loss or gradient that was not finite.
         controls: The rate of each group of parameters, by their joined names.
@@ -44,8 +43,7 @@ class Progress:
     stalls: int = 0
     best: float = math.inf
     reach: float = 1.0
-    expected: float | None = None
-    jitter: float = 0.0
+    error: float = 0.0
     mapped: bool = True
     failed: bool = False
     controls: dict[str, AnnealedControl] = field(default_factory=dict)
@@ -64,17 +62,10 @@ class Progress:
             self.controls[key] = AnnealedControl(size)
         return self.controls[key]
 
-    def note_loss(self, loss: float) -> None:
-        """Compares a step's loss with what the last one's check expected."""
-        if self.expected is not None:
-            gap = abs(loss - self.expected)
-            self.jitter = min((self.jitter + gap) / 2, 2 * self.jitter + 1, 2 * gap)
-        self.expected = None
-
-    def note_step(self, loss: float, clipped: bool) -> None:
+    def note_step(self, loss: float, after: float | None, clipped: bool) -> None:
         """Decides between searching and refining. Gains of under a nat do not count."""
         if self.searching:
-            gained = self.expected is not None and self.expected < loss - 1 < self.best - 2
+            gained = after is not None and after < loss - 1 < self.best - 2
             self.stalls, self.best = 0 if gained else self.stalls + 1, min(self.best, loss)
         else:
             self.stalls = self.stalls + 1 if clipped else 0

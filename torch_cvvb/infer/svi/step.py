@@ -42,7 +42,7 @@ _DAMPED = (
 _NEARLY = 0.99  # the shortest step wins that has this share of the best gain
 _BACKTRACK, _ATTEMPTS = 4.0, 12
 _CORRECTIONS = 3  # Gauss-Newton steps, which converge quadratically
-_STRAIGHT = 0.03  # nats for each parameter, within which a map is taken for linear
+_NAN = torch.tensor([math.nan])
 
 
 class Step:
@@ -126,12 +126,14 @@ class Step:
     def take(self, moves: Sequence[Move], loss: float) -> None:
         """Moves the parameters as far as is safe, and sets the rates of the next step."""
         progress, loss = self.progress, loss / self.weight
-        progress.note_loss(loss)
         controls = [progress.control(move.group.key, len(move.start)) for move in moves]
         scans = [progress.searching and move.group.regresses for move in moves]
         rates, clipped = [], False
         for move, control, scan in zip(moves, controls, scans, strict=True):
-            share = 1.0 if progress.searching else control.allowed(move.length(control.rate))
+            share = 1.0
+            if not progress.searching:
+                move.aim(control.rate)
+                share = control.allowed(move.length(), move.breadth())
             rates.append(1.0 if scan else share * control.rate)
             clipped |= share < 1
         gain = self._scan(moves[scans.index(True)]) if any(scans) else None
@@ -140,18 +142,26 @@ class Step:
         reach = 1.0 if known else progress.reach
         for attempt in range(_ATTEMPTS):
             checks = attempt > 0 or (not known and (progress.searching or clipped))
-            after = self._try(moves, [reach * rate for rate in rates], checks)
-            if after is None or -math.inf < after <= loss + 1 + progress.jitter:
-                progress.expected = loss - gain if after is None and gain is not None else after
-                progress.reach = reach if attempt else min(2 * reach, 1.0)
+            losses = self._try(moves, [reach * rate for rate in rates], checks)
+            if losses is None:
+                after = None if gain is None else loss - gain
+                break
+            # Samplers that reject, and discrete ones, do not keep their noise as q moves.
+            after, error = (
+                float(losses.mean()),
+                float(losses.std(correction=0)) / len(losses) ** 0.5,
+            )
+            if -math.inf < after <= loss + 1 + 2 * min(error, progress.error):
+                progress.error = error
                 break
             for move in moves:
                 move.undo()
             reach /= _BACKTRACK
         else:
             progress.reach = 1.0
-            progress.note_step(loss, clipped=True)
+            progress.note_step(loss, None, clipped=True)
             return
+        progress.reach = max(reach, 1e-3) if attempt else min(2 * reach, 1.0)
 
         for move, control, scan in zip(moves, controls, scans, strict=True):
             if scan:  # the search leaves an estimate that is worth about one step's draws
@@ -161,7 +171,7 @@ class Step:
                 direction = move.step * (share / move.rate)
                 control.anneal(move.gradient * share, direction, move.pullback.touched)
         progress.previous = {move.group.key: move.start for move in moves}
-        progress.note_step(loss, clipped)
+        progress.note_step(loss, after, clipped)
 
     def _count(self, least: int) -> int:
         if self.regression is None or not self.progress.mapped or self.progress.failed:
@@ -203,9 +213,9 @@ class Step:
         finally:
             now.restore()
 
-    def _loss(self, regression: Regression | None, sketch: Sketch) -> float:
+    def _loss(self, regression: Regression | None, sketch: Sketch) -> Tensor:
         values, log_q = self._values(regression, sketch)
-        return (float(self._losses(values, self.count).mean()) + log_q) / self.weight
+        return (self._losses(values, self.count) + log_q) / self.weight
 
     def _scan(self, move: Move) -> float | None:
         """Sets the length of the regressed means' step, by trying many in one pass.
@@ -239,13 +249,13 @@ class Step:
         shift.copy_(shifts[best])
         return float(gains[best]) if gains[best] > -1 else None
 
-    def _try(self, moves: Sequence[Move], rates: Sequence[float], checks: bool) -> float | None:
+    def _try(self, moves: Sequence[Move], rates: Sequence[float], checks: bool) -> Tensor | None:
         """Takes the moves. Returns the loss after them if asked to, and NaN if they are invalid."""
         for move, rate in zip(moves, rates, strict=True):
             move.aim(rate)
         for move in moves:
             move.take()
-        curved = [m for m in moves if m.group.fixed and m.may_miss(_STRAIGHT)]
+        curved = [m for m in moves if m.may_miss()]
         try:
             for remaining in reversed(range(_CORRECTIONS + 1)):
                 if not (curved or checks):
@@ -255,11 +265,11 @@ class Step:
                 regressed = self._atlas(regression)
                 reached = [atlas_of(m.group, self.plan, sketch, regressed) for m in curved]
                 if not all(atlas.coordinates.isfinite().all() for atlas in reached):
-                    return math.nan
+                    return _NAN
                 pairs = zip(curved, reached, strict=True)
                 curved = [move for move, atlas in pairs if remaining and move.correct(atlas)]
                 if checks and not curved:
                     return self._loss(regression, sketch)
         except INVALID:
-            return math.nan
-        return None if all(move.step.isfinite().all() for move in moves) else math.nan
+            return _NAN
+        return None if all(move.step.isfinite().all() for move in moves) else _NAN
