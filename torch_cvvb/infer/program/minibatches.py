@@ -62,8 +62,8 @@ def minibatch_of(terms: Sequence[Term], handler: DrawHandler) -> Minibatch | Non
     }
     indices = handler.indices[plate]
     indices = layout.lift(indices) if layout.varies(indices, indices.dim()) else indices[None]
-    with torch.no_grad():
-        return Minibatch(size, indices, _rows(terms, plate, layout), values)
+    with torch.no_grad():  # under which a view still requires grad
+        return Minibatch(size, indices, _rows(terms, plate, layout).detach(), values)
 
 
 def plates_read_in_python(program: Program) -> frozenset[str]:

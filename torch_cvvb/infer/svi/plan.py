@@ -258,7 +258,10 @@ def _points(program: Program, sketch: Sketch, names: Names) -> dict[str, Any]:
     """The constraints of those parameters whose statements' values the guide really uses."""
     if not names:
         return {}
-    declared = pyro.get_param_store().get_state()["constraints"] | sketch.constraints
+    # A statement that only fetches a parameter from the store calls it real, whatever it is.
+    store = pyro.get_param_store().get_state()
+    stored = (name for name in names if store["params"].get(name) is sketch.parameters[name])
+    declared = sketch.constraints | {name: store["constraints"][name] for name in stored}
     points = {name: declared.get(name, constraints.real) for name in sorted(names)}
     constants = {name: sketch.parameters[name].detach()[None] for name in points}
     stand_ins = StandIns(Values(parameters=constants, constraints=points))
