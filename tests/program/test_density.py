@@ -76,6 +76,14 @@ def test_a_singular_matrix_spoils_only_its_own_draw(compile):
         assert values[0] == pytest.approx(-1 - 1.5 * math.log(2 * math.pi))
 
 
+def test_valid_matrices_are_validated_in_one_run_and_invalid_ones_are_found():
+    calls = []
+    target = Density(lambda: (calls.append(1), kernel()), (), {})
+    calls.clear()
+    assert not target.invalid({"r": torch.linspace(-0.9, 0.9, 50)}) and len(calls) == 1
+    assert "covariance_matrix" in target.invalid({"r": torch.linspace(0.0, 1.5, 50)})
+
+
 def test_a_copy_works_and_a_new_stretch_sees_new_data():
     target = Density(hierarchy, (), {}, compile=True)
     history(target)

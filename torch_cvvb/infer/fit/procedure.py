@@ -22,6 +22,7 @@ from .search.preparation import prepare
 __all__ = ["Fitted", "Options", "converge", "solve"]
 
 _MAX_STEPS = 2000
+_FEWEST_PASSES = 12  # over the model, that the search and the checks take between them
 _MOST_BY_VALUES = 400  # coordinates: a larger Gaussian could not be fitted without its gradient
 
 _NO_GRADIENT = (
@@ -49,6 +50,7 @@ class Fitted(NamedTuple):
 def solve(target: Density, family: str, options: Options) -> Fitted:
     """Chooses a family and fits it, again without the gradient if that turns out to mislead."""
     choose(target, family, probe=False)  # refuses at once what cannot be had
+    target.expect(_FEWEST_PASSES)
     target = prepare(target)
     while True:
         plan = choose(target, family)

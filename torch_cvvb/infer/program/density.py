@@ -139,10 +139,10 @@ class Density(Model):
 
     def log_density(self, draws: Tensors) -> Tensor:
         """``log p`` at each draw."""
-        # Until there are many such calls, a fused pass with gradients is the quicker way.
+        # Until there are many such calls, a recorded pass with gradients is the quicker way.
         self._value_work += count_of(draws) * self._cost_now()
         names = self._last_names if self._value_work < _OWN_RECORDING else ()
-        names = names if self._passes.fused(self._key(names, ())) else ()
+        names = names if self._passes.tiling(self._key(names, ())) else ()
         return self._sum([self._local(draws, names, ()).values])[0]
 
     def gradient(
@@ -211,7 +211,8 @@ class Density(Model):
         rest, key = (_Unkeyed(self), names, tuple(leaves), chunk), self._key(names, leaves)
         if self._passes.recorded.compile is False or not self.mapper.mapped:
             return join([_evaluate(part, None, *rest) for part in self._chunks(draws, work)])
-        width = min(tile_width(work), LANES) if self._rows else tile_width(work)
+        width = tile_width(work, self.operations)
+        width = min(width, LANES) if self._rows else width
         if self.random:  # tiles would take other random numbers
             parts = [
                 self._passes.recorded(x, None, *rest, key=key) for x in self._chunks(draws, work)

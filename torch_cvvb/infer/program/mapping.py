@@ -15,6 +15,7 @@ import torch
 from pyro.poutine import runtime
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
 
 from ...private import draws_dim, is_mapped, unmapped, validates
 
@@ -83,7 +84,7 @@ class Mapper:
     @staticmethod
     def attempt(fn: Callable[[Tensors], Tensors], inputs: Tensors) -> Tensors:
         """One mapped pass with validation on, which raises whatever stops it."""
-        with validation(True):
+        with validation(True), _Unanimous():
             mapped = torch.vmap(fn, randomness="different")
             return _try_map(lambda: mapped(inputs), True, RandomState(foreign=False))
 
@@ -147,6 +148,19 @@ class Mapper:
             return result
         start.restore()  # the same draws as if the map had worked at once
         return _try_map(in_map, self.validates_map, start)
+
+
+class _Unanimous(TorchFunctionMode):
+    """Lets the map take a branch that all its draws take, as the checks of matrices have one."""
+
+    def __torch_function__(
+        self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        if func is Tensor.__bool__ and is_mapped(args[0]) and args[0].numel() == 1:
+            truths = unmapped(args[0]).bool()
+            if (every := bool(truths.all())) or not truths.any():
+                return every
+        return func(*args, **(kwargs or {}))
 
 
 class RandomState:

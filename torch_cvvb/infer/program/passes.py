@@ -9,16 +9,20 @@ import torch
 from torch import Tensor
 
 from .recording import Compile, Recorded
-from .runner import OVERHEAD, concatenate
+from .recording.trees import flatten
+from .runner import OVERHEAD, concatenate, count_of
 from .sites import Tensors
 
 __all__ = ["Evaluation", "Passes", "join", "tile_width", "total"]
 
-# A tile has as many draws as hold this many numbers, so that its work stays in the cache, and no
-# more than _WIDE, so that padding costs little: or twice that, where a call's Python costs more.
-_TILE, _WIDE = 1_000_000, 32
-_SETUP = 10  # recording, checking and fusing cost about as much as this many runs of the model
-_TRIALS = 12  # after this many tiles in a row that were not fused, none will be
+# A tile's own overhead is that of _PER_TILE numbers, and of _PER_OPERATION for each operation. It
+# takes as many draws as hold that much: no fewer than _NARROW, which matrix products need, and no
+# more than _WIDE, so that padding costs little. But its work must stay in the cache.
+_PER_TILE, _PER_OPERATION, _NARROW, _WIDE, _CACHE = 100_000, 250, 16, 128, 1_000_000
+_SETUP = 8  # recording, checking and fusing cost about as much as this many runs of the model
+_DECIDED = 1000  # calls to announce, once all that remains is to go through with it
+_TRIALS = 8  # after this many tiles in a row that were not fused, or not replayed, none will be
+_LISTED_TILES = 3  # without fusion, so many tiles are still quicker than one ordinary run
 
 
 class Evaluation(NamedTuple):
@@ -55,11 +59,10 @@ def total(parts: Iterator[Evaluation]) -> Evaluation:
     return Evaluation(values, rest[: len(first.gradients)], rest[len(first.gradients) :])
 
 
-def tile_width(work: int) -> int:
-    """The draws in a tile, a power of two, if each holds that many numbers."""
-    if 2 * _WIDE * work <= OVERHEAD:
-        return 2 * _WIDE
-    return min(_WIDE, 1 << max(0, (_TILE // work).bit_length() - 1))
+def tile_width(work: int, operations: int) -> int:
+    """The draws in a tile, a power of two, if each holds that many numbers in that many tensors."""
+    wanted = min(max((_PER_TILE + _PER_OPERATION * operations) // work, _NARROW), _WIDE)
+    return 1 << max(0, min(wanted, _CACHE // work).bit_length() - 1)
 
 
 class Passes:
@@ -68,14 +71,16 @@ class Passes:
     A fit asks for many different numbers of draws, most of them only a few times. So once the work
     repays a fused recording, the draws are cut into tiles of one width. The last is padded, and
     ``weights``, if they are asked for, are zero for the padding and one elsewhere. Where fusing
-    fails, a tile costs too much, and each number of draws that recurs is recorded for itself.
+    fails, many tiles cost too much, and each larger number that recurs is recorded for itself.
     """
 
     def __init__(self, fn: Callable[..., Evaluation], compile: Compile) -> None:
         name = "fit" if compile is True else None
         self.recorded = Recorded(fn, compile, name=name, frozen=True, capacity=16)
         self._runs: Counter[Hashable] = Counter()
-        self._unfused: dict[Hashable, int] = {}
+        self._tiers: dict[Hashable, str] = {}  # how the last tile ran
+        self._ordinary: Counter[Hashable] = Counter()  # how many in a row ran that way
+        self._listed: Counter[Hashable] = Counter()
         self._announced = 0
 
     def __reduce__(self) -> tuple:
@@ -88,18 +93,17 @@ class Passes:
 
     def clear(self) -> None:
         """Forgets every recording."""
-        self.recorded.clear()
-        self._runs.clear()
-        self._unfused.clear()
+        for table in (self.recorded, self._runs, self._tiers, self._ordinary, self._listed):
+            table.clear()
 
-    def fused(self, key: Hashable) -> bool:
-        """Whether the last tile under that key ran as fused loops."""
-        return self._unfused.get(key) == 0
+    def tiling(self, key: Hashable) -> bool:
+        """Whether tiles are in use under that key, or on their way."""
+        return key in self._tiers and self._ordinary[key] < _TRIALS
 
     def whole(self, draws: Tensors, *rest: Any, key: Hashable) -> Evaluation:
         """Runs the draws as they are."""
         draws = {name: x.contiguous() for name, x in draws.items()}
-        if key in self._unfused:
+        if key in self._tiers:
             return self.recorded(draws, None, *rest, key=key)
         return self.recorded.fn(draws, None, *rest)
 
@@ -107,37 +111,44 @@ class Passes:
         self, draws: Tensors, *rest: Any, key: Hashable, work: int, width: int, weigh: bool
     ) -> Evaluation | None:
         """Runs the draws in tiles, unless that does not pay. One draw holds ``work`` numbers."""
-        first = next(iter(draws.values()))
-        count, calls = len(first), max(1, self._announced)
-        runs = 1 + count * work / OVERHEAD
-        self._runs[key] += round(runs)
-        repaid = self._runs[key] + (calls - 1) * runs >= _SETUP or self.recorded.compile is True
-        self._announced = 0
-        if not (repaid or key in self._unfused) or self._unfused.get(key, 0) >= _TRIALS:
+        count = count_of(draws)
+        if not self._pays(key, 1 + count * work / OVERHEAD, -(-count // width)):
             return None
-        padded = -(-count // width) * width
-        columns: list[Any] = [x.contiguous() for x in draws.values()]
-        if padded != count:
-            rows = torch.arange(padded, device=first.device).clamp_(max=count - 1)
-            columns = [x.index_select(0, rows) for x in columns]
-        if weigh:
-            columns.append(torch.arange(padded, device=first.device) < count)
-        tiles = (
-            zip(*(x.split(width) for x in columns), strict=True) if padded > width else [columns]
-        )
-        parts = []
+        places = torch.arange(count + -count % width, device=next(iter(draws.values())).device)
+        rows = places.clamp(max=count - 1)
+        columns = [x.index_select(0, rows) for x in draws.values()] + [places < count] * weigh
+        tiles = zip(*(x.split(width) for x in columns), strict=True) if count > width else [columns]
+        results: list[Sequence[Tensor]] = []
+        shared: list[Tensor] = []
+        flatten(rest, shared)
         for tile in tiles:
-            if not self.fused(key):
-                self.recorded.expect(
-                    1000
-                )  # it is decided: all that remains is to go through with it
-            part, weights = dict(zip(draws, tile, strict=False)), tile[-1] if weigh else None
-            parts.append(self.recorded(part, weights, *rest, key=key))
-            slow = self.recorded.tier != "fused"
-            self._unfused[key] = self._unfused.get(key, 0) + 1 if slow else 0
-            if self._unfused[key] >= _TRIALS:
-                return None
-        values, gradients, sums = join(parts)
-        if padded != count:
-            values, gradients = values[:count], [gradient[:count] for gradient in gradients]
-        return Evaluation(values, gradients, sums)
+            if not (results and (result := self.recorded.again([*tile, *shared]))):
+                if self._tiers.get(key) != "fused":
+                    self.recorded.expect(_DECIDED)
+                part, weights = dict(zip(draws, tile, strict=False)), tile[-1] if weigh else None
+                values, gradients, sums = self.recorded(part, weights, *rest, key=key)
+                self._note(key, self.recorded.tier)
+                if self._ordinary[key] >= _TRIALS:
+                    return None
+                result = [values, *gradients, *sums]
+            results.append(result)
+        parts = list(zip(*results, strict=True))
+        values, *gradients = (concatenate(x)[:count] for x in parts[: 1 + len(gradients)])
+        return Evaluation(
+            values, gradients, [sum(x[1:], x[0]) for x in parts[1 + len(gradients) :]]
+        )
+
+    def _pays(self, key: Hashable, runs: float, tiles: int) -> bool:
+        """Whether to use that many tiles for what would take as long as that many ordinary runs."""
+        calls, self._announced = max(1, self._announced), 0
+        if key not in self._tiers:
+            self._runs[key] += round(runs)
+            return self._runs[key] + (calls - 1) * runs >= _SETUP or self.recorded.compile is True
+        if self._tiers[key] == "listing" and self._listed[key] >= _TRIALS:
+            return tiles <= _LISTED_TILES
+        return self._ordinary[key] < _TRIALS
+
+    def _note(self, key: Hashable, tier: str) -> None:
+        self._tiers[key] = tier
+        self._ordinary[key] = self._ordinary[key] + 1 if tier == "ordinary" else 0
+        self._listed[key] = self._listed[key] + 1 if tier == "listing" else 0

@@ -117,10 +117,12 @@ class Recorded:
         self._thawed: dict[int, Tensor] = {}
         self._announced = 0
         self._warned: set[str] = set()
+        self._last: _Entry | None = None  # if the last call was a replay
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy records for itself."""
-        return vars(self) | {"_entries": OrderedDict(), "_thawed": {}, "compiling": nullcontext}
+        empty = {"_entries": OrderedDict(), "_thawed": {}, "_last": None}
+        return vars(self) | empty | {"compiling": nullcontext}
 
     def __len__(self) -> int:
         """How many recordings there are."""
@@ -134,10 +136,11 @@ class Recorded:
         """Forgets every recording, as is needed after replacing a tensor that ``fn`` reaches."""
         self._entries.clear()
         self._thawed.clear()
+        self._last = None
 
     def __call__(self, *args: Any, key: Hashable = None) -> Any:
         """``fn(*args)``. The ``key`` stands for whatever else decides what ``fn`` does."""
-        self.tier = "ordinary"
+        self.tier, self._last = "ordinary", None
         if self.compile is False or inside_transform():
             return self.fn(*args)
         inputs: list[Tensor] = []
@@ -168,7 +171,20 @@ class Recorded:
             self._miss(entry)
             return self.fn(*args)
         entry.hits, entry.misses = entry.hits + 1, max(0, entry.misses - 0.5)
+        self._last = entry
         return unflatten(playback.form, iter(outputs))
+
+    def again(self, inputs: Sequence[Tensor]) -> Sequence[Tensor] | None:
+        """Repeats a fused call at once on other tensors, which must be laid out as its were.
+
+        Both they and the result are flat, in the order of the arguments and of the result. None
+        means that an ordinary call is needed.
+        """
+        entry = self._last
+        if entry is None or entry.playback is None or entry.fusion is None:
+            return None
+        entry.hits += 1
+        return entry.playback.play(entry.fusion, inputs)
 
     def _entry(self, signature: Hashable) -> _Entry:
         if (entry := self._entries.get(signature)) is None:
