@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...estimators.base import FirstOrderOnly
 from ...estimators.surrogate import Push, all_finite
+from ...graphs import leaves_of
 from ...private import has_backward_hooks
 from .controls import Controls
-from .graphs import leaves_of
 from .runs import Run
 from .sites import Site, merge_sites
 

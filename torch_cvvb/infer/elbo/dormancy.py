@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...estimators.surrogate import State, variance_ratio
-from .graphs import leaves_of
+from ...graphs import leaves_of
 from .sites import Site
 
 __all__ = ["Schedule", "schedule_key"]
