@@ -28,7 +28,8 @@ _CANCELLING = (
 def log_prob(fn: Any, value: Tensor) -> Tensor:
     """``fn.log_prob(value)``, or NaN where that is known to be meaningless."""
     if type(fn) in _SHORTCUTS and (term := _SHORTCUTS[type(fn)](fn, value)) is not None:
-        validate_sample(fn, value)
+        if type(fn) is not dist.Independent:  # which leaves that to its base
+            validate_sample(fn, value)
         return term.expand(dist.util.broadcast_shape(term.shape, fn.batch_shape))
     term = fn.log_prob(value)
     if any(isinstance(layer, _CANCELLING) for layer in layers(fn)):

@@ -18,6 +18,7 @@ Rest = Callable[[int], Tensors]
 
 _LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0, 4.0, 8.0)
 _MOMENTUM = 0.85
+_MOST_DRAWS = 512  # of a step: their noise is then under the tolerance of the average
 _SUSPICIOUS = 0.15  # the variance of log p - log q under which no jump can matter much
 _STRETCH = 3.0  # takes a few draws in a hundred past six sds, where a heavy tail shows
 
@@ -144,7 +145,7 @@ class GaussianFactor:
     def _refining_draws(self) -> int:
         # A near-Gaussian posterior is done before it needs the draws that average noise away.
         effort = 0.5 if self._refinements < 2 else 2
-        count = max(16, min(self.target.affordable(effort), 4096))
+        count = max(16, min(self.target.affordable(effort), _MOST_DRAWS))
         if self.q.blocks or self.layout.dense <= 32:
             count = max(count, self.q.least_draws() + 4)
         return count

@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 from ...program.density import NonFiniteError
 from ..families.approximation import Approximation, State, blend
 from ..progress import Progress
-from .stopping import FAR, Refinement, distance
+from .stopping import FAR, Refinement
 
 __all__ = ["Loop", "Outcome", "climb"]
 
-_NEAR = 0.1  # nats per coordinate: a step that gains or moves less ends the search
-_MOST_FAILURES = 20
+# A step that gains or moves less ends the search: half an sd in each coordinate, or one in one.
+_NEAR, _NEAR_IN_ALL = 0.1, 0.5  # nats
+_MOST_FAILURES = 20  # halvings of q, after which it is a millionth as wide and the wall is real
+_RETREAT, _WARY_RATE = 0.25, 0.5  # what is kept of a step that did not pay, and the rate after it
+_BLIND_SHRINK = 0.1  # before any step has worked, nothing says that q's scale is even near
 _LEVEL = 4  # damped steps, after which the ELBO is within a nat or so of where it will end
 
 
@@ -82,11 +85,13 @@ class Loop:
         before = self.q.state
         self._renew()
         try:
-            elbo = self.q.refine(self.refinement.rate) if self.refinement else self.q.search()
+            elbo = (
+                self.q.refine(self.refinement.control.rate) if self.refinement else self.q.search()
+            )
         except NonFiniteError as error:
             return self._back_off(before, error)
         move = self.q.displacement(before, self.q.state)
-        length = distance(self.q, move)
+        length = 0.5 * float(move @ move) / self.q.size
         if not math.isfinite(length) or self.q.diverged():
             self.q.load(before)
             self.problem = (
@@ -113,26 +118,26 @@ class Loop:
             self.history[:] = [elbo + shift for elbo in self.history]
 
     def _judge_search(self, before: State, elbo: float, length: float) -> None:
-        q, gain, near = self.q, elbo - self._best, 0.5 + _NEAR * self.q.size
+        q, gain, near = self.q, elbo - self._best, _NEAR_IN_ALL + _NEAR * self.q.size
         if gain < -near and self.good is not None:  # the last step but one overshot
-            q.load(blend(self.good, before, 0.25))
-            self.refinement = Refinement(q, 0.5)
+            q.load(blend(self.good, before, _RETREAT))
+            self.refinement = Refinement(q, _WARY_RATE)
             return
         self.good, self._best = before, elbo
         if length * q.size < near:
             self.refinement = Refinement(q, 1.0)
         elif gain < near and length < FAR:  # the steps are mostly noise
-            q.load(blend(before, q.state, 0.25))
-            self.refinement = Refinement(q, 0.5)
+            q.load(blend(before, q.state, _RETREAT))
+            self.refinement = Refinement(q, _WARY_RATE)
 
     def _back_off(self, before: State, error: NonFiniteError) -> bool:
         """Goes half way back to the last state that worked, and halves the scale."""
         self.failures += 1
         self.q.load(before if self.good is None else blend(self.good, before, 0.5))
-        self.q.shrink(0.5 if self.good is not None else 0.1)
+        self.q.shrink(0.5 if self.good is not None else _BLIND_SHRINK)
         self.latest = self.q.state
         if self.refinement:
-            self.refinement = Refinement(self.q, self.refinement.rate / 2)
+            self.refinement = Refinement(self.q, self.refinement.control.rate / 2)
         if self.failures < _MOST_FAILURES:
             return False
         self.problem = (
