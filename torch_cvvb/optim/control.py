@@ -73,10 +73,10 @@ class StepControl:
         """Lengthens steps that keep their direction, and shortens noisy or oscillating ones."""
         last, self.heading, length = self.heading, move, self.length(move)
         cosine = 0.0 if last is None else float(torch.cosine_similarity(move, last, 0, 1e-30))
-        if cosine <= -_ALIGNED:
-            factor = _DECAY
-        elif cosine > _ALIGNED or length < self.noise:
+        if cosine > _ALIGNED or length < self.noise:
             factor = _GROWTH
+        elif cosine <= -_ALIGNED:
+            factor = _DECAY
         else:
             factor = max(math.sqrt(self.noise / length), _DECAY)
         self.rate = min(max(self.rate * factor, _LEAST_RATE), self.top_rate)

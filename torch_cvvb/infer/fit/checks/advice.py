@@ -117,7 +117,6 @@ def _cause(stage: Stage) -> str:
     if stage.funnel is None:
         return ""
     return (
-        f" The posterior is a funnel: its width changes with site '{stage.funnel}'. If that is the "
-        "scale of other sites, the other of their centred and non-centred forms may cure it "
-        "(LocScaleReparam)."
+        f" The posterior is a funnel at site '{stage.funnel}'. The other of the centred and "
+        "non-centred forms may cure it (LocScaleReparam)."
     )

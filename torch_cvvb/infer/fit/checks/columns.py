@@ -1,7 +1,10 @@
 """Draws as a table of the values that `sample` returns, which is where errors are measured."""
 
 import math
+from functools import cached_property
+from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -14,6 +17,9 @@ __all__ = ["Columns"]
 _MOST_DERIVED = 64  # columns of a site that is not latent: it may have one for each row of the data
 _FEWEST_AFFORDABLE = 4  # a dearer model is not run for those sites, and they go unmeasured
 _NUMBERS_AT_ONCE = 4_000_000
+# Hill's estimate of one over a tail's exponent, from this share of the draws. It is 0.5 or more if
+# there is no variance, and about 0.25 for an exponential tail.
+_TAIL, _HEAVY = 0.02, 0.4
 
 
 class Columns:
@@ -22,6 +28,7 @@ class Columns:
     Attributes:
         names: The sites, once a table has been made.
         sizes: How many columns each has.
+        logged: The sites that are in the table as their logarithms.
     """
 
     def __init__(self, q: Approximation) -> None:
@@ -29,6 +36,7 @@ class Columns:
         self._derived = q.target.affordable() >= _FEWEST_AFFORDABLE
         self.names: list[str] = []
         self.sizes: list[int] = []
+        self.logged: list[str] = []
 
     def __call__(self, draws: Tensors) -> Tensor:
         """The table ``(S, columns)`` for draws in q's form, in float64."""
@@ -41,6 +49,26 @@ class Columns:
             rows.append(torch.cat(list(parts.values()), 1))
         self.names, self.sizes = list(parts), [part.size(1) for part in parts.values()]
         return torch.cat(rows)
+
+    def log_heavy_tails(self, table: Tensor) -> bool:
+        """From now on takes the logarithms of positive sites that have no variance to measure.
+
+        Those are sites whose prior has none, as a half-Cauchy scale's, and whose draws in the table
+        show that the data have not given them one. Says whether there are new ones.
+        """
+        suspects = [name for name in self.names if name in self._unbounded_priors]
+        if self._unbounded_priors:
+            suspects += [name for name in self.names if name not in self.target.structure.latent]
+        parts, known = (
+            dict(zip(self.names, table.split(self.sizes, 1), strict=True)),
+            len(self.logged),
+        )
+        for name in suspects:
+            if name not in self.logged and (parts[name] > 0).all():
+                top = parts[name].topk(math.ceil(_TAIL * len(table)) + 1, 0).values.log()
+                if (top[:-1] - top[-1]).mean() > _HEAVY:
+                    self.logged.append(name)
+        return len(self.logged) > known
 
     def aligned(self, by_site: Tensors) -> Tensor:
         """A table of unconstrained quantities, with zeros where they match no column one to one."""
@@ -62,4 +90,18 @@ class Columns:
     def _select(self, name: str, x: Tensor) -> Tensor:
         x = x.reshape(len(x), -1)
         stride = 1 if name in self.target.sites else math.ceil(x.size(1) / _MOST_DERIVED)
-        return x[:, ::stride].double()
+        x = x[:, ::stride].double()
+        return x.log() if name in self.logged else x
+
+    @cached_property
+    def _unbounded_priors(self) -> set[str]:
+        return {name for name, site in self.target.sites.items() if _has_no_variance(site.prior)}
+
+
+def _has_no_variance(prior: Any) -> bool:
+    if isinstance(prior, dist.InverseGamma):  # Pyro's states none
+        return bool((prior.concentration <= 2).any())
+    try:
+        return not prior.variance.isfinite().all()
+    except (AttributeError, NotImplementedError):  # as for a folded Student's t
+        return hasattr(prior, "base_dist") and _has_no_variance(prior.base_dist)

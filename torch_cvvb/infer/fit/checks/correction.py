@@ -4,7 +4,9 @@ import math
 from typing import Literal, NamedTuple
 
 from ..families.approximation import Approximation
+from ..families.choice import Plan
 from ..progress import Progress
+from .funnels import pilot_for
 from .stages import Sampler, Stage
 
 __all__ = ["TOLERANCE", "Examination", "examine"]
@@ -21,7 +23,8 @@ _WARM_UP, _FIRST_STAGE = 4, 8  # trajectories
 _SLOWEST = 0.5  # so each chain has two effective draws in a stage, and had one or more before
 _MOST_DRIFT = 0.1
 _MARGIN = 1.5  # standard errors by which q must pass
-_FINE, _COARSE = 0.13, 0.22  # bounds on the errors: while the work is cheap, and after that
+_FINE, _COARSE = 0.1, 0.22  # bounds on q's errors: while the work is cheap, and after that
+_WANTED = 800  # effective draws, while the work is cheap: their means are then good to 0.035 sd
 _AMPLE = 1500  # effective draws: an sd that is still uncertain with these has a heavy tail
 
 
@@ -39,40 +42,41 @@ class Examination(NamedTuple):
     outcome: Literal["sound", "poor q", "heavy tail", "unsettled", "interrupted"]
 
 
-def examine(q: Approximation, refine: bool | str, progress: Progress) -> Examination:
+def examine(q: Approximation, plan: Plan, refine: bool | str, progress: Progress) -> Examination:
     """Runs stages of doubling length, until they show that q or they themselves will do."""
     budget = _BUDGET * _SHARES[refine] / (1 if q.target.mapper.mapped else _LOOP_PRICE)
     stage = None
     try:
         progress.phase("checking")
-        sampler, length = Sampler(q), _FIRST_STAGE
+        sampler, length = Sampler(q, pilot_for(q, plan)), _FIRST_STAGE
         for _ in range(_WARM_UP):
             sampler.advance()
         spent = sampler.work(_WARM_UP)
         while True:
             spent += sampler.work(length)
             stage = sampler.run(length, progress.tick)
-            if found := _decide(stage, _FINE if spent < _CHEAP else _COARSE, refine):
+            if found := _decide(stage, spent < _CHEAP, refine):
                 return found
             progress.phase(f"{'correcting' if refine else 'checking'}, {stage.effective:.0f} draws")
             affordable = (budget - spent) / sampler.work(1)
             if affordable < length:  # a shorter stage would show less than this one has
                 break
             length = min(2 * length, math.floor(affordable))
-        return _decide(stage, _COARSE, refine) or _unsettled(stage, refine, "unsettled")
+        return _decide(stage, False, refine) or _unsettled(stage, refine, "unsettled")
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise  # the other ranks may be at another point
         return _unsettled(stage, refine, "interrupted")
 
 
-def _decide(stage: Stage, bound: float, refine: bool | str) -> Examination | None:
+def _decide(stage: Stage, cheap: bool, refine: bool | str) -> Examination | None:
     if max(stage.slowness.values()) > _SLOWEST or stage.drift > _MOST_DRIFT:
         return None
     errors, noise = stage.of_q
-    if (errors + _MARGIN * noise).max() <= bound:
+    if (errors + _MARGIN * noise).max() <= (_FINE if cheap else _COARSE):
         return Examination(stage, False, "sound")
-    precise, ample = stage.precision <= bound, bound == _COARSE and stage.effective >= _AMPLE
+    precise = stage.precision <= _COARSE and not (cheap and stage.effective < _WANTED)
+    ample = not cheap and stage.effective >= _AMPLE
     if refine and precise:
         return Examination(stage, True, "sound")
     if not refine and (precise or ample) and errors.max() > TOLERANCE:

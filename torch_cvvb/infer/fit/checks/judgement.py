@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..families.approximation import Approximation
+from ..families.choice import Plan
 from ..progress import Progress
 from ..search.loop import Outcome
 from . import advice
@@ -20,7 +21,9 @@ __all__ = ["judge"]
 _SHRINKS = 8  # halvings of a q that keeps meeting a wall, to get its draws clear of it
 
 
-def judge(q: Approximation, run: Outcome, refine: bool | str, progress: Progress) -> Verdict:
+def judge(
+    q: Approximation, plan: Plan, run: Outcome, refine: bool | str, progress: Progress
+) -> Verdict:
     """Measures the errors of a fitted q, and corrects them if it may and must."""
     try:
         verdict, exact = _by_weights(q, run)
@@ -32,10 +35,11 @@ def judge(q: Approximation, run: Outcome, refine: bool | str, progress: Progress
     if verdict.advice or exact:
         return verdict
 
-    found = examine(q, refine, progress)
+    found = examine(q, plan, refine, progress)
     verdict = replace(verdict, advice=advice.after_chains(found, refine, verdict.diagnostics))
     if (stage := found.stage) is None:
         return verdict
+    verdict = replace(verdict, logged=stage.logged)
     if not found.adopted:
         return replace(verdict, errors=_by_name(stage.names, stage.of_q.errors))
     order = torch.randperm(len(next(iter(stage.draws.values()))), device=q.target.device)

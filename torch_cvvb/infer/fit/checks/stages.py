@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ...program.rescaling import original_draws
 from ...program.sites import Tensors
 from ..families.approximation import Approximation
 from .chains import Chains
 from .columns import Columns
+from .funnels import Pilot
 from .moments import Gap, Moments, chain_moments, gap, largest_of, slowness
 
 __all__ = ["Sampler", "Stage"]
@@ -29,6 +30,7 @@ class Stage:
 
     Attributes:
         names: The sites, in the order of the tensors' rows.
+        logged: Those whose errors are of their logarithms.
         draws: What it kept, in the form that q draws.
         of_q: The errors of q.
         of_draws: Those of ``draws``.
@@ -36,10 +38,11 @@ class Stage:
         slowness: One over the effective number of draws in a chain, for each latent site.
         drift: How far the moments have moved since the last stage, beyond their noise.
         effective: The effective number of ``draws``, at the slowest site.
-        funnel: The site whose value says most about the curvature, if one says much.
+        funnel: A site at which the posterior is a funnel, if there is one.
     """
 
     names: list[str]
+    logged: list[str]
     draws: Tensors
     of_q: Gap
     of_draws: Gap
@@ -51,18 +54,19 @@ class Stage:
 
 
 class Sampler:
-    """Chains in q's frame. Each trajectory is followed by a jump that q proposes, if it has any."""
+    """Chains in a pilot's frame. Each trajectory is followed by a jump, if q has any to propose."""
 
-    def __init__(self, q: Approximation) -> None:
-        self.q, self.frame, self.columns = q, q.frame(), Columns(q)
+    def __init__(self, q: Approximation, pilot: Pilot) -> None:
+        self.q, self.pilot, self.frame, self.columns = q, pilot, pilot.q.frame(), Columns(q)
         wanted = min(max(q.target.affordable(2), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))
-        draws = self.frame.unconstrained(q.sample(self.count)[0])
+        draws = self.frame.unconstrained(pilot.q.sample(self.count)[0])
         self.discrete = {n: x for n, x in draws.items() if n not in self.frame.names}
         self.chains = Chains(
             lambda points: self.frame.evaluate(points, self.discrete), self.frame.points(draws)
         )
         self._last: Moments | None = None
+        self._of_q: Moments | None = None
 
     def work(self, trajectories: int) -> float:
         """What this many more trajectories would cost."""
@@ -107,16 +111,20 @@ class Sampler:
             for name, x in discrete.items()
         }
 
-    @cached_property
-    def _of_q(self) -> Moments:
-        count = max(_FEWEST_CHAINS * _FEWEST_KEPT, min(_MOST_DRAWS, _MOST_NUMBERS // self.q.size))
-        return chain_moments(self.columns(self.q.sample(count)[0])[None])
+    def _moments_of_q(self) -> Moments:
+        if self._of_q is None:
+            count = min(_MOST_DRAWS // 2, _MOST_NUMBERS // self.q.size)
+            draws, _ = self.q.sample(max(count, _FEWEST_CHAINS * _FEWEST_KEPT))
+            self._of_q = chain_moments(self.columns(draws)[None])
+        return self._of_q
 
     def _measure(self, points: Tensor, gradient: Tensor, discrete: Tensors) -> Stage:
         frame, columns = self.frame, self.columns
-        draws = frame.as_drawn(frame.draws(points)) | discrete
+        draws = original_draws(self.pilot.q.target, frame.as_drawn(frame.draws(points))) | discrete
         scores = frame.standard_scores(points)
-        x = self._by_chain(columns(draws))
+        if columns.log_heavy_tails(table := columns(draws)):
+            table, self._last, self._of_q = columns(draws), None, None
+        x = self._by_chain(table)
         plain = truth = chain_moments(x)
         if frame.size and self.q.target.differentiable:
             # Stein's identities, E[∇ log p] = 0 and E[u ∇ log p] = -1, along each coordinate.
@@ -134,14 +142,15 @@ class Sampler:
         luck = noise.new_tensor([[max(largest_of(size), 1)] for size in columns.sizes])
         return Stage(
             names=columns.names,
+            logged=list(columns.logged),
             draws=draws,
-            of_q=gap(self._of_q, truth, columns.sizes),
+            of_q=gap(self._moments_of_q(), truth, columns.sizes),
             of_draws=Gap(torch.maximum(seen, luck * noise), noise),
             precision=float(noise.max()) * max(largest_of(2 * sum(columns.sizes)), _SURE),
             slowness=dict(zip(free, slow.tolist(), strict=True)),
             drift=float((moved.errors - 2 * moved.noise).nan_to_num(0).max()) if moved else 0.0,
             effective=min(self.count / max(float(slow.max()), 1e-9), len(points)),
-            funnel=_funnel(free, gradient),
+            funnel=_funnel(free, gradient) or next(iter(self.pilot.sites), None),
         )
 
     def _by_chain(self, x: Tensor) -> Tensor:

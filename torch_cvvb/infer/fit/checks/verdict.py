@@ -24,6 +24,7 @@ class Verdict:
     Attributes:
         errors: For each site that was measured, the worst error of a mean, in sds, and of a log sd.
         correction: The draws that replace q's, if any do. The errors are then theirs.
+        logged: The sites that have no variance, so that their errors are of their logarithms.
     """
 
     history: list[float]
@@ -32,6 +33,7 @@ class Verdict:
     advice: str
     errors: dict[str, tuple[float, float]] = field(default_factory=dict)
     correction: Correction | None = None
+    logged: list[str] = field(default_factory=list)
 
     def warn(self) -> None:
         """Passes the advice on to the caller of the public function that calls this."""

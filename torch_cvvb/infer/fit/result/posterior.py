@@ -233,13 +233,14 @@ class Posterior:
     def _describe(self) -> list[str]:
         status = "converged in" if self.converged else "not converged after"
         aside = " (the weights are nearly equal)" if self._verdict.diagnostics.close else ""
-        unsummed = self._q.target.why_unsummed()
+        unsummed, logged = self._q.target.why_unsummed(), ", ".join(self._verdict.logged)
         paragraphs = [
             f"Family {self.family}, {status} {len(self.history)} steps, "
             f"{'reliable' if self.reliable else 'not reliable'}",
             f"ELBO {self.elbo:.2f}, log evidence {self.log_evidence:.2f}, "
             f"R² {self.r_squared:.3f}, Pareto k {self.pareto_k:.2f}{aside}",
             self._correction_note(),
+            logged and f"With no variance to go by, the errors of {logged} are of the logarithm",
             self.advice,
             "" if unsummed in self.advice else unsummed,
         ]

@@ -21,7 +21,9 @@ from .starts import fresh_starts, mutations
 __all__ = ["Landscape", "Mode", "ModeSearch"]
 
 _FEWEST, _MOST = 4, 32  # fresh starts in a round: at first by what a pass carries, then doubling
-_DISSENT = 0.25  # the share of them that may end at lower optima while they are said to agree
+# They agree if no more than this share end at lower optima: of a few starts, and of enough to have
+# found, 29 times in 30, a better mode that attracts one start in four.
+_DISSENT, _DISSENT_OF_ENOUGH, _ENOUGH = 0.25, 0.5, 12
 _SCREENING = 8  # candidates for each start: a density costs a small part of a climb
 _ITERATIONS = 80  # of a climb
 _PATIENCE = 2  # full rounds' worth of starts that find nothing better
@@ -83,12 +85,13 @@ class ModeSearch:
         self.landscape = Landscape([self._first])
         self._climbs = self.target.differentiable and not q.factors.size
         self._spent, self._fitted = 0.0, False
+        self._votes: list[bool] = []  # whether each start since the best was found ended elsewhere
 
     def run(self, thorough: bool = False) -> Landscape:
         """Stops as soon as the starts agree on the best mode, unless it is to be thorough."""
         if self._climbs and not thorough and slopes_agree(self.q.frame()):
             return self.landscape
-        count, idle = min(max(self.target.affordable(0.25), _FEWEST), _MOST), 0
+        count, idle = min(max(self.target.affordable(), _FEWEST), _MOST), 0
         agreed, improved = self._round(count, 0)
         while (thorough or not agreed) and idle < _PATIENCE * _MOST:
             if self._spent > _BUDGET:
@@ -119,7 +122,9 @@ class ModeSearch:
             chosen = starts[[*range(_FITS), *range(fresh, fresh + min(mutated, _FITS))]]
             strays = [self._fit(frame, start, None) for start in chosen]
         improved = self.landscape.modes[0].elbo > best.elbo + 1 + 0.01 * self.q.size
-        return not improved and statistics.fmean(strays) <= _DISSENT, improved
+        self._votes = [] if improved else self._votes + strays
+        allowed = _DISSENT if len(self._votes) < _ENOUGH else _DISSENT_OF_ENOUGH
+        return not improved and statistics.fmean(self._votes) <= allowed, improved
 
     def _confirm(self) -> None:
         """Fits the other modes for longer, in case they were only on their way to the best."""

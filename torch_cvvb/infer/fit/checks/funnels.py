@@ -1,0 +1,46 @@
+"""Finds coordinates without a funnel for the chains, which could not get down its neck."""
+
+from typing import NamedTuple
+
+from ...program.rescaling import rescaled
+from ..families.approximation import Approximation
+from ..families.choice import Plan
+from ..search.loop import climb
+
+__all__ = ["Pilot", "pilot_for"]
+
+_FEWEST, _MOST = 32, 256  # draws that measure the residuals, by what a run of the model carries
+_STEPS = 30  # of the fit in the new coordinates, which starts all but at its answer
+_LOSS = 1.0  # nats, beyond the noise of two ELBOs, by which it may be worse than q and still serve
+
+
+class Pilot(NamedTuple):
+    """The approximation in whose frame the chains run, and the sites that it has rescaled."""
+
+    q: Approximation
+    sites: list[str]
+
+
+def pilot_for(q: Approximation, plan: Plan) -> Pilot:
+    """q fitted again with its hierarchical sites rescaled, or q itself if that is no help."""
+    target = q.target
+    if q.jumps or not target.differentiable or target.shards is not None:
+        return Pilot(q, [])
+    count = min(max(target.affordable(4), _FEWEST), _MOST)
+    other, sites = rescaled(target, q.sample(count)[0])
+    if not sites:
+        return Pilot(q, [])
+    other.expect(_STEPS)
+    pilot = plan.build(other)
+    pilot.set_tensors(q.tensors())
+    climb(pilot, _STEPS)
+    pilot.target.renew(lambda count: pilot.sample(count)[0])
+    (old, old_noise), (new, new_noise) = (_elbo(each, count) for each in (q, pilot))
+    return Pilot(pilot, sites) if new + new_noise + _LOSS > old - old_noise else Pilot(q, [])
+
+
+def _elbo(q: Approximation, count: int) -> tuple[float, float]:
+    """The ELBO, and its standard error."""
+    draws, log_q = q.sample(count)
+    weights = q.target.log_density(draws) - log_q
+    return float(weights.mean()), float(weights.std()) / count**0.5
