@@ -110,6 +110,12 @@ SHORTCUTS = {
     "normal events": lambda: dist.Normal(0.0, torch.rand(3, 1) + 1).expand([3, 70]).to_event(1),
     "logits": lambda: dist.Bernoulli(logits=30 * torch.randn(70)).expand([3, 70]),
     "probs": lambda: dist.Bernoulli(torch.rand(70)),
+    "plated probs": lambda: dist.Bernoulli(torch.rand(3, 1, 7)).to_event(1).expand([3, 5]),
+    "categories": lambda: dist.Categorical(torch.rand(3, 1, 7)).expand([3, 5]),
+    "even categories": lambda: dist.Categorical(logits=torch.zeros(()).expand(20, 7)),
+    "chain": lambda: dist.DiscreteHMM(
+        torch.randn(2, 3), torch.rand(3, 3).triu().log(), dist.Normal(torch.randn(11, 3), 1.0)
+    ),
     "mixture": lambda: mixture({"probs": torch.rand(3)}, ()),
     "plated mixture": lambda: mixture({"probs": torch.rand(3)}, ()).expand([4, 70]),
     "mixture by rows": lambda: mixture({"logits": torch.randn(70, 3)}, (70,)),

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import pyro.distributions as dist
-from pyro.distributions.util import sum_rightmost
+import torch
+from pyro.distributions.util import broadcast_shape, sum_rightmost
 from torch import Tensor
 from torch.distributions.utils import probs_to_logits
 from torch.nn import functional
@@ -27,10 +28,11 @@ _CANCELLING = (
 
 def log_prob(fn: Any, value: Tensor) -> Tensor:
     """``fn.log_prob(value)``, or NaN where that is known to be meaningless."""
-    if type(fn) in _SHORTCUTS and (term := _SHORTCUTS[type(fn)](fn, value)) is not None:
+    if type(fn) in _SHORTCUTS:
         if type(fn) is not dist.Independent:  # which leaves that to its base
             validate_sample(fn, value)
-        return term.expand(dist.util.broadcast_shape(term.shape, fn.batch_shape))
+        if (term := _SHORTCUTS[type(fn)](fn, value)) is not None:
+            return term.expand(broadcast_shape(term.shape, fn.batch_shape))
     term = fn.log_prob(value)
     if any(isinstance(layer, _CANCELLING) for layer in layers(fn)):
         # At huge concentrations these are rounding error, which can look like a high mode.
@@ -44,9 +46,43 @@ def _normal(fn: dist.Normal, value: Tensor) -> Tensor | None:
 
 def _bernoulli(fn: dist.Bernoulli, value: Tensor) -> Tensor | None:
     """Under vmap, torch's own takes two exponentials and has a long backward pass."""
-    if "probs" in vars(fn) or value.dtype != fn.logits.dtype:
+    logits = _logits(fn, binary=True)
+    if value.dtype != logits.dtype:
         return None
-    return functional.logsigmoid(fn.logits) + (value - 1) * fn.logits
+    return functional.logsigmoid(logits) + (value - 1) * logits
+
+
+def _bernoulli_vector(fn: dist.Bernoulli, value: Tensor) -> Tensor | None:
+    """Every row of data against every row of chances, as in a mixture, is a matrix product."""
+    logits = _logits(fn, binary=True)
+    if value.dtype != logits.dtype or value.shape[-1:] != logits.shape[-1:]:
+        return None
+    if math.prod(broadcast_shape(logits.shape, value.shape)) == max(logits.numel(), value.numel()):
+        return None
+    validate_sample(fn, value)
+    return torch.einsum("...i,...i->...", logits, value) + functional.logsigmoid(-logits).sum(-1)
+
+
+def _categorical(fn: dist.Categorical, value: Tensor) -> Tensor | None:
+    """Looks the values up, where torch would fill a table of all the categories for each one."""
+    if fn.param_shape.numel() <= _MANY:
+        return None
+    logits = _logits(fn).expand(*[-1] * len(fn.batch_shape), fn.param_shape[-1])
+    rows = torch.arange(logits.shape[:-1].numel(), device=logits.device).view(logits.shape[:-1])
+    return logits.reshape(-1, logits.size(-1))[rows, value.long()]
+
+
+def _hidden_markov(fn: dist.DiscreteHMM, value: Tensor) -> Tensor:
+    """Pyro's own uses a function that cannot be mapped. This too joins the steps pair by pair."""
+    states = fn.observation_dist
+    steps = log_prob(states, value.unsqueeze(-1 - states.event_dim)).unsqueeze(-2)
+    steps = (fn.transition_logits + steps).clamp(min=torch.finfo(steps.dtype).min / 2)
+    while (length := steps.size(-3)) > 1:  # (..., time, from, to)
+        first, second = steps[..., : length - 1 : 2, :, :], steps[..., 1::2, :, :]
+        pairs = (first[..., None] + second[..., None, :, :]).logsumexp(-2)
+        pairs = pairs.clamp(min=torch.finfo(steps.dtype).min / 2)
+        steps = torch.cat([pairs, steps[..., length - length % 2 :, :, :]], -3)
+    return (fn.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
 
 
 def _mixture(fn: dist.MixtureSameFamily, value: Tensor) -> Tensor | None:
@@ -66,11 +102,16 @@ def _mixture(fn: dist.MixtureSameFamily, value: Tensor) -> Tensor | None:
 def _independent(fn: dist.Independent, value: Tensor) -> Tensor | None:
     if type(fn.base_dist) not in _SHORTCUTS:
         return None
+    vector = type(fn.base_dist) is dist.Bernoulli and fn.reinterpreted_batch_ndims == 1
+    if vector and (term := _bernoulli_vector(fn.base_dist, value)) is not None:
+        return term
     return sum_rightmost(log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
 
 
-def _logits(fn: Any) -> Tensor:
-    return fn.logits if "logits" in vars(fn) else probs_to_logits(_compact(fn.probs))
+def _logits(fn: Any, binary: bool = False) -> Tensor:
+    if "logits" in vars(fn):
+        return _compact(fn.logits)
+    return probs_to_logits(_compact(fn.probs), binary)
 
 
 def _gaussian(loc: Tensor, scale: Tensor, value: Tensor) -> Tensor:
@@ -90,6 +131,8 @@ def _compact(x: Tensor) -> Tensor:
 _SHORTCUTS: dict[type, Callable[[Any, Tensor], Tensor | None]] = {
     dist.Normal: _normal,
     dist.Bernoulli: _bernoulli,
+    dist.Categorical: _categorical,
+    dist.DiscreteHMM: _hidden_markov,
     dist.MixtureSameFamily: _mixture,
     dist.Independent: _independent,
 }

@@ -8,6 +8,8 @@ from typing import Any
 
 from pyro.distributions import (
     Bernoulli,
+    Categorical,
+    DiscreteHMM,
     MixtureSameFamily,
     NanMaskedMultivariateNormal,
     NanMaskedNormal,
@@ -27,7 +29,7 @@ __all__ = ["Term", "note_upstream", "term_of"]
 
 Names = frozenset[str]
 
-_QUICKER = (Bernoulli, Normal, MixtureSameFamily)  # under the map, in forms of our own
+_QUICKER = (Bernoulli, Categorical, DiscreteHMM, Normal, MixtureSameFamily)  # under the map
 
 
 @dataclass
