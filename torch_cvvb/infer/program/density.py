@@ -80,7 +80,9 @@ class Density(Model):
         smooth = self.differentiable and not any(site.discrete for site in self.sites.values())
         return self._tall and smooth and not self.random
 
-    def renew(self, sample: Callable[[int], Tensors], rough: bool = False) -> float:
+    def renew(
+        self, sample: Callable[[int], Tensors], rough: bool = False, keep: bool = False
+    ) -> float:
         """On tall data, turns the density into an unbiased estimate of itself from a new batch.
 
         The estimate is one smooth function until the next call. It is made precise where
@@ -89,6 +91,8 @@ class Density(Model):
         Arguments:
             sample: Gives that many draws from the present q.
             rough: Whether it need only be precise beside q's distance from the answer.
+            keep: Whether the old batch stays if it is still precise enough. Steps then settle as
+                they do on the exact density, but a check needs rows that they have not seen.
 
         Returns:
             By how much the estimate has risen around the q of the last call.
@@ -102,7 +106,10 @@ class Density(Model):
                 self._minibatches = Minibatches(self._rows, draws, leaves, self.shards)
             self._last_names = self._minibatches.names
             self.expect(len(self._rows or ()))
-            return self._minibatches.renew(self._by_chunks, draws, rough)
+            shift = self._minibatches.renew(self._by_chunks, draws, rough, keep)
+            if self.shards is not None:
+                self._minibatches.shared_cost = max(self.shards.gather(self._cost_now()))
+            return shift
 
     def use_all_rows(self) -> None:
         """Makes the density exact again, as it is at first."""
@@ -114,6 +121,12 @@ class Density(Model):
             # What ranks exchange must not depend on their data.
             return 16 * OVERHEAD if self._tall else OVERHEAD // 64
         return self.work + (0 if self.mapper.mapped else OVERHEAD // 8)
+
+    def pass_cost(self, count: int) -> int:
+        """The work of a pass over that many draws, on the rows that are in use."""
+        if self._minibatches is None:
+            return (count + self.affordable()) * self.draw_cost()
+        return OVERHEAD + count * (self._minibatches.shared_cost or self._cost_now())
 
     def affordable(self, overheads: float = 1.0) -> int:
         """How many draws cost about as much as that many runs of the model do in Python."""

@@ -35,6 +35,7 @@ _PROBES = LANES - 3  # of them are draws from q, at which noise is measured
 # Noise is the mean squared error of the gradient at q's draws, in q's whitened coordinates. Half of
 # it adds to the variance of the log weights. A batch is sized for half of what is tolerated.
 _TOLERATED = 0.04
+_ROUGH = 1.0  # tolerated in a search: a Newton step still removes most of the distance
 _MOVED, _RESIZED = 3.0, 2.0  # in sds, and as a ratio: q has then outgrown what was measured
 _REACH = 20.0  # of the linear term, in multiples of the distance by which a batch's optimum is off
 
@@ -72,6 +73,7 @@ class Minibatches:
 
     Attributes:
         batch: The chunks in use, or None while all the rows are.
+        shared_cost: With shards, the work of a draw on the largest batch of any rank.
     """
 
     def __init__(
@@ -80,8 +82,8 @@ class Minibatches:
         self.rows, self.leaves, self.shards = rows if worthwhile(rows) else None, leaves, shards
         self.names = tuple(sorted(like))
         self.batch: list[Chunk] | None = None
+        self.shared_cost = 0
         self._like = [like[name][0] for name in self.names]
-        self._tolerated = _TOLERATED / (shards.size if shards else 1)
         self._anchor: _Anchor | None = None
         self._exact: _Tangent | None = None
         self._error: _Tangent | None = None  # the exact tangent, less the batch's
@@ -104,7 +106,7 @@ class Minibatches:
             [own + len(values) * slopes.get(id(leaf), 0) for leaf, own in sums],
         )
 
-    def renew(self, evaluate: Evaluate, draws: Tensors, rough: bool) -> float:
+    def renew(self, evaluate: Evaluate, draws: Tensors, rough: bool, keep: bool) -> float:
         """See :meth:`.Density.renew`.
 
         The old batch decides where the anchor goes and how large the new batch is, so that the new
@@ -127,18 +129,24 @@ class Minibatches:
             """The gradients times a square root of q's covariance."""
             return self._pack(found.gradients) @ (table - centre).T / math.sqrt(len(table))
 
+        tolerated = (_ROUGH if rough else _TOLERATED) / (self.shards.size if self.shards else 1)
         size, exact = len(self.batch or ()), None
         if self.batch is not None or self._outgrown(centre, spread):
             pilot = self.batch or self._draw(_FEWEST, generator)
-            seen = torch.stack([whiten(found) for found in look(pilot)])
-            size = len(pilot or ())
+            parts = list(look(pilot))
+            seen, size = torch.stack([whiten(found) for found in parts]), len(pilot or ())
             if not (self._anchor is None and rough and self._is_clear(seen)) and (
                 self._outgrown(centre, spread)
-                or not _scatter(seen[:, 2:-1] - seen[:, -1:]) <= self._tolerated
+                or not _scatter(seen[:, 2:-1] - seen[:, -1:]) <= tolerated
             ):
                 self._anchor = _Anchor(centre, spread, [x.detach().clone() for x in self.leaves])
                 exact = total(look(None))
-                self._exact, size = self._tangent(exact), self._size(seen, whiten(exact))
+                self._exact = self._tangent(exact)
+                size = self._size(seen, whiten(exact), tolerated)
+            elif keep:
+                self.batch, values = pilot, total(iter(parts)).values[:2]
+                control = 0.0 if self._error is None else self._control(points[:2])[0]
+                return self._shift(centre, values + control)
         self.batch, self._error = self._draw(size, generator), None
         found = exact if self.batch is None else total(look(self.batch))
         values = None if found is None else found.values[:2]
@@ -162,14 +170,14 @@ class Minibatches:
         slope, noise = self._sum([seen[:, 0].sum(0), _scatter(seen[:, 2:-1])])
         return bool(slope.square().sum() > noise)
 
-    def _size(self, seen: Tensor, exact: Tensor) -> int:
+    def _size(self, seen: Tensor, exact: Tensor, tolerated: float) -> int:
         """The chunks that a batch needs, or none if it would take most of them.
 
         The exact gradients show the rows that matter and are too rare to be in the pilot.
         """
         changes = seen[:, 2:-1] - seen[:, :1]
         error = (changes.sum(0) - (exact[2:-1] - exact[0])).square().sum(1).mean()
-        size = float(len(seen) * torch.maximum(error, _scatter(changes)) / (self._tolerated / 2))
+        size = float(len(seen) * torch.maximum(error, _scatter(changes)) / (tolerated / 2))
         return max(_FEWEST, math.ceil(size)) if self.rows and size <= len(self.rows) / 2 else 0
 
     def _draw(self, size: int, generator: torch.Generator) -> list[Chunk] | None:

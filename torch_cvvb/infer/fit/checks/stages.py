@@ -70,9 +70,8 @@ class Sampler:
 
     def work(self, trajectories: int) -> float:
         """What this many more trajectories would cost."""
-        target = self.q.target
         passes = (self.chains.leaps if self.frame.size else 0) + self.q.jumps
-        return trajectories * passes * (self.count + target.affordable()) * target.draw_cost()
+        return trajectories * passes * self.q.target.pass_cost(self.count)
 
     def advance(self) -> None:
         """Moves every chain once."""

@@ -111,9 +111,9 @@ class Loop:
         return done
 
     def _renew(self) -> None:
-        """Takes a new batch of tall data, and moves the earlier ELBOs to its level."""
-        q = self.q
-        if shift := q.target.renew(lambda count: q.sample(count)[0], self.refinement is None):
+        """Renews the batch of tall data if need be, and moves the earlier ELBOs to its level."""
+        q, rough = self.q, self.refinement is None
+        if shift := q.target.renew(lambda count: q.sample(count)[0], rough, keep=True):
             self._best += shift
             self.history[:] = [elbo + shift for elbo in self.history]
 

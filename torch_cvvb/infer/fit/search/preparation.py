@@ -17,6 +17,7 @@ def prepare(target: Density) -> Density:
     Raises:
         ValueError: If the density is finite nowhere that was tried.
     """
+    target.renew(target.scatter, rough=True, keep=True)  # a batch of tall data will do for this
     differentiable = _probe(target)
     if differentiable is None:
         target = _relocated(target)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..operators import traits
 from ..tape import Call, Tape, Value
@@ -19,15 +20,21 @@ aten = torch.ops.aten
 
 _WRITTEN = (torch.float64, torch.float32, torch.bool)
 _READ = (*_WRITTEN, torch.int64)
-# These can put their result into the workspace, which saves the page faults of new memory.
-_WITH_OUT = {aten.mm.default: aten.mm.out, aten.bmm.default: aten.bmm.out}
-_WITH_OUT |= {aten.addmm.default: aten.addmm.out}
 # The kernels take these one entry at a time, so torch is quicker on more than _FEW.
 _UNVECTORISED = {"pow", "erf", "erfc", "sin", "cos"}
 _FEW = 1024
 # The kernels have one thread. They are about this many times quicker than one thread of torch's,
 # which gives each further thread at least _GRAIN entries.
 _ADVANTAGE, _GRAIN = 4, 32768
+
+
+def _rows_of(table: Tensor, indices: Tensor, *_: Any, out: Tensor) -> None:
+    torch.index_select(table, 0, indices.reshape(-1), out=out.view(indices.numel(), -1))
+
+
+# These can put their result into the workspace, which saves the page faults of new memory.
+_WITH_OUT = {aten.mm.default: aten.mm.out, aten.bmm.default: aten.bmm.out}
+_WITH_OUT |= {aten.addmm.default: aten.addmm.out, aten.embedding.default: _rows_of}
 
 
 class Lowering:
@@ -43,7 +50,7 @@ class Lowering:
         self._written = {value.memory for call in tape.calls for value in call.writes}
         self._numbers: dict[Value, float] = {}
         self._most = _ADVANTAGE * _GRAIN if torch.get_num_threads() > _ADVANTAGE else 2**62
-        self.constants: dict[Buffer, torch.Tensor] = {}
+        self.constants: dict[Buffer, Tensor] = {}
         self.items: list[Statement | TorchCall] = []
         for value in (*tape.inputs, *tape.held):
             buffer = self._place(value, value).buffer
