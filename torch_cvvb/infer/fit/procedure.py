@@ -1,6 +1,8 @@
 """A fit from start to end: explore, step until done, and judge."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,57 +52,70 @@ class Fitted(NamedTuple):
 def solve(target: Density, family: str, options: Options) -> Fitted:
     """Chooses a family and fits it, again without the gradient if that turns out to mislead."""
     choose(target, family, probe=False)  # refuses at once what cannot be had
-    target.expect(_FEWEST_PASSES)
-    target = prepare(target)
-    while True:
-        plan = choose(target, family)
-        if not target.differentiable:
-            warnings.warn(_NO_GRADIENT, stacklevel=3)
-        q = plan.build(target)
-        start = q.state
-        with undone_on_error(q):
-            if fitted := _converge(q, plan, options, True, family):
-                return fitted
-        q.load(start)
-        target = target.variant({}, differentiable=False)
+    with _working(target, options) as progress:
+        target = prepare(target)
+        while True:
+            plan = choose(target, family)
+            if not target.differentiable:
+                warnings.warn(_NO_GRADIENT, stacklevel=3)
+            q = plan.build(target)
+            start = q.state
+            with undone_on_error(q):
+                if fitted := _converge(q, plan, options, progress, True, family):
+                    return fitted
+            q.load(start)
+            target = target.variant({}, differentiable=False)
 
 
 def converge(q: Approximation, plan: Plan, options: Options, explore: bool) -> Verdict:
     """Fits q in place, from where it is or, with ``explore``, from many starts."""
-    fitted = _converge(q, plan, options, explore, None)
+    with _working(q.target, options) as progress:
+        fitted = _converge(q, plan, options, progress, explore, None)
     assert fitted is not None
     return fitted.verdict
 
 
+@contextmanager
+def _working(target: Density, options: Options) -> Iterator[Progress]:
+    """Shows the progress bar, and keeps the model's recordings, for the length of one fit."""
+    shown = options.progress and (target.shards is None or target.shards.rank == 0)
+    with Progress(shown) as progress, target.recording(progress.compiling):
+        target.expect(_FEWEST_PASSES)
+        yield progress
+
+
 def _converge(
-    q: Approximation, plan: Plan, options: Options, from_afar: bool, asked: str | None
+    q: Approximation,
+    plan: Plan,
+    options: Options,
+    progress: Progress,
+    from_afar: bool,
+    asked: str | None,
 ) -> Fitted | None:
     """``asked`` is the family that the user asked for, or None if the plan must stay."""
-    shards, limit = q.target.shards, options.max_steps or _MAX_STEPS
-    shown = options.progress and (shards is None or shards.rank == 0)
-    with Progress(shown) as progress, q.target.recording(progress.compiling):
-        progress.family(plan.family)
-        loop, landscape = Loop(q, progress), Landscape()
-        try:
-            if from_afar:
-                landscape, loop = explore(loop, plan, limit)
-            if asked == "auto" and left_out(landscape, q) and (wider := covering_plan(plan, q)):
-                mixture = wider.build(q.target)
-                assert isinstance(mixture, Mixture)
-                mixture.cover([(mode.elbo, mode.state) for mode in landscape.modes])
-                q, plan, loop = mixture, wider, Loop(mixture, progress, loop.history)
-            run = loop.run(limit)
-            if asked and _gradient_misled(q, run):
-                return None
-        except KeyboardInterrupt:
-            if shards is not None:
-                raise  # the other ranks may be at another point of the step
-            q.load(loop.latest)
-            run = Outcome(Outcome.INTERRUPTED, loop.history)
-        if run.walled and not run.history:
-            raise ValueError(f"fit could not take a single step. {run.problem}")
-        verdict = judge(q, plan, run, options.refine, progress)
-        progress.phase(f"ELBO {verdict.diagnostics.elbo:.6g}")
+    limit = options.max_steps or _MAX_STEPS
+    progress.family(plan.family)
+    loop, landscape = Loop(q, progress), Landscape()
+    try:
+        if from_afar:
+            landscape, loop = explore(loop, plan, limit)
+        if asked == "auto" and left_out(landscape, q) and (wider := covering_plan(plan, q)):
+            mixture = wider.build(q.target)
+            assert isinstance(mixture, Mixture)
+            mixture.cover([(mode.elbo, mode.state) for mode in landscape.modes])
+            q, plan, loop = mixture, wider, Loop(mixture, progress, loop.history)
+        run = loop.run(limit)
+        if asked and _gradient_misled(q, run):
+            return None
+    except KeyboardInterrupt:
+        if q.target.shards is not None:
+            raise  # the other ranks may be at another point of the step
+        q.load(loop.latest)
+        run = Outcome(Outcome.INTERRUPTED, loop.history)
+    if run.walled and not run.history:
+        raise ValueError(f"fit could not take a single step. {run.problem}")
+    verdict = judge(q, plan, run, options.refine, progress)
+    progress.phase(f"ELBO {verdict.diagnostics.elbo:.6g}")
     q.target.use_all_rows()
     if not verdict.problem and (others := left_out(landscape, q)):
         verdict = replace(verdict, advice=advice.other_mode(*others))
