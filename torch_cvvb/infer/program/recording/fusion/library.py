@@ -60,6 +60,7 @@ def _load(compiler: tuple[str, ...], compiling: Callable[[], AbstractContextMana
     if cache is not None:
         with suppress(OSError):  # it is missing, or damaged
             return _open(cache / name)
+        cache = cache if os.access(cache, os.W_OK) else None
     with compiling(), tempfile.TemporaryDirectory(dir=cache, ignore_cleanup_errors=True) as folder:
         built = Path(folder) / name
         arguments = [*command, str(_SOURCE), "-o", str(built)]
@@ -69,13 +70,13 @@ def _load(compiler: tuple[str, ...], compiling: Callable[[], AbstractContextMana
 
 
 def _cache() -> Path | None:
-    """The user's folder for the compiled kernels, if it can be written to."""
+    """The user's folder for the compiled kernels, if there can be one."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_cvvb"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
-    return folder if os.access(folder, os.W_OK) else None
+    return folder
 
 
 def _open(path: Path) -> Any:
