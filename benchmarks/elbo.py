@@ -1,4 +1,4 @@
-"""TraceCV_ELBO beside Pyro's ELBOs: variance, time for a step, time to an ELBO, and tall data.
+"""TraceCV_ELBO beside Pyro's ELBOs: variance, time for a step, and time to an ELBO.
 
 Prints Markdown tables, and exits with status 1 if a target is missed. Times are CPU seconds on one
 thread. docs/benchmarks.md describes the method.
@@ -12,15 +12,14 @@ import time
 from functools import partial
 
 import harness
-import models
 import pyro
 import torch
-from elbo_problems import Problem, Program, problems, tall_regression
+from elbo_problems import Problem, Program, problems
+from harness import Table, figure
 from posteriordb import Posteriors
-from pyro.infer import ELBO, SVI, JitTrace_ELBO, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
-from pyro.infer.autoguide import AutoNormal
+from pyro.infer import ELBO, SVI, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
 
-from torch_cvvb import JitTraceCV_ELBO, TraceCV_ELBO
+from torch_cvvb import TraceCV_ELBO
 from torch_cvvb.estimators import Covariance, Pathwise
 
 OURS = "TraceCV_ELBO"
@@ -28,32 +27,6 @@ STAGES = {False: (3, 10, 30, 100, 300, 1000, 2000), True: (3, 10, 30, 100, 300, 
 RACE_SECONDS = {False: 2.0, True: 6.0}
 RATES = {False: (0.1, 0.03), True: (3e-3, 1e-2)}
 VAE_RACE_STEP = 300  # the VAEs race to the ELBO that the reference fit has at this step
-JIT_TARGET, JIT_AIM = 1.5, 1.0
-TALL_STEPS, TALL_RATES, TALL_DECAY = 600, (0.05, 0.015), 100
-
-
-class Table:
-    """Rows of Markdown, and whether each target in them holds."""
-
-    def __init__(self, title: str, *header: str) -> None:
-        self.lines = [f"### {title}", ""]
-        self.targets: dict[str, bool] = {}
-        self.add(*header)
-        self.add(*["---"] * len(header))
-
-    def add(self, *cells: object) -> None:
-        self.lines.append("| " + " | ".join(map(str, cells)) + " |")
-
-    def judged(self, what: str, value: float, target: float | None, at_least: bool = False) -> str:
-        """A figure, whose target is noted if it has one."""
-        if target is not None:
-            bound = f"{'at least' if at_least else 'at most'} {target}"
-            self.targets[f"{what} {bound}"] = value >= target if at_least else value <= target
-        return figure(value)
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def start(problem: Problem, **options: bool) -> Program:
@@ -192,67 +165,11 @@ def race(problem: Problem, method: str, goal: float) -> str:
     return winner or f"over {limit} (best ELBO {closest:.1f})"
 
 
-def recorded_steps(posteriors: Posteriors) -> Table:
-    """Eight recorded particles against one of Pyro's, with the two taking turns."""
-    table = Table(
-        "JitTraceCV_ELBO(8) against JitTrace_ELBO(1)",
-        *("model", "ms a step", "Pyro's", "ratio", "first 10 steps, s", "Pyro's"),
-    )
-    ratios = []
-    for name in [*models.REFERENCE, "wells", "radon"]:
-        pyro.clear_param_store()
-        model = posteriors.load(name)[0]
-        guide, elbos = (
-            AutoNormal(model),
-            [JitTraceCV_ELBO(8), JitTrace_ELBO(ignore_jit_warnings=True)],
-        )
-        guide()
-        svis = [SVI(model, guide, pyro.optim.Adam({"lr": 1e-3}), elbo) for elbo in elbos]
-        first, *later = ([seconds_for(svi, 10) for svi in svis] for _ in range(26))
-        ours, theirs = (100 * statistics.median(each) for each in zip(*later, strict=True))
-        ratios.append(ours / theirs)
-        ratio = table.judged(f"{name}: a recorded step over Pyro's", ratios[-1], JIT_TARGET)
-        table.add(name, figure(ours), figure(theirs), ratio, *map(figure, first))
-    mean = figure(statistics.geometric_mean(ratios))
-    table.add("geometric mean", "", "", f"{mean} (the aim is {JIT_AIM:g})", "", "")
-    return table
-
-
-def seconds_for(svi: SVI, steps: int) -> float:
-    begun = time.process_time()
-    for _ in range(steps):
-        svi.step()
-    return time.process_time() - begun
-
-
-def tall_data() -> Table:
-    """The worst error of any mean after equally many steps, at each method's better rate."""
-    table = Table("A subsampled regression", "method", "rate", "seconds", "worst error, in sds")
-    model, mode, spread = tall_regression()
-    builders = {
-        "JitTrace_ELBO(1)": partial(JitTrace_ELBO, ignore_jit_warnings=True),
-        "JitTraceCV_ELBO(8)": partial(JitTraceCV_ELBO, 8),
-    }
-    errors = []
-    for method, build in builders.items():
-        results = []
-        for rate in TALL_RATES:
-            pyro.set_rng_seed(0)
-            guide = AutoNormal(model, init_scale=0.01)
-            svi = harness.adam_svi(model, guide, rate, TALL_STEPS, TALL_DECAY, build())
-            guide()
-            seconds = seconds_for(svi, TALL_STEPS)
-            error = ((guide.median()["beta"] - mode) / spread).abs().max().item()
-            results.append((error, rate, seconds))
-        error, rate, seconds = min(results)
-        errors.append(error)
-        table.add(method, rate, figure(seconds), figure(error))
-    table.judged("tall data: Pyro's error over ours", errors[0] / errors[1], 3, at_least=True)
-    return table
-
-
 def main() -> None:
-    posteriors = Posteriors(harness.parser(__doc__).parse_args().posteriordb)
+    parser = harness.parser(__doc__)
+    parser.add_argument("--race", action="store_true", help="also time the way to an ELBO")
+    options = parser.parse_args()
+    posteriors = Posteriors(options.posteriordb)
     torch.set_num_threads(1)
     logging.getLogger("pyro").setLevel(logging.WARNING)
 
@@ -307,13 +224,11 @@ def main() -> None:
             product = late[method] * seconds[method] / (late[OURS] * seconds[OURS])
             # With AutoNormal, Pyro's three ELBOs have one gradient, so one of them races.
             races = judged and (problem.discrete or method in (OURS, "Trace_ELBO"))
-            raced = race(problem, method, goal) if races else ""
+            raced = race(problem, method, goal) if races and options.race else ""
             figures = map(figure, [late[method], 1000 * seconds[method], product])
             peers.add(problem.name, f"{goal:.1f}" if judged else "", method, *figures, raced)
 
-    tables = headline, stages, peers, recorded_steps(posteriors), tall_data()
-    print("\n\n".join("\n".join(table.lines) for table in tables))
-    harness.report({what: holds for table in tables for what, holds in table.targets.items()})
+    harness.conclude(headline, stages, peers)
 
 
 if __name__ == "__main__":

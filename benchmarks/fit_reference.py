@@ -62,6 +62,7 @@ def plot(path: Path, posteriors: Posteriors, runs: dict[str, peers.Run]) -> None
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--only", default="", help="run the models whose names contain this")
+    parser.add_argument("--peers", action="store_true", help="also run Laplace and NUTS")
     parser.add_argument("--nuts-limit", type=float, default=20, help="seconds for each NUTS")
     parser.add_argument("--tune", action="store_true", help="find SVI's best rates again")
     parser.add_argument("--plot", type=Path, help="where to draw error against time")
@@ -93,10 +94,11 @@ def main() -> None:
             f"{seconds:.3f} s ({pair(worst(fits))})",
             f"{run.seconds[-1]:.1f} s ({outcome})",
             f"{ratios[-1]:.0f}×",
-            *peer_cells(posteriors, name, options.nuts_limit),
+            *(peer_cells(posteriors, name, options.nuts_limit) if options.peers else ()),
         ]
 
-    header = ["model", "`fit`", "Pyro SVI", "SVI / `fit`", "Laplace", "Pyro NUTS", "NumPyro NUTS"]
+    header = ["model", "`fit`", "Pyro SVI", "SVI / `fit`"]
+    header += ["Laplace", "Pyro NUTS", "NumPyro NUTS"] * options.peers
     print_table(header, map(race, names))
     print(f"\nGeometric mean of SVI / fit: {statistics.geometric_mean(ratios):.0f}×")
     if options.tune:

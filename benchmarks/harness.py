@@ -69,3 +69,34 @@ def report(targets: dict[str, bool]) -> None:
     for target, holds in targets.items():
         print(f"{'holds' if holds else 'MISSED'}: {target}")
     sys.exit(0 if all(targets.values()) else 1)
+
+
+class Table:
+    """Rows of Markdown, and whether each target in them holds."""
+
+    def __init__(self, title: str, *header: str) -> None:
+        self.lines = [f"### {title}", ""]
+        self.targets: dict[str, bool] = {}
+        self.add(*header)
+        self.add(*["---"] * len(header))
+
+    def add(self, *cells: object) -> None:
+        self.lines.append("| " + " | ".join(map(str, cells)) + " |")
+
+    def judged(self, what: str, value: float, target: float | None, at_least: bool = False) -> str:
+        """A figure, whose target is noted if it has one."""
+        if target is not None:
+            bound = f"{'at least' if at_least else 'at most'} {target}"
+            self.targets[f"{what} {bound}"] = value >= target if at_least else value <= target
+        return figure(value)
+
+
+def figure(value: float) -> str:
+    """Three digits, for a table."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def conclude(*tables: Table) -> None:
+    """Prints the tables, and reports on their targets."""
+    print("\n\n".join("\n".join(table.lines) for table in tables))
+    report({what: holds for table in tables for what, holds in table.targets.items()})
