@@ -98,11 +98,13 @@ def test_an_error_in_every_backward_pass_is_the_programs_own():
 
 
 def test_a_density_that_cannot_be_mapped_is_named():
+    class Branching(dist.Normal):
+        def log_prob(self, value):
+            return super().log_prob(value if self.loc > 0 else -value)
+
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        emissions = dist.Normal(torch.stack([x, -x]), 1.0)
-        chain = dist.DiscreteHMM(torch.zeros(2), torch.eye(2), emissions)
-        pyro.sample("y", chain, obs=torch.ones(4))
+        pyro.sample("y", Branching(x, 1.0), obs=torch.ones(()))
 
     with pytest.warns(UserWarning, match="run in a loop.*site 'y'"):
         TraceCV_ELBO(2).loss(model, lambda: pyro.sample("x", normal("x")))

@@ -93,3 +93,70 @@ def test_a_multinomial_likelihood_is_mapped():
     # The guide is the posterior, and the prior gives each of the 45 outcomes the same chance.
     loss = cvvb.TraceCV_ELBO(4).loss_and_grads(model, guide)
     assert loss == pytest.approx(torch.tensor(45.0).log().item(), abs=1e-4)
+
+
+def series(x):
+    path = torch.zeros(4)
+    for t in range(1, 4):
+        path[t] = 0.5 * path[t - 1] + x[t % 3]
+    return path
+
+
+def imputed(x):
+    data = torch.arange(5.0)
+    filled = data.clone()
+    filled[data % 2 == 0] = x
+    return filled + data
+
+
+def accumulated(x):
+    total = 2 * torch.arange(3.0)
+    total += x
+    matrix = torch.eye(2)
+    row = matrix[1]
+    row[:1].add_(total.sum())  # through views
+    return matrix * len(torch.eye(2).tolist())  # the same function elsewhere stays shared
+
+
+def cleared(x):
+    kept = torch.ones(3)
+    kept[x > 0] = 0.0
+    return kept * x + x.data
+
+
+FILLING = {
+    "ordinal": lambda x: dist.OrderedLogistic(x, torch.tensor([-1.0, 1.0])).probs,
+    "multinomial": lambda x: dist.Multinomial(4, logits=x).log_prob(torch.tensor([1.0, 0, 3])),
+    **{fn.__name__: fn for fn in (series, imputed, accumulated, cleared)},
+}
+
+
+@pytest.mark.parametrize("name", FILLING)
+def test_a_program_that_fills_its_own_tensors_is_mapped(name):
+    fn, x, mapper = FILLING[name], torch.randn(2, 5, 3, requires_grad=True), Mapper()
+    truth = torch.stack([fn(row) for row in x.flatten(0, 1)])
+
+    def inner(rows):
+        return mapper(lambda draw: {"y": fn(draw["x"])}, rows, 5)
+
+    for _ in range(2):
+        found = Mapper()(inner, {"x": x}, 2)["y"].flatten(0, 1)
+        torch.testing.assert_close(found, truth)
+        gradients = (
+            torch.autograd.grad(y.sin().sum(), x, retain_graph=True) for y in (found, truth)
+        )
+        torch.testing.assert_close(*gradients)
+        mapper = pickle.loads(pickle.dumps(mapper))
+    assert mapper.mapped
+
+
+@pytest.mark.parametrize("alias", [lambda x: x, torch.Tensor.detach, lambda x: x.float()[:]])
+def test_a_tensor_from_outside_is_filled_in_a_loop(alias):
+    outside, x = torch.zeros(2), torch.arange(3.0)
+
+    def program(draw):
+        alias(outside)[0] = draw["x"]
+        return {"y": outside.sum()}
+
+    with pytest.warns(UserWarning, match="loop"):
+        assert Mapper()(program, {"x": x}, 3)["y"].equal(x)

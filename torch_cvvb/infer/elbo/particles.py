@@ -21,7 +21,6 @@ from ..program.dependencies import Tracker, Tripwire
 from ..program.draws import DrawHandler, Requests
 from ..program.layouts import Layout, MappedLayout, PlateLayout
 from ..program.leftovers import Leftovers
-from ..program.leniency import Leniency, needs_leniency
 from ..program.mapping import Mapper, RandomState, validation
 from ..program.minibatches import minibatch_of, plates_read_in_python
 from ..program.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
@@ -64,7 +63,7 @@ class Particles:
         self._latent_plates: frozenset[str] = frozenset()
         self._score_plates: frozenset[str] = frozenset()
         self._read_plates: frozenset[str] = frozenset()
-        self._lenient = self._hoards = self._marked = False
+        self._hoards = self._marked = False
         self._steps = 0
         self._leftovers, self._subsamples = Leftovers(), Leftovers()
 
@@ -203,13 +202,8 @@ class Particles:
         def run_at(index: Tensor | None) -> Run:
             if index is None:
                 return run_once(Layout(next(turns)))
-            leniency = Leniency() if self._lenient else nullcontext()
-            try:
-                with self._leftovers if watching else nullcontext(), leniency:
-                    return run_once(MappedLayout(index + numbers[0] if numbers[0] else index))
-            except RuntimeError as error:
-                self._lenient |= needs_leniency(error)  # the mapper tries once more
-                raise
+            with self._leftovers if watching else nullcontext():
+                return run_once(MappedLayout(index + numbers[0] if numbers[0] else index))
 
         return self.mapper.collect(run_at, len(numbers))
 

@@ -123,7 +123,6 @@ class Survey(Replay):
             plate_sizes={frame.name: int(frame.full_size) for frame in frames},
             unnormalised=any(site.masked for site in self.sites.values())
             or any(isinstance(base, dist.Unit | dist.ImproperUniform) for base in bases),
-            assigns_by_mask=any(isinstance(b, torch.distributions.Multinomial) for b in bases),
         )
 
     def parameters(self) -> dict[str, Parameter]:

@@ -1,4 +1,4 @@
-"""Better routes through vmap for three kinds of indexing."""
+"""Better routes through vmap for two kinds of indexing."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,8 +20,7 @@ class MappedIndexing(TorchFunctionMode):
 
     ``effects[group]``, where hierarchical models spend most, becomes a ``gather``, whose backward
     pass is two to four times faster. ``features[batch]`` becomes an ``embedding``, which copies
-    whole rows. ``x[mask] = 0``, which vmap refuses and Multinomial's density uses, becomes a
-    ``masked_fill_``.
+    whole rows.
     """
 
     def __torch_function__(
@@ -35,12 +34,6 @@ class MappedIndexing(TorchFunctionMode):
                         return source.gather(0, index)
                 elif _is_table(source) and unmapped(index).min() >= 0:
                     return functional.embedding(index, source)
-        elif func is Tensor.__setitem__:
-            source, mask, value = args
-            by_mask = isinstance(mask, Tensor) and mask.dtype == torch.bool and is_mapped(mask)
-            if by_mask and mask.shape == source.shape and isinstance(value, int | float):
-                source.masked_fill_(mask, value)
-                return None
         return func(*args, **(kwargs or {}))
 
 

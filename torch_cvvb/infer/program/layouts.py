@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from ...distributions.structure import tensors_in
 from ...estimators.surrogate import recipe_for
 from ...private import draws_dim, is_mapped, standard_gamma, unmapped
+from .leniency import own_copies
 
 __all__ = ["Layout", "MappedLayout", "PlateLayout"]
 
@@ -132,12 +133,9 @@ class _MappedBuffers(TorchFunctionMode):
     ) -> Any:
         name, kwargs = getattr(func, "__name__", None), kwargs or {}
         if name == "binomial":  # its rule for vmap fails unless both arguments are mapped
-            args = tuple(self._spread(argument) for argument in args)
+            args = tuple(own_copies(argument, self.index) for argument in args)
         result = func(*args, **kwargs)
-        return self._spread(result) if name in _BUFFERS else result
-
-    def _spread(self, tensor: Tensor) -> Tensor:
-        return tensor + self.index.new_zeros((), dtype=tensor.dtype, device=tensor.device)
+        return own_copies(result, self.index) if name in _BUFFERS else result
 
 
 def _first(tensor: Tensor, dim: int) -> Tensor:

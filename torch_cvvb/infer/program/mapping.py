@@ -6,6 +6,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -18,6 +19,7 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ...private import draws_dim, is_mapped, unmapped, validates
+from .leniency import Leniency
 
 __all__ = [
     "Mapper",
@@ -42,10 +44,10 @@ _REFUSAL = re.compile("vmap|functorch|batch(ed|ing rule)|storage", re.IGNORECASE
 class Mapper:
     """Applies a function of one draw to many: with ``torch.vmap``, or else in a loop.
 
-    A function that branches on a drawn value, calls ``.item()`` on it, writes it into a buffer or
-    takes random numbers from Python or NumPy cannot be mapped. The first such call warns, and
-    all later ones loop. An exception that is the function's own is raised as it is. Attempts that
-    fail use up no random numbers.
+    A function that branches on a drawn value, calls ``.item()`` on it, writes it into a tensor
+    from outside or takes random numbers from Python or NumPy cannot be mapped. The first such call
+    warns, and all later ones loop. An exception that is the function's own is raised as it is.
+    Attempts that fail use up no random numbers.
 
     Arguments:
         validate: Whether to leave validation as it is. By default it is switched off.
@@ -63,30 +65,24 @@ class Mapper:
     def __init__(self, validate: bool = False) -> None:
         self.validate = self.validates_map = validate
         self.mapped = True
-        self._calls = 0
+        self._calls, self._leniency = 0, Leniency()
 
     def __call__(
         self, fn: Callable[[Tensors], Tensors], inputs: Mapping[str, Tensor], size: int
     ) -> Tensors:
         """Returns the results of ``fn`` on each of ``size`` draws, stacked on dimension 0."""
 
-        def in_map() -> Tensors:
-            # The index gives vmap its size when there are no inputs.
-            mapped = torch.vmap(lambda _, draw: fn(draw), randomness="different")
-            return mapped(torch.arange(size), dict(inputs))
-
         def in_loop() -> Tensors:
             results = [fn({key: value[i] for key, value in inputs.items()}) for i in range(size)]
             return {key: torch.stack([result[key] for result in results]) for key in results[0]}
 
-        return self._run(in_map, in_loop)
+        return self._run(partial(self._vmap, lambda _, draw: fn(draw), inputs, size), in_loop)
 
-    @staticmethod
-    def attempt(fn: Callable[[Tensors], Tensors], inputs: Tensors) -> Tensors:
+    def attempt(self, fn: Callable[[Tensors], Tensors], inputs: Tensors) -> Tensors:
         """One mapped pass with validation on, which raises whatever stops it."""
+        in_map = partial(self._vmap, lambda _, x: fn(x), inputs, len(next(iter(inputs.values()))))
         with validation(True), _Unanimous():
-            mapped = torch.vmap(fn, randomness="different")
-            return _try_map(lambda: mapped(inputs), True, RandomState(foreign=False))
+            return self._try(in_map, True, RandomState(foreign=False))
 
     def collect(self, fn: Callable[[Tensor | None], Result], size: int) -> list[Result]:
         """Like a call, for results that are not tensors or that differ in structure.
@@ -98,11 +94,11 @@ class Mapper:
         def in_map() -> list[Result]:
             results = []
 
-            def keep(index: Tensor) -> Tensor:
+            def keep(index: Tensor, _: Tensors) -> Tensors:
                 results.append(fn(index))
-                return index
+                return {}
 
-            torch.vmap(keep, randomness="different")(torch.arange(size))
+            self._vmap(keep, {}, size)
             return results
 
         return self._run(in_map, lambda: [fn(None) for _ in range(size)])
@@ -124,7 +120,7 @@ class Mapper:
             start = RandomState(foreign=self._calls < _PROBATION)
             self._calls += 1
             try:
-                return _try_map(in_map, self.validates_map, start)
+                return self._try(in_map, self.validates_map, start)
             except Exception as error:
                 failure = error
             start.restore()
@@ -134,20 +130,55 @@ class Mapper:
             return result
 
         end = RandomState()
-        obstacle = _obstacle(in_map, self.validates_map)
+        obstacle = self._obstacle(in_map, self.validates_map)
         if obstacle is None:
             # It maps after all. Either the loop has cured a refusal, by creating a parameter, or
             # the exception was the function's own and depends on the draws.
             if not (isinstance(failure, RuntimeError) and _REFUSAL.search(str(failure))):
                 raise failure
-        elif self.validates_map and _obstacle(in_map, False) is None:
+        elif self.validates_map and self._obstacle(in_map, False) is None:
             self.validates_map = False
         else:
             self.give_up(obstacle)
             end.restore()
             return result
         start.restore()  # the same draws as if the map had worked at once
-        return _try_map(in_map, self.validates_map, start)
+        return self._try(in_map, self.validates_map, start)
+
+    def _vmap(
+        self, fn: Callable[[Tensor, Tensors], Tensors], inputs: Mapping[str, Tensor], size: int
+    ) -> Tensors:
+        def one(index: Tensor, draw: Tensors) -> Tensors:
+            with self._leniency(index):
+                return fn(index, draw)
+
+        return torch.vmap(one, randomness="different")(torch.arange(size), dict(inputs))
+
+    def _try(self, in_map: Callable[[], Result], validate: bool, start: "RandomState") -> Result:
+        """A mapped pass, made again for as long as its failures show how to mend it."""
+        while True:
+            try:
+                with _validation_if(validate), _pyro_stack_restored(), _slow_paths_silenced():
+                    result = in_map()
+                break
+            except RuntimeError as error:
+                if not self._leniency.learn(error):
+                    raise
+            start.restore()
+        self._leniency.learn(None)
+        if start.foreign_draws():
+            raise RuntimeError(
+                "vmap would give all draws the same random numbers from Python or NumPy"
+            )
+        return result
+
+    def _obstacle(self, in_map: Callable[[], object], validate: bool) -> Exception | None:
+        """What stops the map, if anything does."""
+        try:
+            self._try(in_map, validate, RandomState())
+        except Exception as error:
+            return error
+        return None
 
 
 class _Unanimous(TorchFunctionMode):
@@ -213,23 +244,6 @@ def validation(enabled: bool) -> Iterator[None]:
 
 def _validation_if(kept: bool) -> AbstractContextManager:
     return nullcontext() if kept else validation(False)
-
-
-def _try_map(in_map: Callable[[], Result], validate: bool, start: RandomState) -> Result:
-    with _validation_if(validate), _pyro_stack_restored(), _slow_paths_silenced():
-        result = in_map()
-    if start.foreign_draws():
-        raise RuntimeError("vmap would give all draws the same random numbers from Python or NumPy")
-    return result
-
-
-def _obstacle(in_map: Callable[[], object], validate: bool) -> Exception | None:
-    """What stops the map, if anything does."""
-    try:
-        _try_map(in_map, validate, RandomState())
-    except Exception as error:
-        return error
-    return None
 
 
 @contextmanager

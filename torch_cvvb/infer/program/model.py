@@ -14,7 +14,7 @@ from . import probes
 from .checks import check_no_handlers
 from .cost import measure
 from .discovery import discover
-from .mapping import Mapper, validation
+from .mapping import validation
 from .runner import OVERHEAD, Runner, concatenate, count_of, per_draw
 from .seeding import seeded
 from .shards import Shards
@@ -158,7 +158,7 @@ class Model(Runner):
         if self.mapper.mapped:
             with suppress(RuntimeError, ValueError):
                 for chunk in self._chunks(draws | batches):
-                    Mapper.attempt(run_one, chunk)
+                    self.mapper.attempt(run_one, chunk)
                 return ""
         tried, complaints = min(count, _MOST_VALIDATED), 0
         for place in range(tried):

@@ -120,8 +120,7 @@ class Runner:
         if handler is None:
             summed = self.structure.summed
             handler = SummedReplay if summed and next(iter(summed)) not in draw else Replay
-        worthwhile = self.work > OVERHEAD // 8 or self.structure.assigns_by_mask
-        indexing = MappedIndexing() if worthwhile else nullcontext()
+        indexing = MappedIndexing() if self.work > OVERHEAD // 8 else nullcontext()
         inner_gradients: Any = nullcontext()
         if self.structure.takes_gradients:  # which it may do to its latent values, as under SVI
             inner_gradients = torch.enable_grad()

@@ -164,7 +164,6 @@ class Structure:
         factors: Those that are ``pyro.factor`` statements.
         plate_sizes: The size of every plate, sequential or not, around a latent site.
         unnormalised: Whether some site has a flat prior, or is a factor.
-        assigns_by_mask: Whether some density does ``x[mask] = 0``, which vmap needs help with.
         takes_gradients: Whether the model calls ``torch.autograd`` itself.
         summed: The latent sites that are summed out.
         unsummed: The discrete sites that could not be, with the reason.
@@ -183,7 +182,6 @@ class Structure:
     factors: Sequence[str] = ()
     plate_sizes: Mapping[str, int] = field(default_factory=dict)
     unnormalised: bool = False
-    assigns_by_mask: bool = False
     takes_gradients: bool = False
     summed: Mapping[str, Site] = field(default_factory=dict)
     unsummed: Mapping[str, str] = field(default_factory=dict)

@@ -21,8 +21,8 @@ from torch.distributions import Multinomial
 
 from . import log_probs
 from .branches import is_summed, label_of
-from .indexing import MappedIndexing
 from .layouts import Layout, MappedLayout
+from .leniency import Rerouting
 from .masks import is_point_mass
 
 __all__ = ["Term", "note_upstream", "term_of"]
@@ -117,7 +117,7 @@ def _context(fn: Any, layout: Layout) -> AbstractContextManager:
         fn = fn.base_dist
     if isinstance(fn, NanMaskedNormal | NanMaskedMultivariateNormal):
         return layout.buffers()
-    return MappedIndexing() if isinstance(fn, Multinomial) else nullcontext()
+    return Rerouting() if isinstance(fn, Multinomial) else nullcontext()
 
 
 def note_upstream(guide: Sequence[Term], model: Sequence[Term]) -> None:
