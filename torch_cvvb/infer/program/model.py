@@ -1,6 +1,7 @@
 """A Pyro model with its arguments, examined once so that it can be fitted."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -14,7 +15,7 @@ from . import probes
 from .checks import check_no_handlers
 from .cost import measure
 from .discovery import discover
-from .mapping import validation
+from .mapping import users_line, validation
 from .runner import OVERHEAD, Runner, concatenate, count_of, per_draw
 from .seeding import seeded
 from .shards import Shards
@@ -131,12 +132,6 @@ class Model(Runner):
 
         Without validation, torch clamps bad arguments and takes values outside a support.
         """
-        name, x = next(iter(draws.items()))
-        if (x.dim() == self.sites[name].start.dim() and not self.sites[name].direct) or (
-            self.sites[name].direct
-            and x.dim() == len(self.sites[name].batch_shape) + len(self.sites[name].event_shape)
-        ):
-            draws = {name: x[None] for name, x in draws.items()}
         with seeded(0), torch.no_grad():
             complaint = self._rejected(draws)
             if not complaint and (names := self._undeclared_idle()):
@@ -152,7 +147,12 @@ class Model(Runner):
         count, batches = count_of(draws), self.staggered(count_of(draws))
 
         def run_one(inputs: Tensors) -> Tensors:
-            self.run({n: inputs[n] for n in draws}, {plate: inputs[plate] for plate in batches})
+            rows = {plate: inputs[plate] for plate in batches}
+            draw = {name: self.sites[name].select(inputs[name], rows) for name in draws}
+            if self.structure.summed:  # a label that the data rule out need not be valid
+                with validation(False):
+                    draw |= self.run(draw, rows, selected=True).labels()
+            self.run(draw, rows, selected=True)
             return {}
 
         if self.mapper.mapped:
@@ -168,7 +168,7 @@ class Model(Runner):
             except ValueError as error:
                 complaints += 1
                 if complaints >= math.ceil(_INVALID_SHARE * tried):
-                    return "validation fails: " + str(error).partition(", but found")[0]
+                    return f"validation fails{users_line(error)}: {_gist(error)}"
         return ""
 
     def _undeclared_idle(self) -> list[str]:
@@ -258,6 +258,11 @@ class Model(Runner):
             totals = {name: per_draw(term) for name, term in self._terms(draws).items()}
         prior = shards.prior_terms(self.structure, totals)
         self.uncounted = prior if shards.rank else set()
+
+
+def _gist(error: ValueError) -> str:
+    """A complaint of torch's, without the tensors that it prints."""
+    return re.sub(r"tensor\(.*?\)", "...", str(error).partition(", but found")[0], flags=re.DOTALL)
 
 
 def _worst(run: Any, name: str) -> str:

@@ -99,9 +99,14 @@ def used_under_mask(
         inside = len(site.event_shape) - site.support.event_dim
         return plate.dim - inside if plate in site.plates else None
 
+    def counted_terms(run: Replay) -> Tensors:
+        """A summed site keeps its prior under a mask, where it sums to one whatever it is given."""
+        kept = {name: run.changes[name] for name in model.structure.summed}
+        return {n: x if kept.get(n) is None else x - kept[n] for n, x in run.terms.items()}
+
     def terms(rows: Tensors) -> Tensors:
         with seeded(0):  # a model may take random numbers of its own
-            return model.read(rows, lambda run: run.terms, model.locate_term, params=params)
+            return model.read(rows, counted_terms, model.locate_term, params=params)
 
     counted = model.read(draws, masks, locate, score=False, params=params)
     others = anywhere({name: sites[name] for name in names}, count)

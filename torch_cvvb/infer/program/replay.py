@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import pyro.distributions as dist
 import torch
@@ -23,9 +23,11 @@ __all__ = ["ChangedSitesError", "Replay", "is_deterministic"]
 class ChangedSitesError(ValueError):
     """A run has other latent sites than the first one had."""
 
-    def __str__(self) -> str:
-        return (
-            f"The latent site '{self.args[0]}' is in some runs of the model and not in others. fit "
+    @classmethod
+    def at(cls, name: str) -> Self:
+        """The error for one site. Pyro's handlers make another from its message alone."""
+        return cls(
+            f"The latent site '{name}' is in some runs of the model and not in others. fit "
             "needs the same latent sites every time: sample it always and mask it, or use "
             "TraceCV_ELBO."
         )
@@ -101,7 +103,7 @@ class Replay(Messenger):
             if site.placeholder and self.score:
                 self.terms[name] = site.prior.log_prob(self.draws[name])
             elif not (site.placeholder or name in self.changes):
-                raise ChangedSitesError(name)
+                raise ChangedSitesError.at(name)
 
     def _process_message(self, msg: dict) -> None:
         msg["stop"] = True
@@ -135,7 +137,7 @@ class Replay(Messenger):
         name, summed = msg["name"], self.structure.summed
         site = self.structure.sites.get(name) or summed.get(name)
         if site is None:
-            raise ChangedSitesError(name)
+            raise ChangedSitesError.at(name)
         draw = msg["value"]  # set already if the site is enumerated
         if draw is None:
             draw = self.draws[name]

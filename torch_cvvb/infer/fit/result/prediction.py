@@ -1,12 +1,16 @@
 """Runs a model forward from posterior draws, at the fitted arguments or at new ones."""
 
+import copy
+import warnings
 from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
 import torch
+from pyro.distributions.hmm import HiddenMarkovModel
 from torch import Tensor
+from torch.distributions import Independent
 
 from ....private import is_mapped
 from ...program.cost import measure
@@ -63,6 +67,12 @@ class Predictor:
             }
             first, cost = measure(partial(self._run, tracked, {}))
             self._check_names(first, new_plates)
+            if first.left_out:
+                warnings.warn(
+                    f"Site '{first.left_out[0]}' is left out of the prediction, because its "
+                    "distribution has no sampler for these arguments.",
+                    stacklevel=4,
+                )
             around = {name: plates_around(first.messages[name]) for name in first.values}
             plates = {
                 p.name: p for found in around.values() for p in found if p.name in first.chosen
@@ -130,6 +140,7 @@ class _Forward(Replay):
     Attributes:
         chosen: The indices of the subsampled plates. Those not given get their first batch.
         drawn: The sites whose values are random, given the posterior draw.
+        left_out: The observed sites that have no sampler.
     """
 
     def __init__(
@@ -142,6 +153,7 @@ class _Forward(Replay):
         settled: frozenset[str] = frozenset(),
     ) -> None:
         self.chosen, self.drawn = dict(batches), set[str]()
+        self.left_out: list[str] = []
         super().__init__(structure, draws, self.chosen, score=False, params=params)
         self.new_plates, self.settled, self.fitted = new_plates, settled, structure.latent
         index = draws.get(_INDEX, torch.zeros((), dtype=torch.long))
@@ -172,7 +184,7 @@ class _Forward(Replay):
         elif name in self.fitted and not any(frame.name in self.new_plates for frame in frames):
             value = self._fitted_value(msg)
         else:
-            value = self._draw(msg, torch.Size())
+            value = self._draw(msg)
             if value is None:
                 raise ValueError(
                     f"Site '{name}' has to be drawn afresh, but {type(msg['fn']).__name__} has "
@@ -186,8 +198,10 @@ class _Forward(Replay):
             return
         if name not in self.fitted:
             shape = torch.as_tensor(value).shape
-            value = self._draw(msg, shape[: len(shape) - len(fn.event_shape)])
-        if value is not None:
+            value = self._draw(msg, shape)
+        if value is None:
+            self.left_out.append(name)
+        else:
             self.values[name] = value
 
     def _fitted_value(self, msg: dict) -> Tensor:
@@ -205,7 +219,7 @@ class _Forward(Replay):
                 f"Site '{name}' had shape {tuple(value.shape)} in the fit and now has "
                 f"{tuple(shape)}. Declare that dimension with a plate, and name it in new_plates."
             )
-        if _KNOWN + name in self.draws and (fresh := self._draw(msg, torch.Size())) is not None:
+        if _KNOWN + name in self.draws and (fresh := self._draw(msg)) is not None:
             return torch.where(self._select(msg, self.draws[_KNOWN + name]), value, fresh)
         return value
 
@@ -216,18 +230,28 @@ class _Forward(Replay):
                 value = value.index_select(plate.dim - len(msg["fn"].event_shape), rows)
         return value
 
-    def _draw(self, msg: dict, batch_shape: torch.Size) -> Tensor | None:
-        """A draw from a site's distribution, or None if that has no sampler."""
-        fn, _ = without_masks(msg["fn"])
-        shape = torch.Size(dist.util.broadcast_shape(fn.batch_shape, batch_shape))
-        if shape != fn.batch_shape:
-            fn = fn.expand(shape)
+    def _draw(self, msg: dict, data_shape: tuple[int, ...] = ()) -> Tensor | None:
+        """A draw from a site's distribution, as large as any data. None if there is no sampler."""
+        fn = _spanning(without_masks(msg["fn"])[0], data_shape)
         try:
             value = fn.v if is_deterministic(msg) else self.layout.draw(fn, reparameterised=False)
         except NotImplementedError:
             return None
         self.drawn.add(msg["name"])
         return value
+
+
+def _spanning(fn: Any, shape: tuple[int, ...]) -> Any:
+    """A distribution with all the dimensions that it would be broadcast along, against data."""
+    if isinstance(fn, Independent):
+        base = _spanning(fn.base_dist, shape)
+        return fn if base is fn.base_dist else dist.Independent(base, fn.reinterpreted_batch_ndims)
+    batch_dims = max(len(shape) - len(fn.event_shape), 0)
+    if isinstance(fn, HiddenMarkovModel) and fn.duration is None and shape:
+        fn = copy.copy(fn)  # it takes the length of whatever series it is given
+        HiddenMarkovModel.__init__(fn, shape[batch_dims], fn.batch_shape, fn.event_shape, False)
+    batch_shape = torch.Size(dist.util.broadcast_shape(fn.batch_shape, shape[:batch_dims]))
+    return fn if batch_shape == fn.batch_shape else fn.expand(batch_shape)
 
 
 def _values(names: list[str], run: _Forward) -> Tensors:

@@ -30,6 +30,8 @@ def statistics(
     """``{column: {label: number}}``, for the columns of ``draws``: the first of each site."""
     found: dict[str, dict[str, float]] = {column: {} for column in _COLUMNS + _ERRORS}
     for name, x in draws.items():
+        if not x.numel():
+            continue
         labels = list(itertools.islice(_labels(name, shapes[name]), x.size(1)))
         parts = []
         for part in x.split(max(1, NUMBERS_AT_ONCE // len(x)), 1):
