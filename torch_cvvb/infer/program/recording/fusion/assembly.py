@@ -62,6 +62,8 @@ class Loop:
                 return self._emit(node)
             node = Expression("affine", (node,), 1.0, -0.0)
         step = node.code, tuple([self._emit(x) for x in node.operands]), node.p, node.q, narrow
+        if narrow and (wide := self._known.get((*step[:-1], False))) is not None:
+            step = "affine", (wide,), 1.0, -0.0, True
         key = node.p if node.code == "load" else step
         if (number := self._known.get(key)) is None:
             number = self._known[key] = len(self.steps)
