@@ -24,6 +24,7 @@ aten = torch.ops.aten
 _READS = {"_local_scalar_dense", "is_nonzero", "_linalg_check_errors", "_assert_async"}
 _COMPARISONS = {"equal": aten.eq.Tensor, "allclose": aten.isclose.default}
 _RESHAPES = {"squeeze_", "unsqueeze_", "t_", "transpose_", "as_strided_", "detach_"}
+_URGENT = {*_READS, *_COMPARISONS, "lift_fresh"}  # they need the numbers as they are now
 # Ways to the numbers in a tensor that do not, or not always, pass the dispatcher.
 _EXPORTS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__}
 _EXPORTS |= {Tensor.__float__, Tensor.__int__, Tensor.__index__, Tensor.__complex__}
@@ -46,12 +47,14 @@ class Recorder(DispatchMode):
         self._values: dict[int, Value] = {}
         self._fresh: dict[int, list[Value]] = {}  # by storage, all that the run itself has made
         self._alive: list[Tensor] = []  # so that no identity is used twice
+        self._pending: list[tuple[Any, tuple, dict[str, Any], Any]] = []
         self.tape.inputs = [self._bind(x, Value(x, memory_of(x))) for x in inputs]
 
     def run(self, fn: Callable[[], Any]) -> Any:
         """Calls the function, and takes the tensors that it returns for the outputs."""
         with _Exports(self), self:
             result = fn()
+        self._watch(self._catch_up)
         outputs: list[Tensor] = []
         flatten(result, outputs)
         self._watch(self.tape.outputs.extend, map(self._value, outputs))
@@ -59,13 +62,16 @@ class Recorder(DispatchMode):
 
     def guard(self, tensor: Tensor) -> None:
         """Notes that the rest of the run holds only for these numbers in the tensor."""
+        self._watch(self._catch_up)
         self._watch(self._guard, tensor)
 
     def __torch_dispatch__(
         self, op: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        kwargs = kwargs or {}
-        call = self._watch(self._before, op, args, kwargs)
+        kwargs, kind, call = kwargs or {}, traits(op), None
+        if urgent := kind.writes or kind.reshapes_in_place or kind.name in _URGENT:
+            self._watch(self._catch_up)
+            call = self._watch(self._before, op, args, kwargs)
         try:
             result = entry_point(op)(*args, **kwargs)
         except Exception:
@@ -73,7 +79,16 @@ class Recorder(DispatchMode):
             raise
         if call is not None:
             self._watch(self._after, call, result, args, kwargs)
+        elif not (urgent or self.obstacle):
+            self._pending.append((op, args, kwargs, result))
         return result
+
+    def _catch_up(self) -> None:
+        """Writes down the calls that could wait. In one loop that takes a third of the time."""
+        pending, self._pending = self._pending, []
+        for op, args, kwargs, result in pending:
+            if (call := self._before(op, args, kwargs)) is not None:
+                self._after(call, result, args, kwargs)
 
     def _watch(self, action: Callable[..., Any], *args: Any) -> Any:
         try:
@@ -113,7 +128,7 @@ class Recorder(DispatchMode):
         elif kind.name in _COMPARISONS:
             if kind.name != "equal" or args[0].shape == args[1].shape:
                 same = self.__torch_dispatch__(_COMPARISONS[kind.name], (), args, kwargs)
-                self._guard(self.__torch_dispatch__(aten.all.default, (), (same,)))
+                self.guard(self.__torch_dispatch__(aten.all.default, (), (same,)))
         elif kind.name != "is_same_size":
             if any(value.tensor.shape != value.shape for value in call.writes):
                 raise ValueError(f"it resizes a tensor in {call.op}")
