@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -65,6 +66,14 @@ def tile_width(work: int, operations: int) -> int:
     return 1 << max(0, min(wanted, _CACHE // work).bit_length() - 1)
 
 
+@lru_cache(maxsize=32)
+def _padded(count: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The draw in each place of whole tiles, and whether it counts there."""
+    with torch.inference_mode(False):
+        places = torch.arange(count + -count % width, device=device)
+        return places.clamp(max=count - 1), places < count
+
+
 class Passes:
     """Decides how to run ``fn(draws, weights, *rest)``, which treats every draw on its own.
 
@@ -114,9 +123,8 @@ class Passes:
         count = count_of(draws)
         if not self._pays(key, 1 + count * work / OVERHEAD, -(-count // width)):
             return None
-        places = torch.arange(count + -count % width, device=next(iter(draws.values())).device)
-        rows = places.clamp(max=count - 1)
-        columns = [x.index_select(0, rows) for x in draws.values()] + [places < count] * weigh
+        rows, counts = _padded(count, width, next(iter(draws.values())).device)
+        columns = [x.index_select(0, rows) for x in draws.values()] + [counts] * weigh
         tiles = zip(*(x.split(width) for x in columns), strict=True) if count > width else [columns]
         results: list[Sequence[Tensor]] = []
         shared: list[Tensor] = []
