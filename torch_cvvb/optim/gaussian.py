@@ -260,7 +260,7 @@ class BlockGaussian(NamedTuple):
         shift, shifts = self.split(other.loc - self.loc)
         # Columns: the mean's change, then the scale's.
         head = _solve(self.scale, torch.cat([shift[:, None], other.scale - self.scale], -1))
-        parts = [_with_diagonal_weight(head).flatten()]
+        parts = [_with_diagonal_weight(head.clone()).flatten()]
         for i, (coupling, block) in enumerate(zip(self.couplings, self.blocks, strict=True)):
             shared = torch.cat([shifts[i][..., None], other.couplings[i] - coupling], -1)
             change = torch.cat([shared - coupling @ head, other.blocks[i] - block], -1)
