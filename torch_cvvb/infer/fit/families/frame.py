@@ -7,20 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....optim.banded import BandedGaussian
 from ....optim.gaussian import BlockGaussian
 from ...program.density import Density, finite_or_impossible
 from ...program.model import concatenate
 from ...program.sites import Tensors
 from .layout import Layout
 
-__all__ = ["Frame", "Part"]
+__all__ = ["Frame", "Gaussian", "Part"]
+
+Gaussian = BlockGaussian | BandedGaussian
 
 
 class Part(NamedTuple):
     """A Gaussian over some of the sites."""
 
     layout: Layout
-    gaussian: BlockGaussian
+    gaussian: Gaussian
 
 
 class Frame:

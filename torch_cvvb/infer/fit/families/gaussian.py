@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ....optim.banded import BandedGaussian, BandFit
 from ....optim.gaussian import BlockGaussian, Quadratic
 from ...program.density import Density, require_finite
 from ...program.sites import Tensors
+from .frame import Gaussian
 from .layout import Layout
 
 __all__ = ["GaussianFactor"]
@@ -24,17 +27,18 @@ _STRETCH = 3.0  # takes a few draws in a hundred past six sds, where a heavy tai
 
 
 class GaussianFactor:
-    """The part of an approximation that is a :class:`BlockGaussian`, held in float64."""
+    """The part of an approximation that is a Gaussian, held in float64."""
 
     def __init__(self, target: Density, layout: Layout) -> None:
         self.target, self.layout = target, layout
         sites = [target.sites[name] for name in layout.names]
         loc = layout.pack([site.start[None] for site in sites])[0]
         scale = layout.pack([site.spread[None] for site in sites])[0]
-        self.q = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
-        self._last: BlockGaussian | None = None  # after the last step, before its momentum
+        start = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
+        self.q: Any = BandedGaussian.unlinked(start) if layout.chained else start
+        self._last: Gaussian | None = None  # after the last step, before its momentum
         self._symmetric, self._refinements = True, 0
-        self._residuals: tuple[Tensor, Tensor, BlockGaussian] | None = None  # of the last step
+        self._residuals: tuple[Tensor, Tensor, Gaussian] | None = None  # of the last step
         self._heading: Tensor | None = None
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
@@ -83,9 +87,9 @@ class GaussianFactor:
 
     def load(self, tensors: Sequence[Tensor]) -> None:
         """Goes to other parameters, and forgets the momentum."""
-        self.q, self._last = BlockGaussian.from_tensors(tensors), None
+        self.q, self._last = self.q.from_tensors(tensors), None
 
-    def _drifting(self, last: BlockGaussian, moved: BlockGaussian) -> bool:
+    def _drifting(self, last: Gaussian, moved: Gaussian) -> bool:
         """Whether the dense means of a model in blocks keep going the same way."""
         if not (self.q.blocks and self.layout.dense):
             return False
@@ -103,7 +107,7 @@ class GaussianFactor:
 
     def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
         """See :meth:`BlockGaussian.displacement`."""
-        old, new = BlockGaussian.from_tensors(before), BlockGaussian.from_tensors(after)
+        old, new = self.q.from_tensors(before), self.q.from_tensors(after)
         return torch.cat([part.flatten() for part in old.displacement(new)])
 
     def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
@@ -150,7 +154,7 @@ class GaussianFactor:
             count = max(count, self.q.least_draws() + 4)
         return count
 
-    def _regress(self, rest: Rest, count: int) -> tuple[Tensor, Quadratic]:
+    def _regress(self, rest: Rest, count: int) -> tuple[Tensor, Quadratic | BandFit]:
         if not self.target.differentiable:
             count = max(count, 2 * (self.layout.size + 1) * (self.layout.size + 2), 64)
         count = -(-count // 4) * 4
@@ -171,7 +175,7 @@ class GaussianFactor:
         self._residuals = values, noise, self.q
         return values.mean() + self.q.entropy(), fit
 
-    def _line_search(self, before: BlockGaussian, ends: list[BlockGaussian], rest: Rest) -> None:
+    def _line_search(self, before: Gaussian, ends: list[Gaussian], rest: Rest) -> None:
         """Takes the best end's covariance and the best length of its step, in one evaluation."""
         lengths = before.loc.new_tensor(_LENGTHS)
         rows = len(ends) * len(lengths)

@@ -20,9 +20,18 @@ _STIFFNESS_PERIOD = 16
 
 
 class Product(Approximation):
-    """Either part may be missing. A step updates the factors first, and then the Gaussian."""
+    """Either part may be missing. A step updates the factors first, and then the Gaussian.
 
-    def __init__(self, target: Density, layout: Layout | None, factors: Sequence[str] = ()) -> None:
+    The layout is ``complete`` if it is known to leave out no interaction between its coordinates.
+    """
+
+    def __init__(
+        self,
+        target: Density,
+        layout: Layout | None,
+        factors: Sequence[str] = (),
+        complete: bool = False,
+    ) -> None:
         self.gaussian = None if layout is None else GaussianFactor(target, layout)
         self.factors = Factors(target, factors)
         super().__init__(target, (layout.size if layout else 0) + self.factors.size)
@@ -32,8 +41,7 @@ class Product(Approximation):
         self._stiff, self._refinements = False, 0
         if layout and layout.dense < self.size:
             self.watched = layout.dense * (layout.dense + 1)
-        # A single plate of blocks seldom needs the first check, and on a large model it is dear.
-        self._refinements += bool(layout and layout.groups == 1 and not target.affordable())
+        self._partial = bool(layout and layout.batches and target.differentiable) and not complete
 
     def tensors(self) -> State:
         return (self.gaussian.q.tensors() if self.gaussian else []) + self.factors.tensors()
@@ -85,7 +93,7 @@ class Product(Approximation):
     def _polish(self, rate: float, check: bool) -> None:
         """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
         gaussian = self._polisher.gaussian
-        check = check and gaussian is not None and bool(gaussian.q.blocks)
+        check = check and self._partial
         if not (self.target.leaves or self._stiff or check):
             return
         if gaussian is None:

@@ -14,7 +14,8 @@ from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 from torch.distributions import constraints
 
-from ....optim.gaussian import BlockGaussian
+from ....optim.banded import BandedGaussian
+from ....optim.links import propagate, second_moments
 from ...program.mapping import Mapper, validation
 from ...program.replay import ChangedSitesError
 from ...program.runner import Runner
@@ -23,6 +24,7 @@ from ...program.sites import Site, Tensors
 from ...program.values import site_values
 from ..families.approximation import Approximation
 from ..families.exponential import Factor
+from ..families.frame import Gaussian
 from ..families.layout import Layout
 from ..families.members import arguments
 from ..families.mixture import Mixture
@@ -74,8 +76,10 @@ class Guide(PyroModule):
         value = value.detach().to(self._dtype).clone(memory_format=torch.contiguous_format)
         setattr(self, name, PyroParam(value, constraint))
 
-    def _learn_gaussian(self, q: BlockGaussian) -> None:
+    def _learn_gaussian(self, q: Gaussian) -> None:
         self._learn("loc", q.loc)
+        if isinstance(q, BandedGaussian):
+            self._learn("links", q.links)
         if len(q.scale):
             self._learn("scale_tril", q.scale, constraints.lower_cholesky)
         for i, (coupling, block) in enumerate(zip(q.couplings, q.blocks, strict=True)):
@@ -192,8 +196,11 @@ class Guide(PyroModule):
         """The standard deviation of each of the Gaussian's coordinates."""
         rows = [self.scale_tril.square().sum(-1)] if layout.dense else []
         for i in range(len(layout.batches)):
-            block = getattr(self, f"block{i}").square()
-            rows.append((block if block.dim() == 2 else block.sum(-1)).flatten())
+            block = torch.atleast_3d(getattr(self, f"block{i}"))
+            if layout.chained:
+                rows.append(second_moments(self.links, block)[0].diagonal(0, 1, 2).flatten())
+            else:
+                rows.append(block.square().sum(-1).flatten())
             if layout.dense:
                 rows[-1] = rows[-1] + (
                     getattr(self, f"coupling{i}") @ self.scale_tril
@@ -258,11 +265,16 @@ class Guide(PyroModule):
             if layout.dense:
                 loc = loc + (parts[0] - head) @ getattr(self, f"coupling{i}").mT
             loc, scale = loc.unflatten(-1, shape), getattr(self, f"block{i}")
+            centre = torch.zeros_like(loc) if layout.chained else loc
             if shape[1] == 1:
-                blocks = dist.Normal(loc, scale).to_event(2)
+                blocks = dist.Normal(centre, scale).to_event(2)
             else:
-                blocks = dist.MultivariateNormal(loc, scale_tril=scale).to_event(1)
-            parts.append(pyro.sample(f"_posterior_blocks{i}", blocks, infer=_AUXILIARY).flatten(-2))
+                blocks = dist.MultivariateNormal(centre, scale_tril=scale).to_event(1)
+            x = pyro.sample(f"_posterior_blocks{i}", blocks, infer=_AUXILIARY)
+            if layout.chained:  # those were the innovations
+                chain = propagate(self.links, x.reshape(-1, *shape).permute(1, 2, 0))
+                x = loc + chain.permute(2, 0, 1).reshape(x.shape)
+            parts.append(x.flatten(-2))
         return torch.cat(parts, -1)
 
     def _sample_factor(self, site: Site, indices: Tensors) -> Tensor:

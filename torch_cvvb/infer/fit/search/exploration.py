@@ -31,7 +31,10 @@ def explore(loop: Loop, plan: Plan, limit: int) -> Exploration:
     correlations. If q is one, its own first steps are that search's, and count against ``limit``.
     """
     q = loop.q
-    if plan.family in ("full_rank", "hierarchical") and isinstance(q, Product) and q.gaussian:
+    if plan.family == "factorized" and plan.complete:
+        return Exploration(Landscape(), loop)  # every site is conjugate, so there is one mode
+    joint = plan.family != "factorized" and all(q.target.sites[n].discrete for n in plan.factors)
+    if joint and isinstance(q, Product) and q.gaussian:
         if not loop.level_off(min(limit, _FIRST_STEPS)) or len(loop.history) >= limit:
             return Exploration(Landscape(), loop)
         loop.progress.phase("trying other starts")
