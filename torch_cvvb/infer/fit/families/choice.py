@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
-from torch.distributions import constraints
+from torch.distributions import Beta, Dirichlet, constraints
 
 from ...program.density import Density
 from ...program.seeding import seeded
@@ -82,11 +82,7 @@ def _choose(target: Density, family: str, probe: bool) -> Plan:
     continuous = {name: site for name, site in target.sites.items() if name not in factors}
     size = size_of(continuous)
     if automatic:
-        # Labels and long probability vectors are what exponential families describe better.
-        suited = (discrete or not continuous or _simplices(continuous) > _FEW) and all(
-            site.has_own_family for site in continuous.values()
-        )
-        if suited or (not smooth and size > _DENSE_BY_VALUES):
+        if _suits_factors(target, continuous) or (not smooth and size > _DENSE_BY_VALUES):
             family = "factorized"
         else:
             family = "full_rank" if size <= _SMALL else "hierarchical"
@@ -130,6 +126,26 @@ def covering_plan(plan: Plan, q: Approximation) -> Plan | None:
     """The mixture that can take the place of a full-rank Gaussian, if one can."""
     fits = plan.family == "full_rank" and plan.differentiable and not plan.factors
     return replace(plan, family="mixture") if fits and q.size <= _FEW else None
+
+
+def _suits_factors(target: Density, sites: Mapping[str, Site]) -> bool:
+    """Whether exponential families describe all these sites better than a joint Gaussian.
+
+    They do beside labels, and for long probability vectors. If the labels are summed out, a few
+    sites are better off with their correlations, unless a prior piles up at zero: its logit has a
+    long tail, which gives a Gaussian's gradient a wild variance.
+    """
+    if not all(site.has_own_family for site in sites.values()):
+        return False
+    if target.structure.summed and (size_of(sites) > _FEW or any(map(_piles_up, sites.values()))):
+        return True
+    return not sites or _simplices(sites) > _FEW or any(s.discrete for s in target.sites.values())
+
+
+def _piles_up(site: Site) -> bool:
+    if isinstance(prior := site.prior, Beta):
+        return bool((prior.concentration0.minimum(prior.concentration1) < 1).any())
+    return isinstance(prior, Dirichlet) and bool((prior.concentration < 1).any())
 
 
 def _simplices(sites: Mapping[str, Site]) -> int:

@@ -24,7 +24,7 @@ def conjugate_sites(target: Density) -> list[str]:
     """The sites whose unconstrained gradient is one line in their family's statistic.
 
     That is ``a - b x`` for a Gamma or a Beta, ``b / x - a`` for an InverseGamma, and for each stick
-    of a Dirichlet that of a Beta. All other sites vary meanwhile, so any tie to them breaks the line.
+    of a Dirichlet that of a Beta. All other sites vary meanwhile, so a tie to them breaks it.
     """
     sites = target.sites
     names = [n for n, s in sites.items() if s.has_own_family and isinstance(s.prior, _PRIORS)]
