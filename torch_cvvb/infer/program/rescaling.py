@@ -11,6 +11,7 @@ z hardly depends on the scale. That is the non-centred form where the data say l
 centred one where they say much (Kleppe, arXiv:1806.02068). Any m and w give the same posterior.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from torch import Tensor
 
 from .density import Density
 from .replay import Replay
+from .runner import count_of
 from .sites import Site, Tensors
 from .supports import layers
 
@@ -80,7 +82,7 @@ def rescaled(target: Density, draws: Tensors) -> tuple[Density, list[str]]:
         return {n: torch.stack([x.expand(shapes[n]) for x in pair]) for n, pair in pairs.items()}
 
     sites = {}
-    for name, prior in target.read(draws, priors, lambda *_: None, score=False).items():
+    for name, prior in _read(target, draws, priors).items():
         site, (loc, scale) = target.sites[name], prior.unbind(1)
         variance, mean = torch.var_mean(draws[name] - loc, 0)
         typical = scale.pow(-2).mean(0).rsqrt()
@@ -103,9 +105,14 @@ def original_draws(target: Density, draws: Tensors) -> Tensors:
             n: site.unconstrained(run.draws[n], run.messages[n])[0] for n, site in sites.items()
         }
 
-    return (
-        draws | target.read(draws, unconstrained, lambda *_: None, score=False) if sites else draws
-    )
+    return draws | _read(target, draws, unconstrained) if sites else draws
+
+
+def _read(target: Density, draws: Tensors, extract: Callable[[Replay], Tensors]) -> Tensors:
+    """No rescaled site depends on one that is summed out, so any labels serve."""
+    summed = target.structure.summed.items()
+    labels = {n: site.start.expand(count_of(draws), *site.start.shape) for n, site in summed}
+    return target.read(draws | labels, extract, lambda *_: None, score=False)
 
 
 def _can_be_rescaled(target: Density, name: str) -> bool:

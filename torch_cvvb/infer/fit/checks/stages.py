@@ -21,6 +21,9 @@ _FEWEST_CHAINS, _MOST_CHAINS = 8, 256  # enough for a standard error; enough for
 _MOST_DRAWS = 8192  # that a stage keeps
 _MOST_NUMBERS = 8_000_000  # likewise, for a large model
 _FEWEST_KEPT = 8  # of each chain: fewer could not show that it has forgotten its start
+# Chains that are still making their way into a tail move about as far again as they did since the
+# last stage. In the first there is only their start to go by, which is further back.
+_STILL_TO_COME = 1 / 3
 _SURE = 2.5  # standard errors, the least that a bound allows for
 
 
@@ -36,7 +39,7 @@ class Stage:
         of_draws: Those of ``draws``.
         precision: A bound on all of those.
         slowness: One over the effective number of draws in a chain, for each latent site.
-        drift: How far the moments have moved since the last stage, beyond their noise.
+        drift: How far the moments may still move, going by how far they have.
         effective: The effective number of ``draws``, at the slowest site.
         funnel: A site at which the posterior is a funnel, if there is one.
     """
@@ -60,7 +63,8 @@ class Sampler:
         self.q, self.pilot, self.frame, self.columns = q, pilot, pilot.q.frame(), Columns(q)
         wanted = min(max(q.target.affordable(2), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))
-        draws = self.frame.unconstrained(pilot.q.sample(self.count)[0])
+        self._starts, _ = pilot.q.sample(self.count)
+        draws = self.frame.unconstrained(self._starts)
         self.discrete = {n: x for n, x in draws.items() if n not in self.frame.names}
         self.chains = Chains(
             lambda points: self.frame.evaluate(points, self.discrete), self.frame.points(draws)
@@ -117,6 +121,9 @@ class Sampler:
             self._of_q = chain_moments(self.columns(draws)[None])
         return self._of_q
 
+    def _moments(self, pilots: Tensors) -> Moments:
+        return chain_moments(self.columns(original_draws(self.pilot.q.target, pilots))[None])
+
     def _measure(self, points: Tensor, gradient: Tensor, discrete: Tensors) -> Stage:
         frame, columns = self.frame, self.columns
         draws = original_draws(self.pilot.q.target, frame.as_drawn(frame.draws(points))) | discrete
@@ -134,8 +141,9 @@ class Sampler:
         free = {n: x.reshape(len(x), -1) for n, x in (frame.by_site(scores) | discrete).items()}
         flat = torch.cat([part.double() for part in free.values()], 1)
         slow = slowness(self._by_chain(flat), [part.size(1) for part in free.values()])
-        last, self._last = self._last, plain
-        moved = gap(last, plain, columns.sizes) if last else None
+        moved = gap(self._last or self._moments(self._starts), plain, columns.sizes)
+        drift = (moved.errors - moved.noise).nan_to_num(0).clamp(min=0)
+        drift, self._last = drift * (1 if self._last else _STILL_TO_COME), plain
         exact = truth._replace(noise=torch.zeros_like(truth.noise))
         seen, noise = gap(plain, exact, columns.sizes)
         luck = noise.new_tensor([[max(largest_of(size), 1)] for size in columns.sizes])
@@ -144,10 +152,10 @@ class Sampler:
             logged=list(columns.logged),
             draws=draws,
             of_q=gap(self._moments_of_q(), truth, columns.sizes),
-            of_draws=Gap(torch.maximum(seen, luck * noise), noise),
+            of_draws=Gap(torch.maximum(seen, luck * noise) + drift, noise),
             precision=float(noise.max()) * max(largest_of(2 * sum(columns.sizes)), _SURE),
             slowness=dict(zip(free, slow.tolist(), strict=True)),
-            drift=float((moved.errors - 2 * moved.noise).nan_to_num(0).max()) if moved else 0.0,
+            drift=float(drift.max()),
             effective=min(self.count / max(float(slow.max()), 1e-9), len(points)),
             funnel=_funnel(free, gradient) or next(iter(self.pilot.sites), None),
         )

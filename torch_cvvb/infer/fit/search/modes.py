@@ -31,6 +31,7 @@ _BUDGET = 2_000_000_000  # in the work of the chains' budget
 _FITS, _STEPS = 3, 25  # summits of a round that get a short fit, and its length
 _MOST_MODES, _CONFIRMING_STEPS = 11, 100  # besides the best: one for each of a mixture's components
 _NEGLIGIBLE = 8.0  # nats below the best: even a rough ELBO that low is of a mode that holds no mass
+_MISFIT = 1.0  # the variance of the log weights, about twice q's KL divergence, of a poor Gaussian
 _NEAR = 4.0  # sds in every coordinate, within which a point is at a mode
 
 
@@ -89,7 +90,7 @@ class ModeSearch:
 
     def run(self, thorough: bool = False) -> Landscape:
         """Stops as soon as the starts agree on the best mode, unless it is to be thorough."""
-        if self._climbs and not thorough and slopes_agree(self.q.frame()):
+        if not thorough and self._seems_unimodal():
             return self.landscape
         count, idle = min(max(self.target.affordable(), _FEWEST), _MOST), 0
         agreed, improved = self._round(count, 0)
@@ -105,6 +106,20 @@ class ModeSearch:
         if self._fitted:  # loading loses the momentum
             self.q.load(self.landscape.modes[0].state)
         return self.landscape
+
+    def _seems_unimodal(self) -> bool:
+        """Whether one pass shows that climbing is needless.
+
+        Merged clusters of a few rows bend the density too little for that pass to see. They do
+        make it far from Gaussian, and on so few rows a climb is cheap.
+        """
+        if not self._climbs:
+            return False
+        if self.target.affordable() >= _FEWEST:
+            draws, log_q = self.q.sample(_SCREENING * _FEWEST)
+            if not (self.target.log_density(draws) - log_q).var() < _MISFIT:
+                return False
+        return slopes_agree(self.q.frame())
 
     def _round(self, fresh: int, mutated: int) -> tuple[bool, bool]:
         """Whether the starts agreed on the best mode, and whether they found a better one."""
