@@ -24,7 +24,8 @@ aten = torch.ops.aten
 _READS = {"_local_scalar_dense", "is_nonzero", "_linalg_check_errors", "_assert_async"}
 _COMPARISONS = {"equal": aten.eq.Tensor, "allclose": aten.isclose.default}
 _RESHAPES = {"squeeze_", "unsqueeze_", "t_", "transpose_", "as_strided_", "detach_"}
-_URGENT = {*_READS, *_COMPARISONS, "lift_fresh"}  # they need the numbers as they are now
+# These need the numbers as they are now. So does a clone that Leftovers swaps with another tensor.
+_URGENT = {*_READS, *_COMPARISONS, "lift_fresh", "clone"}
 # Ways to the numbers in a tensor that do not, or not always, pass the dispatcher.
 _EXPORTS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__}
 _EXPORTS |= {Tensor.__float__, Tensor.__int__, Tensor.__index__, Tensor.__complex__}
