@@ -114,7 +114,7 @@ def _converge(
         run = Outcome(Outcome.INTERRUPTED, loop.history)
     if run.walled and not run.history:
         raise ValueError(f"fit could not take a single step. {run.problem}")
-    verdict = judge(q, plan, run, options.refine, progress)
+    verdict = judge(q, plan, run, landscape.concave, options.refine, progress)
     progress.phase(f"ELBO {verdict.diagnostics.elbo:.6g}")
     q.target.use_all_rows()
     if not verdict.problem and (others := left_out(landscape, q)):

@@ -68,8 +68,8 @@ def rounded(problem: str) -> str:
 def other_mode(site: str, share: float) -> str:
     """For mass at modes that q leaves out."""
     return (
-        f"{_NOT_RELIABLE} about {share:.0%} of the posterior lies at other modes, which differ "
-        f"most in site '{site}'. Try family='mixture', or a prior that rules out all but one."
+        f"{_NOT_RELIABLE} about {100 * share:.2g}% of the posterior lies at other modes, which "
+        f"differ most in site '{site}'. Try family='mixture', or a prior that allows only one."
     )
 
 

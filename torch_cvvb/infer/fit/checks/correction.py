@@ -42,13 +42,15 @@ class Examination(NamedTuple):
     outcome: Literal["sound", "poor q", "heavy tail", "unsettled", "interrupted"]
 
 
-def examine(q: Approximation, plan: Plan, refine: bool | str, progress: Progress) -> Examination:
+def examine(
+    q: Approximation, plan: Plan, outskirts: bool, refine: bool | str, progress: Progress
+) -> Examination:
     """Runs stages of doubling length, until they show that q or they themselves will do."""
     budget = _BUDGET * _SHARES[refine] / (1 if q.target.mapper.mapped else _LOOP_PRICE)
     stage = None
     try:
         progress.phase("checking")
-        sampler, length = Sampler(q, pilot_for(q, plan)), _FIRST_STAGE
+        sampler, length = Sampler(q, pilot_for(q, plan), outskirts), _FIRST_STAGE
         for _ in range(_WARM_UP):
             sampler.advance()
         spent = sampler.work(_WARM_UP)

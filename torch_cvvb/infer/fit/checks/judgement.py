@@ -13,6 +13,7 @@ from . import advice
 from .causes import rounding_problem, varies_at_random
 from .correction import examine
 from .improper import improper_site
+from .outskirts import has_outskirts
 from .verdict import Correction, Verdict
 from .weights import Diagnostics, weigh
 
@@ -22,20 +23,30 @@ _SHRINKS = 8  # halvings of a q that keeps meeting a wall, to get its draws clea
 
 
 def judge(
-    q: Approximation, plan: Plan, run: Outcome, refine: bool | str, progress: Progress
+    q: Approximation,
+    plan: Plan,
+    run: Outcome,
+    concave: bool,
+    refine: bool | str,
+    progress: Progress,
 ) -> Verdict:
-    """Measures the errors of a fitted q, and corrects them if it may and must."""
+    """Measures the errors of a fitted q, and corrects them if it may and must.
+
+    A ``concave`` log density is known to hide no mass far away.
+    """
     try:
         verdict, exact = _by_weights(q, run)
+        evidence = verdict.diagnostics.log_evidence
+        outskirts = not (verdict.advice or concave) and has_outskirts(q, evidence)
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise
         problem = Outcome.INTERRUPTED
         return Verdict(run.history, Diagnostics.unknown(), problem, advice.not_converged(problem))
-    if verdict.advice or exact:
+    if verdict.advice or (exact and not outskirts):
         return verdict
 
-    found = examine(q, plan, refine, progress)
+    found = examine(q, plan, outskirts, refine, progress)
     verdict = replace(verdict, advice=advice.after_chains(found, refine, verdict.diagnostics))
     if (stage := found.stage) is None:
         return verdict

@@ -14,6 +14,7 @@ from .chains import Chains
 from .columns import Columns
 from .funnels import Pilot
 from .moments import Gap, Moments, chain_moments, gap, largest_of, slowness
+from .outskirts import wide_log_prob, wide_points
 
 __all__ = ["Sampler", "Stage"]
 
@@ -57,9 +58,13 @@ class Stage:
 
 
 class Sampler:
-    """Chains in a pilot's frame. Each trajectory is followed by a jump, if q has any to propose."""
+    """Chains in a pilot's frame.
 
-    def __init__(self, q: Approximation, pilot: Pilot) -> None:
+    Each trajectory is followed by a jump: one that q proposes, or with ``outskirts`` a wide one.
+    """
+
+    def __init__(self, q: Approximation, pilot: Pilot, outskirts: bool) -> None:
+        self.outskirts = outskirts
         self.q, self.pilot, self.frame, self.columns = q, pilot, pilot.q.frame(), Columns(q)
         wanted = min(max(q.target.affordable(2), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))
@@ -74,7 +79,7 @@ class Sampler:
 
     def work(self, trajectories: int) -> float:
         """What this many more trajectories would cost."""
-        passes = (self.chains.leaps if self.frame.size else 0) + self.q.jumps
+        passes = (self.chains.leaps if self.frame.size else 0) + self.q.jumps + self.outskirts
         return trajectories * passes * self.q.target.pass_cost(self.count)
 
     def advance(self) -> None:
@@ -83,6 +88,9 @@ class Sampler:
             self.chains.advance()
         if self.q.jumps:
             self._jump()
+        if self.outskirts:
+            old, new = self.chains.points, wide_points(self.chains.points)
+            self._propose(new, {}, wide_log_prob(old) - wide_log_prob(new))
 
     def run(self, trajectories: int, tick: Callable[[], None]) -> Stage:
         """Runs a stage, and learns from it for the next."""
@@ -106,7 +114,11 @@ class Sampler:
         draws, log_ratio = self.q.jump(frame.draws(chains.points) | self.discrete)
         discrete = {name: draws[name] for name in self.discrete}
         points = chains.points if discrete else frame.points(draws)
-        values, gradient = frame.evaluate(points, discrete)
+        self._propose(points, discrete, log_ratio)
+
+    def _propose(self, points: Tensor, discrete: Tensors, log_ratio: Tensor) -> None:
+        chains = self.chains
+        values, gradient = self.frame.evaluate(points, discrete)
         accepted = torch.rand_like(values).log() < values - chains.values + log_ratio
         chains.move(accepted[:, None], points, values, gradient)
         self.discrete = {

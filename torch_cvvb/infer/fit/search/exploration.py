@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import torch
+
 from ...program.density import Density
 from ..families.approximation import Approximation
 from ..families.choice import Plan, scouting_plan
@@ -14,7 +16,7 @@ from .modes import Landscape, ModeSearch
 __all__ = ["Exploration", "explore", "left_out"]
 
 _FIRST_STEPS = 40  # a fit that has not levelled off by then may be in the wrong place anyway
-_MATERIAL = 0.01  # the share of the mass at which a mode far away changes an sd
+_MATERIAL = 0.1  # the share of a variance that other modes may add: half of that in a log sd
 
 
 class Exploration(NamedTuple):
@@ -59,14 +61,15 @@ def explore(loop: Loop, plan: Plan, limit: int) -> Exploration:
 
 def left_out(landscape: Landscape, q: Approximation) -> tuple[str, float] | None:
     """The site that differs most at the modes that q leaves out, and their share of the mass."""
-    shares = landscape.shares()
-    if isinstance(q, Mixture) or sum(shares[1:]) < _MATERIAL:
+    if isinstance(q, Mixture) or len(landscape.modes) < 2:
         return None
-    best, second = landscape.modes[:2]
-    gaps = {
-        n: ((second.centre[n] - x) / best.spread[n]).abs().max() for n, x in best.centre.items()
-    }
-    return max(gaps, key=lambda name: float(gaps[name])), sum(shares[1:])
+    (best, *others), (_, *shares) = landscape.modes, landscape.shares()
+    added = {}
+    for name, x in best.centre.items():
+        gaps = [(mode.centre[name] - x) / best.spread[name] for mode in others]
+        added[name] = float((x.new_tensor(shares) @ torch.cat(gaps).view(len(gaps), -1) ** 2).max())
+    name = max(added, key=added.__getitem__)
+    return (name, sum(shares)) if added[name] > _MATERIAL else None
 
 
 def _scout(target: Density, dense: bool) -> Product | None:

@@ -32,6 +32,7 @@ _FITS, _STEPS = 3, 25  # summits of a round that get a short fit, and its length
 _MOST_MODES, _CONFIRMING_STEPS = 11, 100  # besides the best: one for each of a mixture's components
 _NEGLIGIBLE = 8.0  # nats below the best: even a rough ELBO that low is of a mode that holds no mass
 _MISFIT = 1.0  # the variance of the log weights, about twice q's KL divergence, of a poor Gaussian
+_LAST = 1e300  # ranks a candidate after all that have a density
 _NEAR = 4.0  # sds in every coordinate, within which a point is at a mode
 
 
@@ -58,11 +59,13 @@ class Landscape:
     Attributes:
         modes: Those that may hold mass, best first.
         moved: Whether the best is another than the one that the search began at.
+        concave: Whether the log density is so concave that no search was needed.
         rising: Whether better ones were still turning up when it ended.
     """
 
     modes: list[Mode] = field(default_factory=list)
     moved: bool = False
+    concave: bool = False
     rising: bool = False
 
     def shares(self) -> list[float]:
@@ -91,6 +94,7 @@ class ModeSearch:
     def run(self, thorough: bool = False) -> Landscape:
         """Stops as soon as the starts agree on the best mode, unless it is to be thorough."""
         if not thorough and self._seems_unimodal():
+            self.landscape.concave = True
             return self.landscape
         count, idle = min(max(self.target.affordable(), _FEWEST), _MOST), 0
         agreed, improved = self._round(count, 0)
@@ -162,14 +166,16 @@ class ModeSearch:
         return bool(min(elbos) < min(one.elbo, other.elbo) - 2 - 0.05 * self.q.size)
 
     def _screen(self, frame: Frame, candidates: Tensors, count: int) -> Tensor:
-        """The highest candidates, as points of the frame."""
+        """Of the candidates away from q, those that would add most to its variance, as points."""
         total = len(next(iter(candidates.values())))
         values = finite_or_impossible(
             self.target.log_density(candidates | self.q.factors.draw(total))
         )
         self._spent += self.target.draw_cost() * total / 2
-        rows = values.topk(count).indices
-        return frame.points({name: x[rows] for name, x in candidates.items()})
+        points = frame.points(candidates)
+        merit = values + (frame.size + 2) * points.norm(dim=1).log()
+        near = frame.standard_scores(points).abs().amax(1) < _NEAR
+        return points[finite_or_impossible(merit.where(~near, -_LAST)).topk(count).indices]
 
     def _climb(self, frame: Frame, starts: Tensor) -> Summits:
         entropy = float(frame.parts[0].gaussian.entropy())
