@@ -12,6 +12,7 @@ import torch
 import torch.distributed as distributed
 
 import torch_cvvb as cvvb
+from torch_cvvb.infer.program import subsampling
 
 
 def data(rows):
@@ -34,6 +35,19 @@ def describe(posterior):
     draws = posterior.sample(20_000)
     moments = [draws["mean"].mean(), draws["mean"].std(), draws["flag"].mean(), pyro.param("shift")]
     return [posterior.elbo, *(moment.item() for moment in moments)]
+
+
+def sorted_rows(rows):
+    """Sorted by the outcome, so that no shard is like another."""
+    x = torch.randn(rows, 3, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    x[:, 2] += x[:, 0] - x[:, 1]
+    return x[x[:, 2].argsort()]
+
+
+def regression(table):
+    beta = pyro.sample("beta", dist.Normal(table.new_zeros(2), 10.0).to_event(1))
+    with pyro.plate("rows", len(table), subsample_size=100) as rows:
+        pyro.sample("y", dist.Normal(table[rows, :2] @ beta, 1.0), obs=table[rows, 2])
 
 
 def local(y):
@@ -75,6 +89,11 @@ def main():
     sizes.clear()
     fit(model, data(9000))
     seen["large"] = max(sizes)
+    subsampling._CHUNK_ROWS = 500  # the larger shard is then tall, and the smaller is not
+    tall = fit(regression, sorted_rows(15_000))
+    torch.manual_seed(0)
+    spread, mean = torch.std_mean(tall.sample(20_000)["beta"], 0)
+    seen["tall"] = tall.reliable, mean.tolist(), spread.tolist()
     seen["bad_row"] = error(model, torch.cat([data(29), torch.tensor([torch.nan])]))
     seen["local"] = error(local, data(30))
     (folder / f"{rank}.json").write_text(json.dumps(seen))

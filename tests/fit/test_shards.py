@@ -31,6 +31,12 @@ def test_two_ranks_match_one_process_and_fail_together(tmp_path):
     alone = shard_worker.describe(fit(shard_worker.model, shard_worker.data(30)))
     assert first["fit"] == second["fit"] == pytest.approx(alone, abs=0.02)
     assert first["subsampled"] == pytest.approx(alone, abs=0.02)
+    table = shard_worker.sorted_rows(15_000)
+    covariance = (table[:, :2].T @ table[:, :2]).inverse()
+    mean, spread = covariance @ table[:, :2].T @ table[:, 2], covariance.diagonal().sqrt()
+    assert first["tall"] == second["tall"] and first["tall"][0]
+    assert first["tall"][1] == pytest.approx(mean.tolist(), abs=0.1 * spread.min().item())
+    assert first["tall"][2] == pytest.approx(spread.tolist(), rel=0.1)
     assert first["small"] == first["large"]
     assert second["bad_row"].startswith("ValueError: The observation at site 'y'")
     assert "failed on another rank" in first["bad_row"]

@@ -45,6 +45,7 @@ class Model(Runner):
 
     Attributes:
         observations: The floating data of the first batch.
+        rows_finite: Whether no subsampled row is impossible or NaN at the starting point.
         uncounted: The terms that another rank counts.
     """
 
@@ -65,8 +66,7 @@ class Model(Runner):
             super().__init__(model, args, kwargs, found)
             self.observations = found.observations
             with seeded(0):  # the description does not depend on the fit's seed
-                if self.structure.subsampled:
-                    probes.check_batches(self)
+                self.rows_finite = not self.structure.subsampled or probes.check_batches(self)
                 if strict:
                     self._refuse_collapsed_guide()
                 self.structure = self._probed()
@@ -242,6 +242,7 @@ class Model(Runner):
         self.differentiable = all(shards.gather(self.differentiable))
         self.precision = max(shards.gather(self.precision))
         self.random = any(shards.gather(self.random))
+        self.rows_finite = all(shards.gather(self.rows_finite))
         idle = shards.gather({name: site.idle for name, site in self.sites.items()})
         changes: dict[str, dict] = {n: {"idle": all(rank[n] for rank in idle)} for n in self.sites}
         with torch.no_grad():

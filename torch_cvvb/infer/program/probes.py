@@ -126,8 +126,12 @@ def used_under_mask(
     return [name for name, flag in zip(names, used.tolist(), strict=True) if flag]
 
 
-def check_batches(model: Runner) -> None:
-    """Checks the data in every batch of the subsampled plates, in one mapped pass."""
+def check_batches(model: Runner) -> bool:
+    """Checks the data in every batch of the subsampled plates, in one mapped pass.
+
+    Returns:
+        Whether all of them have a finite density at the starting point.
+    """
 
     def check(batches: Tensors, draw: Tensors) -> Tensors:
         run = model.run(draw, batches, score=False)
@@ -137,11 +141,13 @@ def check_batches(model: Runner) -> None:
             check_finite(name, msg["fn"], value)
             if name not in model.structure.guarded:
                 check_support(name, msg["fn"], value)
-        return {}
+        scored = [*model.structure.data, *model.structure.factors]
+        return {name: run.log_likelihood(run.messages[name]).sum() for name in scored}
 
     start = {name: site.start for name, site in model.sites.items()}
     with torch.no_grad():
-        model.sweep(partial(check, draw=start), model.locate_term)
+        totals = model.sweep(partial(check, draw=start), lambda *_: None)
+    return all(total.isfinite() for total in totals.values())
 
 
 class _TrackedReplay(Replay):

@@ -34,6 +34,8 @@ LANES = 8  # points in a pass over all the rows: so few cost little more than fe
 _PROBES = LANES - 3  # of them are draws from q, at which noise is measured
 # Noise is the mean squared error of the gradient at q's draws, in q's whitened coordinates. Half of
 # it adds to the variance of the log weights. A batch is sized for half of what is tolerated.
+# Noise that lies in one direction all goes to one sd, so it counts _CONCENTRATED times over.
+_CONCENTRATED = 2.5
 _TOLERATED = 0.04
 _ROUGH = 1.0  # tolerated in a search: a Newton step still removes most of the distance
 _MOVED, _RESIZED = 3.0, 2.0  # in sds, and as a ratio: q has then outgrown what was measured
@@ -130,23 +132,20 @@ class Minibatches:
             return self._pack(found.gradients) @ (table - centre).T / math.sqrt(len(table))
 
         tolerated = (_ROUGH if rough else _TOLERATED) / (self.shards.size if self.shards else 1)
-        size, exact = len(self.batch or ()), None
-        if self.batch is not None or self._outgrown(centre, spread):
-            pilot = self.batch or self._draw(_FEWEST, generator)
-            parts = list(look(pilot))
-            seen, size = torch.stack([whiten(found) for found in parts]), len(pilot or ())
-            if not (self._anchor is None and rough and self._is_clear(seen)) and (
-                self._outgrown(centre, spread)
-                or not _scatter(seen[:, 2:-1] - seen[:, -1:]) <= tolerated
-            ):
+        outgrown, exact = self._outgrown(centre, spread), None
+        pilot = self.batch or (self._draw(_FEWEST, generator) if outgrown else None)
+        parts = list(look(pilot)) if pilot or outgrown else []
+        seen, size = torch.stack([*map(whiten, parts)]) if parts else None, len(pilot or ())
+        clear = rough and self._is_clear(seen, len(table))
+        if seen is not None:
+            if not clear and (outgrown or not _scatter(seen[:, 2:-1] - seen[:, -1:]) <= tolerated):
                 self._anchor = _Anchor(centre, spread, [x.detach().clone() for x in self.leaves])
                 exact = total(look(None))
                 self._exact = self._tangent(exact)
                 size = self._size(seen, whiten(exact), tolerated)
-            elif keep:
-                self.batch, values = pilot, total(iter(parts)).values[:2]
+            elif keep and self.batch is not None:
                 control = 0.0 if self._error is None else self._control(points[:2])[0]
-                return self._shift(centre, values + control)
+                return self._shift(centre, total(iter(parts)).values[:2] + control)
         self.batch, self._error = self._draw(size, generator), None
         found = exact if self.batch is None else total(look(self.batch))
         values = None if found is None else found.values[:2]
@@ -165,8 +164,12 @@ class Minibatches:
         resized = (spread / anchor.spread).log().abs() > math.log(_RESIZED)
         return bool((moved | resized).any())
 
-    def _is_clear(self, seen: Tensor) -> bool:
+    def _is_clear(self, seen: Tensor | None, directions: int) -> bool:
         """Whether q is so far from the answer that the slope stands out of the plain noise."""
+        if seen is None:  # this rank has not looked, but the others wait for it
+            seen = torch.zeros(
+                1, LANES, directions, dtype=torch.float64, device=self._like[0].device
+            )
         slope, noise = self._sum([seen[:, 0].sum(0), _scatter(seen[:, 2:-1])])
         return bool(slope.square().sum() > noise)
 
@@ -176,7 +179,7 @@ class Minibatches:
         The exact gradients show the rows that matter and are too rare to be in the pilot.
         """
         changes = seen[:, 2:-1] - seen[:, :1]
-        error = (changes.sum(0) - (exact[2:-1] - exact[0])).square().sum(1).mean()
+        error = _noise((changes.sum(0) - (exact[2:-1] - exact[0])) / math.sqrt(_PROBES))
         size = float(len(seen) * torch.maximum(error, _scatter(changes)) / (tolerated / 2))
         return max(_FEWEST, math.ceil(size)) if self.rows and size <= len(self.rows) / 2 else 0
 
@@ -230,4 +233,12 @@ def worthwhile(rows: Rows | None) -> bool:
 
 def _scatter(parts: Tensor) -> Tensor:
     """The noise in the sum of independent parts ``(chunks, probes, directions)``."""
-    return len(parts) * parts.var(0, correction=min(1, len(parts) - 1)).sum(1).mean()
+    chunks, probes = parts.shape[:2]
+    share = chunks / (max(chunks - 1, 1) * probes)
+    return _noise((parts - parts.mean(0)).flatten(0, 1) * math.sqrt(share))
+
+
+def _noise(errors: Tensor) -> Tensor:
+    """The sum of squares of ``(n, directions)``, or more if few directions hold it."""
+    concentrated = torch.linalg.matrix_norm(errors.T @ errors)
+    return torch.maximum(errors.square().sum(), _CONCENTRATED * concentrated)

@@ -17,7 +17,8 @@ def prepare(target: Density) -> Density:
     Raises:
         ValueError: If the density is finite nowhere that was tried.
     """
-    target.renew(target.scatter, rough=True, keep=True)  # a batch of tall data will do for this
+    if target.rows_finite:  # then a batch of tall data will do
+        target.renew(target.scatter, rough=True, keep=True)
     differentiable = _probe(target)
     if differentiable is None:
         target = _relocated(target)
