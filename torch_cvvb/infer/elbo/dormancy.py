@@ -92,6 +92,8 @@ class Schedule(NamedTuple):
     ) -> "Schedule":
         """The schedule after a trial, given the moments of each site's controls if it has any."""
         judged = [(s, m, _is_amortised(s)) for s in sites if (m := moments(s)) is not None]
+        if any(amortised for *_, amortised in judged):  # then so are the layers above
+            judged = [(s, m, amortised or not s.fixed) for s, m, amortised in judged]
         trial = _GLANCE if judged and all(amortised for *_, amortised in judged) else _TRIAL
         is_new = not self.trial and trial == _TRIAL
         if is_new or any(_pays(*entry) for entry in judged):
