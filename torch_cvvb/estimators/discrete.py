@@ -38,7 +38,7 @@ def units_for(estimator: Estimator, q: Distribution) -> Units | None:
 def discrete_loss(units: Units, function: Cost, estimator: Any, count: int) -> Tensor:
     """The mean cost, with the gradient of a `SlopeEstimator`."""
     step = Step(units, function, estimator, units.sample(count))
-    z, loss = Tap.apply(units.logits, step)
+    z, log_q = Tap.apply(units.logits, step)
     if not z.requires_grad:
         value = function(z)
     elif estimator.needs_slopes:
@@ -47,10 +47,11 @@ def discrete_loss(units: Units, function: Cost, estimator: Any, count: int) -> T
             raise NoGradientError(function.name)
     else:
         value = _with_slopes_if_any(z, step)
-    step.cost = value.detach() + step.log_q
+    cost = value + log_q
+    step.cost = cost.detach()
     if not math.isfinite(step.cost.sum()):
         check_draws(Draws(function.q, step.draws(), step.cost), function.name)
-    return value.mean(0) + loss
+    return cost.mean(0).to(torch.promote_types(value.dtype, z.dtype))
 
 
 class Step:
@@ -60,23 +61,25 @@ class Step:
 
     def __init__(self, units: Units, function: Cost, estimator: SlopeEstimator, z: Tensor) -> None:
         self.units, self.function, self.estimator, self.z = units, function, estimator, z
-        if function.is_density:
-            self.log_q = units.total(units.log_probs(z), keepdim=False)
-        else:
-            self.log_q = z.new_zeros(1, *function.q.batch_shape)
+
+    def log_q(self) -> Tensor:
+        """The part of each draw's cost that is not the function's."""
+        if self.function.is_density:
+            return self.units.total(self.units.log_probs(self.z), keepdim=False)
+        return self.z.new_zeros(len(self.z), *self.function.q.batch_shape)
 
     def draws(self) -> Tensor:
         """A copy of the draws, which the function may change in place."""
         return self.z.to(self.units.logits.dtype, copy=True)
 
     def gradient(self, slopes: Tensor | None, weight: Tensor | None) -> Tensor:
-        """What the logits get, given the gradients at the draws and at each entry of the loss."""
+        """What the logits get, given the gradients at the draws and at their costs."""
         units, estimator, z = self.units, self.estimator, self.z
-        weight = z.new_zeros(()) if weight is None else units.spread(weight.to(z.dtype))
+        weight = z.new_zeros(()) if weight is None else units.spread(weight[0])
         is_density = self.function.is_density
-        if slopes is not None:  # They come with the weight of one draw in the mean.
-            slopes = slopes.to(z.dtype) * len(z)
-            slopes = slopes.addcmul_(units.slope_of_log_q, weight) if is_density else slopes
+        if slopes is not None:
+            slopes = slopes.to(z.dtype)
+            slopes = slopes.addcmul(units.slope_of_log_q, weight) if is_density else slopes
         elif estimator.needs_slopes:
             raise NoGradientError(self.function.name)
         gradient = estimator.gradient(units, Seen(z, self.cost, slopes, weight, is_density))
@@ -90,20 +93,21 @@ class Step:
 
 
 class Tap(torch.autograd.Function):
-    """The draws and their mean log q. The gradients of both go to the step."""
+    """The draws and their log q. The gradients of both go to the step."""
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         ctx.step = step
         ctx.set_materialize_grads(False)
-        return step.draws(), step.log_q.mean(0).to(logits.dtype)
+        return step.draws(), step.log_q()
 
     @staticmethod
     def backward(ctx: Any, slopes: Tensor | None, weight: Tensor | None) -> tuple[Tensor, None]:
-        if not torch.is_grad_enabled():
-            return ctx.step.gradient(slopes, weight), None
-        with torch.no_grad():
+        with torch.inference_mode():  # Autograd's bookkeeping is much of a small operation's cost.
             gradient = ctx.step.gradient(slopes, weight)
+        gradient = gradient.clone()  # An ordinary tensor again, since it may become a `.grad`.
+        if not torch.is_grad_enabled():
+            return gradient, None
         return FirstOrderOnly.apply(gradient, ctx.step.units.logits), None
 
 

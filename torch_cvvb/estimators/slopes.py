@@ -21,7 +21,8 @@ class Seen(NamedTuple):
         z: The draws.
         cost: f at each, `(S, *batch_shape)`.
         slopes: `weight` times ∂f/∂z, if that is known.
-        weight: What the loss multiplies each batch entry by. It broadcasts against the logits.
+        weight: What the loss multiplies each draw's cost by, which is 1 / S in a plain mean. It is
+            the same for the draws of a batch entry, and broadcasts against the logits.
         includes_log_q: Whether f is the cost of a KL divergence.
     """
 
@@ -46,7 +47,7 @@ class SlopeEstimator(Estimator):
 
     @abstractmethod
     def gradient(self, units: Units, seen: Seen) -> Tensor:
-        """The estimate for the logits, times the weight."""
+        """The estimate for the logits, times S times the weight."""
 
     def check(self, q: Distribution, num_samples: int) -> None:
         super().check(q, num_samples)
@@ -67,4 +68,4 @@ class SlopeEstimator(Estimator):
         slopes = None if slopes is None else slopes.detach().to(z.dtype)
         seen = Seen(z, draws.cost, slopes, z.new_ones(()), draws.includes_log_q)
         gradient = self.gradient(units, seen)
-        return attach(units.logits, gradient, len(draws.q.batch_shape))
+        return attach(units.logits, gradient / len(z), len(draws.q.batch_shape))

@@ -44,13 +44,13 @@ class TangentCV(SlopeEstimator):
         else:
             slopes = (seen.slopes / seen.weight).nan_to_num_(0.0, 0.0, 0.0)
             gradient = _controlled(units, seen.z, cost, slopes, seen.cost.dim() - 1)
-        return gradient * (seen.weight / (count - 1))
+        return gradient.mul_(seen.weight * (count / (count - 1)))
 
 
 def _controlled(units: Units, z: Tensor, cost: Tensor, slopes: Tensor, entries: int) -> Tensor:
     """S - 1 times the estimate, from the centred costs. `entries` is the last batch dimension."""
     count, score, step = len(z), z - units.mean, z - z.mean(0)
-    size = units.total(slopes * slopes).sqrt_()
+    size = units.length(slopes)
     inverse = size.reciprocal().nan_to_num_(0.0, 0.0, 0.0)
     direction = slopes.mul_(inverse)
     guess, drift = units.total(step * direction.mean(0)), units.total(score * direction)
@@ -75,6 +75,5 @@ def _controlled(units: Units, z: Tensor, cost: Tensor, slopes: Tensor, entries: 
 def _ratios(above: list[Tensor], below: list[Tensor], dim: int) -> tuple[Tensor, ...]:
     """Ratios of sums over the entries before each along `dim`, and over all earlier dimensions."""
     sums = torch.stack(above + below).sum(tuple(range(1, dim + 1))).cumsum(1)
-    ratios = torch.div(*sums.chunk(2)).nan_to_num_(0.0, 0.0, 0.0).roll(1, 1)
-    ratios[:, 0] = 0
-    return ratios.unbind()
+    ratios = torch.div(*sums.chunk(2)).nan_to_num_(0.0, 0.0, 0.0)
+    return torch.constant_pad_nd(ratios, (0, 0) * (ratios.dim() - 2) + (1, -1)).unbind()

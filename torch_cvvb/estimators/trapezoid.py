@@ -41,7 +41,7 @@ class Trapezoid(SlopeEstimator):
 
     def gradient(self, units: Units, seen: Seen) -> Tensor:
         assert seen.slopes is not None
-        count, score = len(seen.z), seen.z - units.mean
+        score = seen.z - units.mean
         gradient = units.trapezoid(score, seen.slopes).sum(0)
         batch_shape = gradient.shape[: gradient.dim() - len(units.event_dims)]
         if seen.includes_log_q and batch_shape.numel() >= FEWEST_ENTRIES:
@@ -50,4 +50,4 @@ class Trapezoid(SlopeEstimator):
             squares = units.total(control * control)
             multiple = (products.sum() - products).div_(squares.sum() - squares)
             gradient.addcmul_(control, multiple.nan_to_num_(0.0, 0.0, 0.0), value=-1)
-        return gradient.div_(2 * count)
+        return gradient.div_(2)

@@ -79,6 +79,12 @@ class Units(ABC):
         """The sum within each batch entry."""
         return values.sum(self.event_dims, keepdim) if self.event_dims else values
 
+    def length(self, values: Tensor) -> Tensor:
+        """The Euclidean norm within each batch entry."""
+        if not self.event_dims:
+            return values.abs()
+        return torch.linalg.vector_norm(values, dim=self.event_dims, keepdim=True)
+
     def spread(self, values: Tensor) -> Tensor:
         """One value for each batch entry, given the event dimensions."""
         return values[(..., *[None] * len(self.event_dims))]
