@@ -114,6 +114,52 @@ def test_an_index_made_of_a_draw_gets_a_warning(way, in_guide):
         trapezoid(**WAYS[way]).loss_and_grads(lambda: run(not in_guide), lambda: run(in_guide))
 
 
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda z: 3.0 if z else 0.0,
+        lambda z: 3.0 if z.sum() == 1 else 0.0,
+        lambda z: (0.0, 3.0)[int(z)],
+        lambda z: (0.0, 3.0)[z.long()],
+        lambda z: z.item(),
+        lambda z: z.round(),
+        lambda z: (1 - 2 * z > 0).double(),
+        lambda z: torch.arange(2.0)[torch.stack([z, z]).long()].sum(),
+    ],
+)
+def test_a_draw_that_is_read_or_rounded_gets_a_warning_at_its_line(read):
+    def guide():
+        return pyro.sample("z", dist.Bernoulli(logits=pyro.param("t", torch.zeros(()))))
+
+    def model():
+        pyro.sample("y", dist.Normal(read(guide()), 1.0), obs=torch.ones(()))
+
+    elbo = trapezoid()
+    for _ in range(3):  # Only the first step tracks dependencies.
+        with pytest.warns(UserWarning, match="Autograd cannot follow") as caught:
+            elbo.loss_and_grads(model, guide)
+        assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_arithmetic_on_a_draw_gets_no_warning(way):
+    def guide():
+        z = pyro.sample("z", dist.Bernoulli(logits=pyro.param("t", torch.zeros(()))))
+        pyro.sample("rate", dist.Gamma(1 + z, 2 - z))
+        pyro.sample("next", dist.Bernoulli(0.1 + 0.8 * z))
+        return z
+
+    def model():
+        pyro.factor("fit", pyro.deterministic("spin", 2 * guide() - 1))
+
+    elbo = trapezoid(**WAYS[way])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(8):
+            elbo.loss_and_grads(model, guide)
+    assert {type(value) for value in elbo.state_dict().values()} == {torch.Tensor}
+
+
 def test_another_discrete_site_gets_the_default_and_a_warning():
     def run():
         pyro.sample("k", dist.Categorical(logits=pyro.param("t", torch.zeros(3))))

@@ -1,11 +1,14 @@
-"""Notices when a cost turns discrete draws into indices or masks, which autograd cannot follow.
+"""Notices when a cost uses discrete draws in a way that autograd cannot follow.
 
-`OneHotCategorical.log_prob` does so itself, and its dependence on the draw is put back. Any other
-use of them in a floating result gets a warning.
+`OneHotCategorical.log_prob` makes indices of them, and its dependence on the draw is put back. Any
+other use of such indices or masks in a floating result gets a warning. So does user code that reads
+or rounds the draws, or what it has computed from them alone. `detach` is taken to be meant.
 """
 
+import inspect
 import warnings
 from collections.abc import Callable
+from types import FrameType
 from typing import Any, TypeVar
 
 import torch
@@ -19,6 +22,13 @@ Result = TypeVar("Result")
 REARRANGEMENTS = {"__getitem__", "chunk", "select", "split", "unbind", "expand", "expand_as"}
 REARRANGEMENTS |= {"flatten", "reshape", "squeeze", "unflatten", "unsqueeze", "view", "contiguous"}
 REARRANGEMENTS |= {"movedim", "permute", "transpose", "clone", "double", "float", "to", "type_as"}
+# With no other tensor among their arguments, these give a value that is as discrete as the draws.
+ARITHMETIC = {"add", "sub", "__rsub__", "mul", "div", "neg", "sum", "mean", "cat", "stack"}
+READINGS = {"__bool__", "__int__", "__float__", "__index__", "__array__", "item", "numpy", "tolist"}
+READINGS |= {"round", "floor", "ceil", "trunc", "sign"}
+# These read the draws too, but only to check them.
+LIBRARIES = {"torch", "pyro", "torch_cvvb"}
+DISPATCHERS = {__name__, "torch._tensor", "torch.overrides"}
 # The steps by which OneHotCategorical.log_prob takes the index of the drawn state to `gather`.
 LOOKUP = ("max", "unsqueeze", "broadcast_tensors", "__getitem__")
 # Each graph of torch.compile refuses a subclass of Tensor once, on its first call.
@@ -55,13 +65,15 @@ def past_first_calls(attempt: Callable[[], Result]) -> Result:
 
 
 class Watched(Tensor):
-    """Draws, or integers or booleans that were made of them.
+    """Draws, or values that were made of them.
 
     Attributes:
+        derived: Whether it is the result of `ARITHMETIC`, which is followed only in user code.
         one_hot: For integers, the draws that they were made of.
         steps: And by which operations.
     """
 
+    derived = False
     one_hot: Tensor | None = None
     steps: tuple[str, ...] = ()
 
@@ -70,12 +82,18 @@ class Watched(Tensor):
         cls, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         result = _plainly(func, args, kwargs)
+        name = getattr(func, "__name__", "")
+        if name in READINGS and _is_users_call():
+            _warn(f"The draws were read or rounded by `{name}` (to log them, detach them first).")
         if type(result) is not Tensor and (
             type(result) is torch.Size or not isinstance(result, tuple)
         ):
             return result
-        name = getattr(func, "__name__", "")
-        sources = _watched_in([*args, *kwargs.values()] if kwargs else args)
+        tensors = _tensors_in([*args, *kwargs.values()] if kwargs else args)
+        sources = [tensor for tensor in tensors if isinstance(tensor, Watched)]
+        derived = all(source.derived for source in sources)
+        if derived and not _is_users_call():
+            return result
         index = next((source for source in sources if source.steps), None)
         if index is not None and index.steps == LOOKUP and name == "gather" and args[1:2] == (-1,):
             return _with_slope(result, args[0], index.one_hot)
@@ -83,16 +101,19 @@ class Watched(Tensor):
         def follow(tensor: Any) -> Any:
             if type(tensor) is not Tensor:
                 return tensor
-            if tensor.is_floating_point():
-                if index is not None and name != "broadcast_tensors":
-                    _warn(index.steps[0], name)
-                return watched(tensor) if index is None and name in REARRANGEMENTS else tensor
-            if not sources:
-                return tensor
-            made: Any = watched(tensor)
-            made.one_hot = sources[0] if index is None else index.one_hot
-            made.steps = (name,) if index is None else (*index.steps, name)
-            return made
+            if not tensor.is_floating_point() and sources:
+                if index is None:
+                    return _marked(tensor, one_hot=sources[0], steps=(name,))
+                return _marked(tensor, one_hot=index.one_hot, steps=(*index.steps, name))
+            if index is not None:
+                if name != "broadcast_tensors":
+                    made = f"The draws became integers or booleans in `{index.steps[0]}`"
+                    _warn(f"{made}, and those were used in `{name}`.")
+            elif name in REARRANGEMENTS:
+                return _marked(tensor, derived=derived)
+            elif name in ARITHMETIC and len(sources) == len(tensors) and _is_users_call():
+                return _marked(tensor, derived=True)
+            return tensor
 
         return follow(result) if type(result) is Tensor else type(result)(map(follow, result))
 
@@ -102,9 +123,32 @@ def _plainly(func: Callable, args: tuple, kwargs: dict | None = None) -> Any:
     return Tensor.__torch_function__(func, (Tensor,), args, kwargs)
 
 
-def _watched_in(values: list | tuple) -> list[Watched]:
+def _marked(tensor: Tensor, **attributes: object) -> Tensor:
+    result = watched(tensor)
+    vars(result).update(attributes)
+    return result
+
+
+def _caller() -> tuple[FrameType, int]:
+    """The frame that asked for the operation in hand, and how far above this one it is."""
+    frame: Any = inspect.currentframe()
+    depth = 0
+    while frame.f_code.co_name == "__torch_function__" or _module(frame) in DISPATCHERS:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def _is_users_call() -> bool:
+    return _module(_caller()[0]).partition(".")[0] not in LIBRARIES
+
+
+def _module(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "")
+
+
+def _tensors_in(values: list | tuple) -> list[Tensor]:
     nested = (value if isinstance(value, list | tuple) else [value] for value in values)
-    return [value for group in nested for value in group if isinstance(value, Watched)]
+    return [value for group in nested for value in group if isinstance(value, Tensor)]
 
 
 def _with_slope(chosen: Any, table: Tensor, one_hot: Any) -> Tensor:
@@ -113,11 +157,10 @@ def _with_slope(chosen: Any, table: Tensor, one_hot: Any) -> Tensor:
     return chosen + (slope * (one_hot - one_hot.detach())).sum(-1, keepdim=True)
 
 
-def _warn(first: str, last: str) -> None:
+def _warn(what: str) -> None:
     warnings.warn(
-        f"The draws became integers or booleans in `{first}`, and those were used in `{last}`. "
-        "Autograd cannot follow that, so Trapezoid() leaves out any part of the cost that comes "
-        "from it. Multiply by the draws instead (z @ table, z * a + (1 - z) * b), or use the "
+        f"{what} Autograd cannot follow that, so Trapezoid() leaves out any part of the cost that "
+        "comes from it. Multiply by the draws instead (z @ table, z * a + (1 - z) * b), or use the "
         "default estimator.",
-        stacklevel=4,
+        stacklevel=_caller()[1],
     )
