@@ -2,9 +2,15 @@
 
     python examples/vae.py --latent categorical --epochs 20
     python examples/vae.py --latent categorical --epochs 60 --resume
+    python examples/vae.py --method trapezoid
+    python examples/vae.py --latent gaussian --method importance-weighted --particles 10
     python examples/vae.py --data mine.npy --output runs/mine
 
-One call to `TraceCV_ELBO` serves all three: the discrete ones need no baseline and no relaxation.
+  --method             trains with
+  elbo                 TraceCV_ELBO, unbiased, on any of the three
+  trapezoid            kl with Trapezoid(): discrete latents only, biased, and the soonest done
+  importance-weighted  the tighter bound of importance_weighted, unbiased, on any of the three
+
 The model and guide are in vae_parts/model.py. The default data are 5,000 digits from MNIST (LeCun,
 Cortes and Burges). The output folder gets history.csv, curves.png, reconstructions.png,
 samples.png and checkpoint.pt.
@@ -25,12 +31,14 @@ from vae_parts.checkpoint import CheckpointError, load_checkpoint, save_checkpoi
 from vae_parts.data import Data, DataError, load_data
 from vae_parts.measures import bounds, gradient_variance
 from vae_parts.model import LATENTS, VAE
+from vae_parts.objectives import OBJECTIVES, TorchObjective
 from vae_parts.outputs import write_outputs
 
 import torch_cvvb as cvvb
 
 # The options that decide the result. A run resumes only with the same ones.
 SETTINGS = ("latent", "units", "hidden", "particles", "batch_size", "lr", "seed", "draws")
+SETTINGS += ("method",)
 
 
 class Run:
@@ -42,9 +50,15 @@ class Run:
         torch.manual_seed(args.seed)
         self.vae = VAE(args.latent, data.train.mean(0), args.hidden, args.units)
         self.optimizer = torch.optim.Adam(self.vae.parameters(), args.lr)
-        self.elbo = self.new_elbo()
+        self.elbo = self.new_objective()
         self.epoch, self.seconds = 0, 0.0
         self.history: list[dict[str, float]] = []
+
+    def new_objective(self) -> cvvb.TraceCV_ELBO | TorchObjective:
+        """What `--method` names."""
+        if self.args.method in OBJECTIVES:
+            return TorchObjective(self.args.method, self.vae, self.args.particles)
+        return self.new_elbo()
 
     def new_elbo(self, estimator: cvvb.estimators.Estimator | None = None) -> cvvb.TraceCV_ELBO:
         """The model broadcasts over particles, and saying so saves a little time."""
@@ -53,15 +67,20 @@ class Run:
         )
 
     def train_epoch(self) -> float:
-        """One pass over the training data. Returns the mean ELBO met on the way."""
+        """One pass over the training data. Returns the mean bound met on the way."""
         # With a seed for each epoch, no device's generator has to be saved.
         torch.manual_seed(hash((self.args.seed, self.epoch)))
         train, loss, start = self.data.train, 0.0, time.perf_counter()
+        self.epoch += 1
         for rows in torch.randperm(len(train)).split(self.args.batch_size):
-            loss += self.elbo.loss_and_grads(self.vae.model, self.vae.guide, train[rows])
+            try:
+                loss += self.elbo.loss_and_grads(self.vae.model, self.vae.guide, train[rows])
+            except ValueError as error:  # kl refuses a density that is not finite.
+                if "infinite or NaN" not in str(error):
+                    raise
+                return math.nan
             self.optimizer.step()
             self.optimizer.zero_grad()
-        self.epoch += 1
         self.seconds += time.perf_counter() - start
         return -loss / len(train)
 
@@ -73,10 +92,11 @@ class Run:
         row["held_out_elbo"], row["held_out_likelihood"] = bounds(
             vae, data.held_out, self.args.draws
         )
-        ours = self.new_elbo()
+        ours = self.new_objective()
+        label = self.args.method if self.args.method in OBJECTIVES else "TraceCV_ELBO"
         ours.load_state_dict(self.elbo.state_dict())
         x = data.train[: self.args.batch_size]
-        for name, elbo in {"TraceCV_ELBO": ours, **self.reference()}.items():
+        for name, elbo in {label: ours, **self.reference()}.items():
             torch.manual_seed(self.args.seed)
             row[f"variance_{name}"] = gradient_variance(vae, elbo, x, repeats=10)
         self.history.append(row)
@@ -121,7 +141,7 @@ def train(args: argparse.Namespace) -> Run:
             elbo = run.train_epoch()
             if not math.isfinite(elbo):
                 raise FloatingPointError(f"Epoch {run.epoch} diverged. Try a lower --lr.")
-            bar.set_postfix_str(f"ELBO {elbo:.1f}", refresh=False)
+            bar.set_postfix_str(f"bound {elbo:.1f}", refresh=False)
             if run.epoch in (1, args.epochs) or run.epoch % args.evaluate_every == 0:
                 run.evaluate()
             save_checkpoint(checkpoint, settings, run.state_dict())
@@ -150,11 +170,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="a .npy file of shape (examples, features) or (examples, height, width), with values "
         "from 0 to 1 or in uint8; they are rounded to black and white",
     )
-    add("--output", type=Path, help="default: runs/vae-LATENT-SEED")
+    add("--output", type=Path, help="default: runs/vae-LATENT-SEED, or runs/vae-LATENT-METHOD-SEED")
     add("--epochs", type=positive, help="in all, counting those before --resume; default: 30")
     add("--units", type=positive, help="default: 20 Gaussian, 50 Bernoulli or 16 of 8 categories")
     add("--hidden", type=positive, default=128, help="width of the networks; default: %(default)s")
-    add("--particles", type=positive, default=4, help="draws an example; default: %(default)s")
+    add("--method", choices=["elbo", *OBJECTIVES], default="elbo", help="default: %(default)s")
+    add("--particles", type=positive, help="draws an example; default: 4, or 1 for trapezoid")
     add("--batch-size", type=positive, default=64, help="default: %(default)s")
     add("--lr", type=float, default=0.004, help="Adam's learning rate; default: %(default)s")
     add("--seed", type=int, default=0, help="default: %(default)s")
@@ -175,10 +196,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         torch.zeros(1, device=args.device).item()
     except (AssertionError, ImportError, RuntimeError) as error:
         parser.error(f"--device {args.device} cannot be used: {str(error).splitlines()[0]}")
+    if args.method == "trapezoid" and args.latent == "gaussian":
+        parser.error("--method trapezoid is for --latent bernoulli or categorical")
+    args.particles = args.particles or (1 if args.method == "trapezoid" else 4)
     args.epochs = args.epochs or (2 if args.quick else 30)
     args.units = args.units or LATENTS[args.latent][0]
     if args.output is None:
-        args.output = Path("runs", f"vae-{args.latent}-{'quick' if args.quick else args.seed}")
+        kind = args.latent if args.method == "elbo" else f"{args.latent}-{args.method}"
+        args.output = Path("runs", f"vae-{kind}-{'quick' if args.quick else args.seed}")
         args.overwrite |= args.quick
     return args
 

@@ -26,7 +26,7 @@ class VAE(nn.Module):
         self.decoder = nn.Sequential(nn.Linear(units, hidden), nn.ELU(), nn.Linear(hidden, pixels))
         self.decoder[-1].bias.data.copy_(mean.logit(eps=1e-3))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, trapezoid: bool = False) -> Tensor:
         """Minus the ELBO of each image."""
 
         def log_p(z: Tensor) -> Tensor:  # (draws, images, units) to (draws, images)
@@ -35,7 +35,8 @@ class VAE(nn.Module):
 
         # Each image is a batch entry, so its gradient does not pick up the others' noise.
         q = Independent(Bernoulli(logits=self.encoder(x - self.mean)), 1)
-        # With fewer draws than units there is too little to regress on, and kl uses Covariance().
+        if trapezoid:  # Biased, but one draw is enough.
+            return cvvb.kl(q, log_p, cvvb.estimators.Trapezoid(), num_samples=1)
         return cvvb.kl(q, log_p, num_samples=4)
 
 
@@ -43,6 +44,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--epochs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--trapezoid", action="store_true", help="biased, and sooner done")
     parser.add_argument("--quick", action="store_true", help="run two epochs")
     args = parser.parse_args()
 
@@ -56,7 +58,7 @@ def main() -> None:
     for epoch in range(1, 1 + (2 if args.quick else args.epochs)):
         for x in train[torch.randperm(len(train))].split(64):
             optimizer.zero_grad()
-            vae(x).mean().backward()
+            vae(x, args.trapezoid).mean().backward()
             optimizer.step()
         with torch.no_grad():
             print(f"{epoch:5} {-vae(train[:1000]).mean():14.1f} {-vae(held_out).mean():14.1f}")

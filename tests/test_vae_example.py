@@ -68,6 +68,45 @@ def test_resuming_continues_exactly(vae, patterns, tmp_path, latent):
     assert resumed.history[-1] | {"seconds": 0} == whole.history[-1] | {"seconds": 0}
 
 
+@pytest.mark.parametrize("latent", ["bernoulli", "categorical"])
+def test_a_checkpoint_of_the_first_format_resumes(vae, patterns, tmp_path, latent):
+    path = shutil.copy(
+        Path(__file__).parent / f"saved/vae_v1_{latent}.pt", tmp_path / "checkpoint.pt"
+    )
+    saved = torch.load(path, weights_only=True)["content"]["state"]
+    same = "--hidden", 4, "--latent", latent, "--resume"
+    with pytest.raises(SystemExit, match="method was elbo and is now importance-weighted"):
+        vae.main(options(patterns, tmp_path, *same, "--method", "importance-weighted"))
+    opened = train(vae, patterns, tmp_path, *same, "--epochs", 2)
+    expected = saved["vae"], saved["optimizer"]["state"], saved["elbo"]
+    torch.testing.assert_close(learned(opened), expected, rtol=0, atol=0)
+    longer = train(vae, patterns, tmp_path, *same, "--epochs", 4)
+    assert longer.history[:2] == saved["history"] and longer.history[-1]["epoch"] == 4
+    assert longer.history[-1].keys() == saved["history"][0].keys()
+
+
+@pytest.mark.parametrize(
+    ("method", "latent"),
+    [
+        ("trapezoid", "categorical"),
+        *(("importance-weighted", x) for x in ("gaussian", "bernoulli")),
+    ],
+)
+def test_the_other_methods_learn_and_resume(vae, patterns, tmp_path, method, latent):
+    same = "--method", method, "--latent", latent, "--lr", 0.03, "--evaluate-every", 99
+    whole = train(vae, patterns, tmp_path / "a", *same, "--epochs", 15)
+    assert whole.history[-1]["held_out_likelihood"] > -7  # Without the latents, -11.1 at best.
+    train(vae, patterns, tmp_path / "b", *same, "--epochs", 2)
+    resumed = train(vae, patterns, tmp_path / "b", *same, "--epochs", 15, "--resume")
+    torch.testing.assert_close(learned(resumed), learned(whole), rtol=0, atol=0)
+
+
+def test_a_run_that_diverges_says_so(vae, patterns, tmp_path):
+    with pytest.raises(SystemExit, match="Epoch 1 diverged"):
+        wild = "--method", "importance-weighted", "--latent", "gaussian", "--lr", 1e6
+        vae.main(options(patterns, tmp_path, *wild))
+
+
 def test_the_seed_changes_the_run(vae, patterns, tmp_path):
     a, b = (train(vae, patterns, tmp_path / s, "--epochs", 1, "--seed", s) for s in "01")
     assert a.history[0]["train_elbo"] != b.history[0]["train_elbo"]
@@ -128,10 +167,12 @@ def test_a_file_that_is_not_an_array_is_explained(vae, tmp_path):
         vae.main(options(tmp_path / "rows.csv", tmp_path))
 
 
-@pytest.mark.parametrize("option", ["--epochs=0", "--lr=nan", "--seed=-1", "--device=abacus"])
+@pytest.mark.parametrize(
+    "option", ["--epochs=0", "--lr=nan", "--seed=-1", "--device=abacus", "--method=trapezoid"]
+)
 def test_a_bad_option_is_named(vae, capsys, option):
     with pytest.raises(SystemExit):
-        vae.parse([option])
+        vae.parse([option, "--latent=gaussian"])
     assert option.partition("=")[0] in capsys.readouterr().err.splitlines()[-1]
 
 

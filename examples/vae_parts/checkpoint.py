@@ -11,7 +11,9 @@ from torch import Tensor
 
 __all__ = ["CheckpointError", "load_checkpoint", "save_checkpoint"]
 
-FORMAT = 1
+FORMAT = 2
+# What the earlier formats meant by the settings that they lacked.
+IMPLIED = {1: {"method": "elbo"}, FORMAT: {}}
 
 
 class CheckpointError(ValueError):
@@ -43,12 +45,14 @@ def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
         raise CheckpointError(damaged) from error
     if not isinstance(saved, dict) or "format" not in saved:
         raise CheckpointError(damaged)
-    if saved["format"] != FORMAT:
-        raise CheckpointError(f"{path} has format {saved['format']}; this script reads {FORMAT}.")
+    if saved["format"] not in list(IMPLIED):
+        raise CheckpointError(
+            f"{path} has format {saved['format']}; this script reads 1 to {FORMAT}."
+        )
     if saved.get("digest") != _digest(saved.get("content")):
         raise CheckpointError(damaged)
 
-    before = saved["content"]["settings"]
+    before = IMPLIED[saved["format"]] | saved["content"]["settings"]
     changes = [
         f"{name} was {before.get(name)} and is now {value}"
         for name, value in settings.items()

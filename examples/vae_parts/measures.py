@@ -10,6 +10,7 @@ from torch.nn.utils import parameters_to_vector
 import torch_cvvb as cvvb
 
 from .model import VAE
+from .objectives import TorchObjective
 
 __all__ = ["bounds", "gradient_variance"]
 
@@ -31,7 +32,7 @@ def bounds(vae: VAE, data: Tensor, draws: int) -> tuple[float, float]:
     return log_weights.mean().item(), log_weights.logsumexp(0).mean().item() - math.log(draws)
 
 
-def gradient_variance(vae: VAE, elbo: ELBO, x: Tensor, repeats: int) -> float:
+def gradient_variance(vae: VAE, elbo: ELBO | TorchObjective, x: Tensor, repeats: int) -> float:
     """The variance of the gradient of the batch's mean ELBO, summed over the encoder's weights.
 
     The batch is fixed, so only the noise of the draws counts. What a `TraceCV_ELBO` has learned is
