@@ -138,8 +138,9 @@ class BandedGaussian:
         return BandedGaussian(base, self.links)
 
     def extrapolate(self, last: "BandedGaussian", momentum: float) -> "BandedGaussian":
-        """As :meth:`BlockGaussian.extrapolate`."""
-        return BandedGaussian(self.base.extrapolate(last.base, momentum), self.links)
+        """As :meth:`BlockGaussian.extrapolate`, and in the links, which follow a series' scale."""
+        links = last.links.lerp(self.links, 1 + momentum)
+        return BandedGaussian(self.base.extrapolate(last.base, momentum), links)
 
     def displacement(self, other: "BandedGaussian") -> list[Tensor]:
         """As :meth:`BlockGaussian.displacement`, with one more matrix for the links."""

@@ -24,7 +24,7 @@ class Pilot(NamedTuple):
 def pilot_for(q: Approximation, plan: Plan) -> Pilot:
     """q fitted again with its hierarchical sites rescaled, or q itself if that is no help."""
     target = q.target
-    if q.jumps or not target.differentiable or target.shards is not None:
+    if plan.band or q.jumps or not target.differentiable or target.shards is not None:
         return Pilot(q, [])
     count = min(max(target.affordable(4), _FEWEST), _MOST)
     other, sites = rescaled(target, q.sample(count)[0])

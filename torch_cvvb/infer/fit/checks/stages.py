@@ -10,6 +10,7 @@ from torch import Tensor
 from ...program.rescaling import original_draws
 from ...program.sites import Tensors
 from ..families.approximation import Approximation
+from ..families.breathing import breathing
 from .chains import Chains
 from .columns import Columns
 from .funnels import Pilot
@@ -65,7 +66,8 @@ class Sampler:
 
     def __init__(self, q: Approximation, pilot: Pilot, outskirts: bool) -> None:
         self.outskirts = outskirts
-        self.q, self.pilot, self.frame, self.columns = q, pilot, pilot.q.frame(), Columns(q)
+        self.frame = breathing(pilot.q.frame())
+        self.q, self.pilot, self.columns = q, pilot, Columns(q)
         wanted = min(max(q.target.affordable(2), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))
         self._starts, _ = pilot.q.sample(self.count)
