@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .gaussian import BlockGaussian
-from .links import accumulate, innovations, propagate, relink, second_moments
+from .links import Sweep, innovations, relink, second_moments
 
 __all__ = ["BandFit", "BandedGaussian"]
 
@@ -75,15 +75,15 @@ class BandedGaussian:
 
     def colour(self, noise: Tensor) -> Tensor:
         """``A ε``, where ``A Aᵀ`` is the covariance."""
-        return self._along(propagate, self._inner.colour(noise))
+        return self._along(self._sweep.propagate, self._inner.colour(noise))
 
     def standardise(self, deviation: Tensor) -> Tensor:
         """The inverse of :meth:`colour`."""
-        return self._inner.standardise(self._along(innovations, deviation))
+        return self._inner.standardise(self._along(self._innovations, deviation))
 
     def whiten(self, gradient: Tensor) -> Tensor:
         """``Aᵀ g``: gradients ``(S, d)`` with respect to the draws, as ones to the noise."""
-        return self._inner.whiten(self._along(accumulate, gradient))
+        return self._inner.whiten(self._along(self._sweep.accumulate, gradient))
 
     def least_draws(self) -> int:
         """The fewest draws that determine the regression."""
@@ -117,10 +117,10 @@ class BandedGaussian:
         links, curvatures = relink(self.links, self.blocks[0], fit.band, rate, widening)
         linked = BandedGaussian(self.base, links)
         inner = linked._inner
-        quadratic = inner.regress(fit.noise, linked._along(accumulate, fit.gradient))
+        quadratic = inner.regress(fit.noise, linked._along(linked._sweep.accumulate, fit.gradient))
         inner = inner.step(quadratic._replace(blocks=[curvatures]), rate, mean_rate, widening)
-        loc = self.loc + linked._along(propagate, inner.loc[None])[0]
-        couplings = [propagate(links, inner.couplings[0])]
+        loc = self.loc + linked._along(linked._sweep.propagate, inner.loc[None])[0]
+        couplings = [linked._sweep.propagate(inner.couplings[0])]
         return BandedGaussian(inner._replace(loc=loc, couplings=couplings), links)
 
     def stddev(self) -> Tensor:
@@ -144,8 +144,8 @@ class BandedGaussian:
 
     def displacement(self, other: "BandedGaussian") -> list[Tensor]:
         """As :meth:`BlockGaussian.displacement`, with one more matrix for the links."""
-        shift = self._along(innovations, (other.loc - self.loc)[None])[0]
-        couplings = [innovations(self.links, other.couplings[0])]
+        shift = self._along(self._innovations, (other.loc - self.loc)[None])[0]
+        couplings = [self._innovations(other.couplings[0])]
         parts = self._inner.displacement(other.base._replace(loc=shift, couplings=couplings))
         parents = self._moments[1].clone()
         parents.diagonal(0, 1, 2).mul_(1 + _RIDGE)
@@ -156,8 +156,15 @@ class BandedGaussian:
     @cached_property
     def _inner(self) -> BlockGaussian:
         """The distribution of the dense block's deviation and the chain's innovations."""
-        couplings = [innovations(self.links, self.couplings[0])]
+        couplings = [self._innovations(self.couplings[0])]
         return self.base._replace(loc=torch.zeros_like(self.loc), couplings=couplings)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(self.links)
+
+    def _innovations(self, x: Tensor) -> Tensor:
+        return innovations(self.links, x)
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -171,7 +178,7 @@ class BandedGaussian:
     def _chain(self, rows: Tensor) -> Tensor:
         return rows[:, len(self.scale) :].mT.unflatten(0, self.links.shape[:2])
 
-    def _along(self, linear: Callable[[Tensor, Tensor], Tensor], rows: Tensor) -> Tensor:
+    def _along(self, linear: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         """Applies a map of the links to the chain's part of ``(S, d)``."""
-        chain = linear(self.links, self._chain(rows)).flatten(0, 1).mT
+        chain = linear(self._chain(rows)).flatten(0, 1).mT
         return torch.cat([rows[:, : len(self.scale)], chain], 1)

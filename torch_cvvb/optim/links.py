@@ -16,37 +16,44 @@ from torch.nn.functional import pad
 
 from .gaussian import positive_inverse_root, towards
 
-__all__ = ["accumulate", "innovations", "propagate", "relink", "second_moments"]
+__all__ = ["Sweep", "innovations", "relink", "second_moments"]
 
 _APART = 0.5  # the longest step of links that move without regard to each other
 
 
-def propagate(links: Tensor, own: Tensor) -> Tensor:
-    """The values that have these innovations. The map is linear, with determinant one."""
-    x = own.clone(memory_format=torch.contiguous_format)
-    left, right = links.chunk(2, -1)
-    for level, above in reversed(list(_levels(len(links)))):
-        blocks, parents = x[level], x[above]
-        if x.requires_grad or links.requires_grad:  # autograd keeps them, and x is written to
-            parents = parents.clone()
-        blocks[: len(parents)].add_(_times(right[level][: len(parents)], parents))
-        blocks[1:].add_(_times(left[level][1:], parents[: len(blocks) - 1]))
-    return x
+class Sweep:
+    """The linear map from innovations to values, whose determinant is one, and its transpose."""
 
+    def __init__(self, links: Tensor) -> None:
+        count, (left, right) = len(links), links.chunk(2, -1)
+        self._moves: list[tuple[slice, Tensor, slice]] = []  # children, their links, and parents
+        for level, _ in _levels(count):
+            first, stride, step = level.start, level.step // 2, level.step
+            for side, start, end, offset in (
+                (left, first + step, count, -stride),
+                (right, first, count - stride, stride),
+            ):
+                if start < end:
+                    parents = slice(start + offset, end + offset, step)
+                    self._moves.append((slice(start, end, step), side[start:end:step], parents))
 
-def accumulate(links: Tensor, gradient: Tensor) -> Tensor:
-    """The transpose of :func:`propagate`: gradients to the values, as ones to the innovations."""
-    total = gradient.clone(memory_format=torch.contiguous_format)
-    left, right = links.mT.chunk(2, -2)
-    for level, above in _levels(len(links)):
-        blocks, parents = total[level], total[above]
-        parents.add_(_times(right[level][: len(parents)], blocks[: len(parents)]))
-        parents[: len(blocks) - 1].add_(_times(left[level][1:], blocks[1:]))
-    return total
+    def propagate(self, own: Tensor) -> Tensor:
+        """The values that have these innovations."""
+        x = own.clone(memory_format=torch.contiguous_format)
+        for children, links, parents in reversed(self._moves):
+            _add_product(x[children], links, x[parents])
+        return x
+
+    def accumulate(self, gradient: Tensor) -> Tensor:
+        """Gradients to the values, as ones to the innovations."""
+        total = gradient.clone(memory_format=torch.contiguous_format)
+        for children, links, parents in self._moves:
+            _add_product(total[parents], links.mT, total[children])
+        return total
 
 
 def innovations(links: Tensor, x: Tensor) -> Tensor:
-    """The inverse of :func:`propagate`."""
+    """The inverse of :meth:`Sweep.propagate`."""
     places = torch.arange(len(x), device=x.device)
     stride = (places + 1) & -(places + 1)
     left, right = links.chunk(2, -1)
@@ -141,3 +148,12 @@ def _levels(count: int) -> Iterator[tuple[slice, slice]]:
 
 def _times(matrices: Tensor, x: Tensor) -> Tensor:
     return matrices * x if matrices.size(-1) == 1 else matrices @ x
+
+
+def _add_product(total: Tensor, matrices: Tensor, x: Tensor) -> None:
+    if torch.is_grad_enabled():  # autograd would keep x, whose memory is written to
+        total.add_(_times(matrices, x.clone()))
+    elif matrices.size(-1) == 1:
+        total.addcmul_(matrices, x)
+    else:
+        total.add_(matrices @ x)

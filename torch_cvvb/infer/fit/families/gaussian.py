@@ -81,7 +81,8 @@ class GaussianFactor:
         self._refinements += 1
         moved = self.q.step(fit, rate, rate * (2 - rate))
         last = self._last or self.q
-        momentum = _MOMENTUM * (1 if self.layout.chained or self._drifting(last, moved) else 1 - rate)
+        slow = self.layout.chained or self._drifting(last, moved)
+        momentum = _MOMENTUM * (1 if slow else 1 - rate)
         self.q, self._last = moved.extrapolate(last, momentum), moved
         return elbo
 

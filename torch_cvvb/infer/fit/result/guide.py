@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ....optim.banded import BandedGaussian
-from ....optim.links import propagate, second_moments
+from ....optim.links import Sweep, second_moments
 from ...program.mapping import Mapper, validation
 from ...program.replay import ChangedSitesError
 from ...program.runner import Runner
@@ -272,7 +272,7 @@ class Guide(PyroModule):
                 blocks = dist.MultivariateNormal(centre, scale_tril=scale).to_event(1)
             x = pyro.sample(f"_posterior_blocks{i}", blocks, infer=_AUXILIARY)
             if layout.chained:  # those were the innovations
-                chain = propagate(self.links, x.reshape(-1, *shape).permute(1, 2, 0))
+                chain = Sweep(self.links).propagate(x.reshape(-1, *shape).permute(1, 2, 0))
                 x = loc + chain.permute(2, 0, 1).reshape(x.shape)
             parts.append(x.flatten(-2))
         return torch.cat(parts, -1)
