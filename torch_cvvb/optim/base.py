@@ -11,7 +11,7 @@ from .learnable import Learnable, owner
 
 __all__ = ["DistributionOptimizer", "Params"]
 
-Params = nn.Module | Iterable[Learnable] | Iterable[Tensor] | Iterable[dict[str, Any]]
+Params = nn.Module | Iterable[Learnable | Tensor | tuple[str, Tensor] | dict[str, Any]]
 
 
 class DistributionOptimizer(Optimizer):
@@ -24,9 +24,14 @@ class DistributionOptimizer(Optimizer):
         super().__init__(groups, defaults)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        learnables = [owner(item) for item in _listed(param_group["params"])]
+        items = _listed(param_group["params"])
+        learnables = [owner(item[1] if _is_named(item) else item) for item in items]
         self._check_group(self.defaults | param_group, learnables)
-        super().add_param_group(param_group | {"params": [q.coordinates for q in learnables]})
+        params = [
+            (item[0], q.coordinates) if _is_named(item) else q.coordinates
+            for item, q in zip(items, learnables, strict=True)
+        ]
+        super().add_param_group(param_group | {"params": params})
         self._learnables += learnables
 
     def _check_group(self, group: dict[str, Any], learnables: list[Learnable]) -> None:
@@ -39,6 +44,10 @@ class DistributionOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_learnables": self._learnables}
+
+
+def _is_named(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str)
 
 
 def _listed(params: Any) -> list[Any]:

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-__all__ = ["AnnealedControl", "StepControl"]
+__all__ = ["ALIGNED", "DECAY", "GROWTH", "TRUST", "AnnealedControl", "StepControl"]
 
 # KL divergences, in nats for each coordinate of q.
 _NOISE = 0.003  # how far noise may move q in one step: 0.08 sd, which an average soon removes
-_TRUST = 0.03  # how far anything may: a quarter of an sd, over which a regression still holds
+TRUST = 0.03  # how far anything may: a quarter of an sd, over which a regression still holds
 
-_ALIGNED = 0.6  # the cosine between two steps beyond which they are more than noise
-_GROWTH, _DECAY = 1.25, 0.6  # the most that one step changes the rate by
+ALIGNED = 0.6  # the cosine between two steps beyond which they are more than noise
+GROWTH, DECAY = 1.25, 0.6  # the most that one step changes the rate by
 _LEAST_RATE = 0.01  # below this, averaging removes noise sooner than shorter steps do
 
 _ANNEALING = 1.0  # with noise alone the agreement is -1/3, and the rate falls as 3 / (this × steps)
@@ -51,7 +51,7 @@ class StepControl:
     rate: float = 1.0
     top_rate: float = 1.0
     noise: float = _NOISE
-    trust: float = _TRUST
+    trust: float = TRUST
     clipped_at: float = math.inf  # the ELBO before the last step, if that was cut short
     heading: Tensor | None = None  # the last move
 
@@ -65,7 +65,7 @@ class StepControl:
         The region doubles for as long as steps that it cuts short still raise the ELBO.
         """
         pays = elbo > self.clipped_at + self.trust * self.size
-        self.trust = 2 * self.trust if pays else _TRUST
+        self.trust = 2 * self.trust if pays else TRUST
         self.clipped_at = elbo if length > self.trust else math.inf
         return math.sqrt(self.trust / length) if length > self.trust else 1.0
 
@@ -73,12 +73,12 @@ class StepControl:
         """Lengthens steps that keep their direction, and shortens noisy or oscillating ones."""
         last, self.heading, length = self.heading, move, self.length(move)
         cosine = 0.0 if last is None else float(torch.cosine_similarity(move, last, 0, 1e-30))
-        if cosine > _ALIGNED or length < self.noise:
-            factor = _GROWTH
-        elif cosine <= -_ALIGNED:
-            factor = _DECAY
+        if cosine > ALIGNED or length < self.noise:
+            factor = GROWTH
+        elif cosine <= -ALIGNED:
+            factor = DECAY
         else:
-            factor = max(math.sqrt(self.noise / length), _DECAY)
+            factor = max(math.sqrt(self.noise / length), DECAY)
         self.rate = min(max(self.rate * factor, _LEAST_RATE), self.top_rate)
 
 
@@ -95,6 +95,7 @@ class AnnealedControl(StepControl):
         path: The recent directions, each of unit length in M.
         usual: The mean KL divergence of a recent step at rate 1, for each coordinate.
         drift: The mean agreement of recent gradients with the path.
+        share: The share of an epoch that the last step was.
         settled: Whether what is left to gain is estimated to be negligible.
 
     Example:
@@ -110,6 +111,7 @@ class AnnealedControl(StepControl):
     path: Tensor | None = None
     usual: float = math.inf
     drift: float = 0.0
+    share: float = 1.0
     settled: bool = False
 
     def allowed(self, length: float, breadth: float = 1.0) -> float:
@@ -124,7 +126,7 @@ class AnnealedControl(StepControl):
         """Sets the rate from a step that moved the ``touched`` entries."""
         square, count = -float(gradient @ direction), max(int(touched.sum()), 1)
         path = torch.zeros_like(direction) if self.path is None else self.path.to(direction)
-        share = count / max(int((touched | (path != 0)).sum()), 1)  # of an epoch
+        share = self.share = count / max(int((touched | (path != 0)).sum()), 1)
         forgetting, agreement = self.rate / 2, 0.0
         length, weight = abs(square) / 2 / count, share * forgetting
         first = self.usual == math.inf
@@ -142,5 +144,5 @@ class AnnealedControl(StepControl):
         left = self.usual * forgetting * (1 + _SLOW * max(self.drift - _STILL, 0.0))
         self.settled = not first and left < _SETTLED * (_RELAPSE if self.settled else 1)
 
-        factor = min(max(math.exp(_ANNEALING * self.rate * agreement), _DECAY), _GROWTH)
+        factor = min(max(math.exp(_ANNEALING * self.rate * agreement), DECAY), GROWTH)
         self.rate = min(max(self.rate * factor**share, _FLOOR), self.top_rate)

@@ -55,6 +55,10 @@ class SampleForm:
         """The inverse of `to_step`."""
         return step[..., None]
 
+    def product(self, first: Tensor, second: Tensor, gram: Tensor) -> Tensor:
+        """About the covariance of the functions that two sets of coefficients stand for."""
+        return (first * (gram @ second)).sum((-2, -1))
+
 
 class PathwiseForm(SampleForm):
     """Estimates the same covariances by differentiating the sampler: Cov[s, h] = ∇ E[h]."""
@@ -103,6 +107,9 @@ class GaussianForm(SampleForm):
     def to_coefficients(self, step: Tensor) -> Tensor:
         dim = self.family.dim
         return torch.cat([step[..., None, :dim], -unpack_pairing(step[..., dim:], dim)], -2)
+
+    def product(self, first: Tensor, second: Tensor, gram: Tensor) -> Tensor:
+        return super().product(first @ self.family.tril, second @ self.family.tril, gram)
 
 
 def form_of(learnable: Learnable, pathwise: bool) -> SampleForm:

@@ -1,23 +1,37 @@
 """Gradient descent in the metric of the Fisher matrix."""
 
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
+from torch.utils.checkpoint import get_device_states, set_device_states
 
+from ..graphs import leaves_of
 from .base import DistributionOptimizer, Params
-from .steps import natural_gradient, shorten
+from .control import ALIGNED
+from .learnable import Learnable
+from .steps import natural_gradient
+from .trust import FIRST_RADIUS, LONG, confined, divergence, resized
 
 __all__ = ["NaturalGradient"]
 
+_WALL = 3.0  # a loss that ends up rising this many times as fast as it fell has gone up overall
+_BACKTRACK, _ATTEMPTS = 2.0, 40
+_KEPT = ("start", "step", "slope", "length", "radius")
+
 
 class NaturalGradient(DistributionOptimizer):
-    """Takes the step ``θ ← θ - lr F⁻¹ ∇θ``, shortened only if it would leave the family.
+    """Takes the step ``θ ← θ - lr F⁻¹ ∇θ``, within a trust region in KL.
 
-    If the loss is `kl` with a regression estimator and the target lies in q's family, one step
-    with ``lr=1`` lands on it. Sum the loss over a batch: a mean would shrink the step. A gradient
-    that is not finite is skipped with a warning.
+    Each block's region grows while the loss still falls at the end of a step. It shrinks when a
+    step overshoots, and a step that went far past the optimum is partly taken back.
+
+    With ``lr=1`` steps are whole until one overshoots. So if the loss is `kl` with a regression
+    estimator and the target lies in q's family, one step lands on it. Sum the loss over a batch: a
+    mean would shrink the step. A gradient that is not finite is skipped with a warning.
 
     Arguments:
         params: A `Learnable`, several, or parameter groups of them.
@@ -34,27 +48,152 @@ class NaturalGradient(DistributionOptimizer):
         (3.0, 0.5)
     """
 
+    _failures = 0  # gradients in a row that were not finite
+
     def __init__(self, params: Params, lr: float = 0.5) -> None:
         super().__init__(params, {"lr": lr})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Moves each distribution that has a gradient. Returns the closure's result, if given."""
-        loss = None
+        """Moves each distribution that has a gradient.
+
+        Arguments:
+            closure: Clears the gradients, computes the loss, calls its ``backward`` and returns it.
+                After a long step it is called again, with the same random numbers from torch, and
+                the step is shortened until the loss has not risen.
+
+        Returns:
+            The closure's first result, if there is a closure.
+        """
+        loss, random = None, None
         if closure is not None:
+            random = _Random([q.coordinates for q in self._learnables])
             with torch.enable_grad():
                 loss = closure()
-        updates = []
-        for learnable, group in self._members():
-            theta = learnable.coordinates
-            if theta.grad is None:
-                continue
-            if not theta.grad.isfinite().all():
-                warnings.warn("The gradient is not finite, so this step is skipped.", stacklevel=3)
+        members = [(q, g["lr"]) for q, g in self._members() if q.coordinates.grad is not None]
+        finite = all(q.coordinates.grad.isfinite().all() for q, _ in members)
+        self._failures = 0 if finite else self._failures + 1
+        if not finite:
+            warnings.warn("The gradient is not finite, so this step is skipped.", stacklevel=3)
+            if self._failures == 1:  # that may be a bad minibatch, but more are q's doing
                 return loss
-            q = learnable.at(theta)
-            direction = natural_gradient(q.family(), theta.grad.double())
-            updates.append((theta, shorten(q, theta, -group["lr"] * direction)))
-        for theta, step in updates:
-            theta.add_(step)
+        updates = [self._update(q, lr, finite) for q, lr in members]
+        if closure is not None and random is not None and finite and _total(loss) < math.inf:
+            updates = _checked(updates, loss, closure, random)
+        for update in updates:
+            theta = update.learnable.coordinates
+            theta.copy_(update.start + update.step)
+            self.state[theta] = {name: getattr(update, name) for name in _KEPT}
         return loss
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_failures": self._failures}
+
+    def _update(self, learnable: Learnable, lr: float, finite: bool) -> "_Update":
+        """Judges the last step by the slope at its end, and works out the next."""
+        theta, last = learnable.coordinates, self.state.get(learnable.coordinates)
+        start, q = theta.detach().clone(), learnable.at(theta)
+        assert theta.grad is not None
+        gradient = theta.grad.double()
+        wanted = -lr * natural_gradient(q.family(), gradient.nan_to_num(0, 0, 0)) * finite
+        if not last or not torch.equal(last["start"] + last["step"], start):  # or q has been set
+            radius = torch.full_like(start[..., 0], FIRST_RADIUS if lr < 1 else math.inf)
+            step, length = confined(q, start, wanted, radius)
+            return _Update(learnable, start, step, (gradient * step).sum(-1), length, radius)
+
+        rise = (gradient * last["step"]).sum(-1).nan_to_num(math.inf, math.inf, math.inf)
+        fall = last["slope"].abs()
+        radius = resized(last["radius"], last["length"], rise > ALIGNED * fall)
+        back = (last["length"] > LONG) & (rise > _WALL * fall)
+        if not finite:  # the blocks that are not to blame keep what they know
+            radius = torch.where(back, radius, last["radius"])
+        stays = (back | (not finite))[..., None]
+        start = torch.where(stays, last["start"], start)
+        again = last["step"] / torch.where(back, _BACKTRACK, 1.0)[..., None]
+        step, length = confined(q, start, torch.where(stays, again, wanted), radius)
+        slope = last["slope"] * (step.norm(dim=-1) / last["step"].norm(dim=-1)).nan_to_num(0.0)
+        slope = torch.where(stays[..., 0], slope, (gradient * step).sum(-1))
+        return _Update(learnable, start, step, slope, length, radius)
+
+
+class _Update(NamedTuple):
+    """A step from ``start``, with each block's slope of the loss along it, length and radius."""
+
+    learnable: Learnable
+    start: Tensor
+    step: Tensor
+    slope: Tensor
+    length: Tensor
+    radius: Tensor
+
+    def shortened(self) -> "_Update":
+        """The same with its long blocks cut back, and their trust region with them."""
+        long = self.length > LONG
+        share = torch.where(long, 1 / _BACKTRACK, 1.0)
+        step = self.step * share[..., None]
+        length = divergence(self.learnable.at(self.start), self.start, step)
+        radius = torch.where(long, length.clamp(min=LONG), self.radius)
+        return self._replace(step=step, slope=self.slope * share, length=length, radius=radius)
+
+
+class _Random:
+    """The state of torch's generators, on the CPU and on the devices of some tensors."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self._cpu, self._others = torch.get_rng_state(), get_device_states(*tensors)
+        self._tensors = tensors
+
+    def swap(self) -> "_Random":
+        """Goes back to this state, and returns the one that it replaces."""
+        now = _Random(self._tensors)
+        torch.set_rng_state(self._cpu)
+        if self._others[0]:
+            set_device_states(*self._others, device_type=self._tensors[0].device.type)
+        return now
+
+
+def _checked(
+    updates: list[_Update], loss: Any, closure: Callable[[], Any], random: _Random
+) -> list[_Update]:
+    """Shortens the long steps until the loss does not rise. Parameters and gradients are kept."""
+    thetas = [update.learnable.coordinates for update in updates]
+    values = [theta.clone() for theta in thetas]
+    leaves = {*thetas, *(leaves_of([loss]) if isinstance(loss, Tensor) else ())}
+    gradients = {leaf: leaf.grad for leaf in leaves}
+    try:
+        for _ in range(_ATTEMPTS):
+            if not any((update.length > LONG).any() for update in updates):
+                break
+            for theta, update in zip(thetas, updates, strict=True):
+                theta.copy_(update.start + update.step)
+            for leaf in leaves:
+                leaf.grad = None
+            if _loss_again(closure, random) <= _total(loss) + LONG:
+                break
+            updates = [update.shortened() for update in updates]
+    finally:
+        for theta, value in zip(thetas, values, strict=True):
+            theta.copy_(value)
+        for leaf, gradient in gradients.items():
+            leaf.grad = gradient
+    return updates
+
+
+def _loss_again(closure: Callable[[], Any], random: _Random) -> float:
+    now = random.swap()
+    try:
+        with torch.enable_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _total(closure())
+    except (ValueError, torch.linalg.LinAlgError):  # the values are out of the model's bounds
+        return math.inf
+    finally:
+        now.swap()
+
+
+def _total(loss: Any) -> float:
+    """The sum of a closure's result, which is infinite if it is no finite number."""
+    if not isinstance(loss, Tensor | float | int):
+        return math.inf
+    total = float(loss.detach().sum()) if isinstance(loss, Tensor) else loss
+    return total if math.isfinite(total) else math.inf

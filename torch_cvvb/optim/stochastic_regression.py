@@ -7,16 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributions.linalg import matvec
 from .base import DistributionOptimizer, Params
+from .control import ALIGNED, DECAY, GROWTH, TRUST
 from .forms import SampleForm, form_of
 from .learnable import Learnable
 from .steps import shorten, solve
+from .trust import FIRST_RADIUS, confined, resized
 
 __all__ = ["StochasticRegression"]
 
 _FALL = 10.0  # in units of the ELBO's usual variation
 _PATIENCE = 4
+_HEAVIEST = 0.5  # the weight of new draws while q is on its way
+_CALM = GROWTH**-6  # so that it takes six steps in one direction, which chance seldom gives
+_TRAVELLING = GROWTH**-2.5  # a haste that takes four of them
+_FAR = 2.0  # nats: two standard deviations
+_RIDGE = 1e-9  # keeps a Gram matrix invertible when discrete draws are all alike
 
 
 class StochasticRegression(DistributionOptimizer):
@@ -27,9 +33,11 @@ class StochasticRegression(DistributionOptimizer):
     Averaging before that solve removes the bias that each step's own regression has. Further steps
     go on adding to those sums. Other families use their score in place of T.
 
-    A step that would leave the family is shortened. If the next draws show that a step went badly
-    wrong, they are dropped and q goes half way back. If no batch entry has a finite density and
-    gradient, the step is skipped with a warning, and q goes back only if the overflow lasts.
+    While the steps keep their direction, new draws weigh more than ``lr``, so that a far start is
+    soon forgotten. Steps stay in the family and in a trust region in KL. If the next draws show
+    that one went badly wrong, they are dropped, q goes half way back and the region shrinks. If no
+    batch entry has a finite density and gradient, the step is skipped with a warning, and q goes
+    back only if the overflow lasts.
 
     Arguments:
         params: A `Learnable`, several of the same batch shape, or parameter groups of them.
@@ -169,23 +177,77 @@ class StochasticRegression(DistributionOptimizer):
         if "step" not in state:
             state.update(step=0, gram=form.first_gram(), previous=theta.clone())
             state.update(gram_sum=torch.zeros_like(gram), moment_sum=torch.zeros_like(moment))
+        if "radius" not in state:  # which a state from version 0.1 lacks too
+            ones = torch.ones_like(theta[..., 0])
+            state.update(radius=FIRST_RADIUS * ones, length=0 * ones, haste=_CALM * ones)
+            state.update(heading=torch.zeros_like(moment), origin=theta.clone())
         state["step"] += 1
-        state["gram"] = torch.where(sound, state["gram"].lerp(gram, group["lr"]), state["gram"])
+        heaviest = max(min(_HEAVIEST, group["num_samples"] / (2 * gram.size(-1))), group["lr"])
+        weight = (group["lr"] * state["haste"].clamp(min=1)).clamp(max=heaviest)[..., None, None]
+        left = _follow(state, form, gram, weight, sound)
         if state["step"] > group["num_steps"] // 2:
-            state["gram_sum"] = state["gram_sum"] + gram
-            state["moment_sum"] = state["moment_sum"] + moment
+            # What was seen on the way says little of where q ends.
+            kept = ~(left & (state["haste"] >= 1))[..., None, None]
+            state["gram_sum"] = kept * state["gram_sum"] + gram
+            state["moment_sum"] = kept * state["moment_sum"] + moment
         state["previous"] = torch.where(sound[..., 0], theta, state["previous"])
         if state["step"] >= group["num_steps"]:
             step = form.to_step(solve(state["gram_sum"], state["moment_sum"]))
+            step = shorten(form.q, theta, step)
         else:
-            step = form.to_step(solve(state["gram"], group["lr"] * moment))
-            if not form.q.is_exponential:  # then the regression holds only near q
-                length = (step * matvec(gram, step)).sum(-1, keepdim=True).sqrt()
-                step = step / length.clamp(min=1)
+            step = _steered(state, form, gram, moment, weight, group["num_samples"])
+            state["haste"] = state["haste"].clamp(_CALM, heaviest / (group["lr"] or heaviest))
             step = step + (state["previous"] - theta) / 2  # zero where the draws were sound
-        step = shorten(form.q, theta, step)
         state["moment_sum"] = state["moment_sum"] - state["gram_sum"] @ form.to_coefficients(step)
         theta.add_(step)
+
+
+def _follow(
+    state: dict[str, Any], form: SampleForm, gram: Tensor, weight: Tensor, sound: Tensor
+) -> Tensor:
+    """Updates the running Gram matrix. It starts afresh for the blocks that have left its draws.
+
+    Its entries are high powers of q's spread and of the way travelled, so old draws would outweigh
+    new ones for hundreds of steps. Returns which blocks those are.
+    """
+    theta, origin, running = form.theta.detach(), state["origin"], state["gram"]
+    way = form.to_coefficients(theta - origin)
+    left = (form.product(way, way, running) / 2 > _FAR) & sound[..., 0, 0]
+    if left.any():
+        with torch.random.fork_rng([]):  # so that one block does not change the others' draws
+            running = torch.where(left[..., None, None], form.first_gram(), running)
+        state["origin"] = torch.where(left[..., None], theta, origin)
+    state["gram"] = torch.where(sound, running.lerp(gram, weight), running)
+    return left
+
+
+def _steered(
+    state: dict[str, Any],
+    form: SampleForm,
+    gram: Tensor,
+    moment: Tensor,
+    weight: Tensor,
+    draws: int,
+) -> Tensor:
+    """A step in the trust region. Its agreement with the last sets that region and the haste."""
+    theta, running, last = form.theta.detach(), state["gram"], state["heading"]
+    heading = solve(running, moment)
+    travelling = (state["haste"] > _TRAVELLING)[..., None, None]
+    if draws >= 2 * gram.size(-1) and travelling.any():
+        # With the Gram matrix of other draws, a steep slope would leak into the curvature.
+        far = (form.product(last, last, running) / 2 > _FAR)[..., None, None]
+        heading = torch.where(travelling & far, solve(gram.lerp(running, _RIDGE), moment), heading)
+    pairs = (heading, last), (heading, heading), (last, last)
+    both, *own = (form.product(*pair, running) for pair in pairs)
+    aligned = both > ALIGNED * (own[0] * own[1]).sqrt()
+    state["heading"], state["haste"] = heading, state["haste"] * torch.where(aligned, GROWTH, DECAY)
+    # A lone long step is left whole, since it is what keeps the mean step unbiased.
+    state["radius"] = resized(state["radius"], state["length"], ~aligned).clamp(min=_FAR)
+    step, restless = form.to_step(weight * heading), state["length"] > 2 * TRUST
+    if restless.any():  # noise widens q twofold at most, and q collapses if it can narrow by more
+        step = torch.where(restless[..., None], -shorten(form.q, theta, -step), step)
+    step, state["length"] = confined(form.q, theta, step, state["radius"])
+    return step
 
 
 def _evaluate(
