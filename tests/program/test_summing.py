@@ -12,6 +12,7 @@ from pyro.ops.indexing import Vindex
 
 import torch_cvvb as cvvb
 from torch_cvvb.infer.program.density import Density
+from torch_cvvb.infer.program.probes import decided_by_labels
 from torch_cvvb.infer.program.values import log_likelihood, with_labels
 
 from ..fit.programs import assert_moments, fit, fit_quietly
@@ -260,6 +261,15 @@ def test_series_of_unequal_lengths_are_fitted_as_if_cut(infer):
     assert padded.log_evidence == pytest.approx(fit(model, Y[None], T([3])).log_evidence, abs=0.02)
 
 
+def test_errors_are_those_of_the_sites_that_no_label_decides():
+    def model():
+        mixture()
+        pyro.deterministic("double", 2 * pyro.sample("rate", dist.LogNormal(0.0, 0.2)))
+
+    assert decided_by_labels(Density(model, (), {}, sum_out=True)) == {"z", "centre"}
+    assert set(fit(model).errors) == {"mean", "rate"}
+
+
 def test_labels_that_the_data_rule_out_are_no_fault():
     def model():
         seen = pyro.sample("seen", dist.Beta(20.0, 20.0))
@@ -294,7 +304,7 @@ def test_a_model_whose_sites_are_all_summed_out(tmp_path):
     fit(model).save(tmp_path / "fit.pt")
     posterior = cvvb.load(tmp_path / "fit.pt", model)
     draws, evidence = posterior.sample(4000), T(0.001 + 0.998 * 0.42).log().item()
-    assert list(draws) == list(posterior.guide()) == ["rain", "hose"]
+    assert list(draws) == list(posterior.guide()) == ["rain", "hose"] and not posterior.errors
     assert (draws["rain"] != draws["hose"]).double().mean() > 0.99
     assert draws["rain"].mean().item() == pytest.approx(0.5, abs=0.03)
     assert posterior.reliable and posterior.log_evidence == pytest.approx(evidence, abs=1e-4)

@@ -22,6 +22,7 @@ __all__ = [
     "JITTER",
     "anywhere",
     "check_batches",
+    "decided_by_labels",
     "dependent_supports",
     "term_parents",
     "used_under_mask",
@@ -57,6 +58,20 @@ def term_parents(model: Runner, draw: Tensors, escapes: bool = True) -> dict[str
         marked = {name: tracker.mark(x, name) for name, x in draw.items()}
         run = model.run(marked, handler=_TrackedReplay, tracker=tracker, escapes=escapes)
     return run.parents
+
+
+def decided_by_labels(model: Runner) -> set[str]:
+    """The summed sites, and the latent and deterministic sites whose values they flow into."""
+    summed = model.structure.summed
+    if not summed:
+        return set()
+    with torch.no_grad(), Tracker() as tracker:
+        draw = {name: site.start for name, site in model.sites.items()}
+        draw |= {name: tracker.mark(site.start, name) for name, site in summed.items()}
+        values = model.run(draw, score=False).values
+    # An index that is one number is read by Python, after which any derived value may hold it.
+    unseen = {name for name in values if tracker.escaped and name not in model.sites}
+    return {*summed, *unseen, *(name for name, x in values.items() if tracker.parents(x))}
 
 
 def dependent_supports(model: Runner, names: Iterable[str]) -> set[str]:

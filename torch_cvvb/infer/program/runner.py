@@ -25,6 +25,8 @@ __all__ = ["OVERHEAD", "Runner", "concatenate", "count_of", "per_draw"]
 # the whole fit. One run of a model costs about as much in Python as OVERHEAD numbers do.
 OVERHEAD = 200_000
 _CHUNK = 1_500_000
+# A program of many small operations repays its Python only on more draws than that allows.
+_CHUNK_PER_OPERATION, _LARGEST_CHUNK = 15_000, 16_000_000
 
 
 class Runner:
@@ -160,7 +162,8 @@ class Runner:
         return numbers * len(self.sweep) + 4 * sum(s.start.numel() for s in self.sites.values())
 
     def _chunks(self, draws: Tensors, work: int | None = None) -> Iterator[Tensors]:
-        count, size = count_of(draws), max(1, _CHUNK // (work or self.work))
+        numbers = min(max(_CHUNK, _CHUNK_PER_OPERATION * self.operations), _LARGEST_CHUNK)
+        count, size = count_of(draws), max(1, numbers // (work or self.work))
         if count <= size:
             yield draws
             return

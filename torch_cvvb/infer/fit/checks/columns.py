@@ -8,6 +8,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ...program.probes import decided_by_labels
+from ...program.runner import count_of
 from ...program.sites import Tensors
 from ...program.values import site_values
 from ..families.approximation import Approximation
@@ -25,6 +27,9 @@ _TAIL, _HEAVY = 0.02, 0.4
 class Columns:
     """Every coordinate of each latent site, and an even selection of the other sites'.
 
+    What summed-out labels decide is left out. It is drawn exactly given the rest, and the spread of
+    a label that is all but certain could not be measured with any number of draws.
+
     Attributes:
         names: The sites, once a table has been made.
         sizes: How many columns each has.
@@ -34,13 +39,14 @@ class Columns:
     def __init__(self, q: Approximation) -> None:
         self.target = q.target
         self._derived = q.target.affordable() >= _FEWEST_AFFORDABLE
+        self._labelled = decided_by_labels(q.target)
         self.names: list[str] = []
         self.sizes: list[int] = []
         self.logged: list[str] = []
 
     def __call__(self, draws: Tensors) -> Tensor:
         """The table ``(S, columns)`` for draws in q's form, in float64."""
-        count = len(next(iter(draws.values())))
+        count = count_of(draws)
         chunk = max(1, _NUMBERS_AT_ONCE // self.target.draw_cost()) if self._derived else count
         rows = []
         for start in range(0, count, chunk):
@@ -84,7 +90,11 @@ class Columns:
     def _values(self, draws: Tensors) -> Tensors:
         sites = self.target.sites
         if self._derived or any(site.moving and site.dependent for site in sites.values()):
-            return site_values(self.target, draws, {}, self._derived)
+            count, summed = count_of(draws), self.target.structure.summed
+            labels = {name: s.start.expand(count, *s.start.shape) for name, s in summed.items()}
+            values = site_values(self.target, draws | labels, {}, self._derived)
+            values = {name: x for name, x in values.items() if name not in self._labelled}
+            return values | {name: draws[name] for name in sites if name not in values}
         return {name: site.constrain(draws[name])[0] for name, site in sites.items()}
 
     def _select(self, name: str, x: Tensor) -> Tensor:
