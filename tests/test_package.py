@@ -1,6 +1,7 @@
 """The layers, the public names, and what a user without the extras gets."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +30,27 @@ def test_a_layer_imports_neither_pyro_nor_the_layers_below_it(layer):
     below = [f"torch_cvvb.{other}" for other in LAYERS[LAYERS.index(layer) + 1 :]]
     found = [name for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)]
     assert found and not [name for name in found if name.startswith(("pyro", *below))]
+
+
+def test_there_is_no_import_circle():
+    def name(path):
+        return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        )
+
+    modules = {name(path): path for path in PACKAGE.rglob("*.py")}
+    graph = {
+        module: {n if n in modules else n.rpartition(".")[0] for n in imports(path)} & set(modules)
+        for module, path in modules.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises at a circle
+    assert order.index("torch_cvvb.infer.program.model") < order.index("torch_cvvb.infer.fit.api")
+
+
+@pytest.mark.parametrize("user", ["elbo", "svi", "fit"])
+def test_the_reader_of_programs_knows_none_of_its_users(user):
+    found = [name for path in (PACKAGE / "infer/program").rglob("*.py") for name in imports(path)]
+    assert found and not [name for name in found if name.startswith(f"torch_cvvb.infer.{user}")]
 
 
 def test_the_released_names_are_all_there():

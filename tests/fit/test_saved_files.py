@@ -1,0 +1,29 @@
+"""Files that earlier releases wrote open whole."""
+
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+import torch_cvvb as cvvb
+
+from . import saved_models
+
+FOLDER = Path(__file__).with_name("saved")
+
+
+def test_mean_field_labels_of_version_1_draw_as_they_did():
+    posterior = cvvb.load(FOLDER / "v1_labels.pt", saved_models.classes)
+    torch.manual_seed(0)
+    torch.testing.assert_close(posterior.sample(5), torch.load(FOLDER / "v1_labels_draws.pt"))
+    assert not (posterior.errors or posterior.refined)
+    assert posterior.predict(num_samples=3)["y"].shape == (3, 20)
+    assert posterior.resume(seed=0, progress=False).converged
+
+
+def test_version_1_sets_only_the_namesake_that_it_learned():
+    with pyro.settings.context(module_local_params=True):
+        first, second = saved_models.Offset(), saved_models.Offset()
+        cvvb.load(FOLDER / "v1_namesakes.pt", saved_models.namesakes, first, second)
+        assert [first.bias.item(), second.bias.item()] == pytest.approx([0, -2], abs=1e-3)
