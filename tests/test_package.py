@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -51,6 +52,12 @@ def test_there_is_no_import_circle():
 def test_the_reader_of_programs_knows_none_of_its_users(user):
     found = [name for path in (PACKAGE / "infer/program").rglob("*.py") for name in imports(path)]
     assert found and not [name for name in found if name.startswith(f"torch_cvvb.infer.{user}")]
+
+
+def test_only_one_module_uses_private_names_of_torch():
+    private = re.compile(r"(?<![\w\"])torch(\.\w+)*\._[A-Za-z]")
+    users = [path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text("utf-8"))]
+    assert users == ["private.py"]
 
 
 def test_the_released_names_are_all_there():

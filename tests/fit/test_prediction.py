@@ -95,6 +95,15 @@ def test_a_changed_size_is_named_with_what_to_pass():
     assert_moments(posterior.predict(3, num_samples=4000, new_plates="time")["x2"], 0.0, 3**0.5)
 
 
+def test_a_plate_without_a_size_is_named_too():
+    def model(x):
+        with pyro.plate("rows"):
+            pyro.sample("u", dist.Normal(x, 1.0))
+
+    with pytest.raises(ValueError, match=r"'rows' had size 12.*now has 3.*new_plates"):
+        fit(model, X).predict(X[:3])
+
+
 def test_a_forecast_goes_on_from_the_data():
     def series(y, length):
         rho, last = pyro.sample("rho", dist.Normal(0.5, 0.001)), 0.0

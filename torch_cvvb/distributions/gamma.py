@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Dirichlet, Distribution, Exponential, Gamma, Wishart
 
+from ..private import dirichlet_gradient, gamma_gradient
 from .family import ExponentialFamily
 from .linalg import (
     is_positive_definite,
@@ -78,7 +79,7 @@ class GammaFamily(ExponentialFamily):
         return torch.stack(entries, -1).unflatten(-1, (2, 2))
 
     def path_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        velocity = torch.stack([_gamma_velocity(self.shape, x * self.rate), x], -1)
+        velocity = torch.stack([gamma_gradient(self.shape, x * self.rate), x], -1)
         return velocity * (gradient / self.rate).unsqueeze(-1)
 
 
@@ -112,7 +113,7 @@ class DirichletFamily(ExponentialFamily):
     def path_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
         # The same implicit derivative that Dirichlet.rsample uses.
         total = self.concentration.sum(-1, keepdim=True)
-        speed = torch._dirichlet_grad(*torch.broadcast_tensors(x, self.concentration, total))
+        speed = dirichlet_gradient(x, self.concentration, total)
         return speed * (gradient - (x * gradient).sum(-1, keepdim=True))
 
 
@@ -179,7 +180,7 @@ class WishartFamily(ExponentialFamily):
         gradient = (gradient + gradient.mT) / 2
         root = torch.linalg.cholesky_ex(x).L
         bartlett = root.diagonal(dim1=-2, dim2=-1) / self.tril.diagonal(dim1=-2, dim2=-1)
-        speed = _gamma_velocity(self._shapes(), bartlett**2 / 2) / bartlett
+        speed = gamma_gradient(self._shapes(), bartlett**2 / 2) / bartlett
         along_df = 2 * ((root * (gradient @ self.tril)).sum(-2) * speed).sum(-1, keepdim=True)
         cross = x @ gradient @ (self.tril @ self.tril.mT)
         return torch.cat([along_df, pack(cross + cross.mT)], -1)
@@ -191,8 +192,3 @@ class WishartFamily(ExponentialFamily):
 def _trigamma(x: Tensor) -> Tensor:
     # torch.polygamma has nine digits, too few for the nearly singular matrices built from it.
     return torch.special.zeta(2, x)
-
-
-def _gamma_velocity(shape: Tensor, x: Tensor) -> Tensor:
-    """∂x/∂shape of a standard gamma draw: the implicit derivative that Gamma.rsample uses."""
-    return torch._standard_gamma_grad(*torch.broadcast_tensors(shape, x))

@@ -16,6 +16,7 @@ from torch.distributions import (
     constraints,
 )
 
+from ..private import bartlett_sample
 from .family import NoFisherError
 from .registry import overrides
 
@@ -81,7 +82,7 @@ def rsample(distribution: Distribution, sample_shape: torch.Size) -> Tensor:
     while isinstance(inner, Independent):
         inner = unwrap(inner.base_dist)
     if isinstance(inner, Wishart) and not overrides(type(inner), Wishart, "rsample"):
-        return inner._bartlett_sampling(sample_shape)
+        return bartlett_sample(inner, sample_shape)
     return unwrap(distribution).rsample(sample_shape)
 
 

@@ -205,13 +205,16 @@ class _Forward(Replay):
             self.values[name] = value
 
     def _fitted_value(self, msg: dict) -> Tensor:
-        name, sizes = msg["name"], self.structure.plate_sizes
+        name, shapes = msg["name"], (self.fitted[msg["name"]].batch_shape, msg["fn"].batch_shape)
         for frame in msg["cond_indep_stack"]:
-            if sizes.get(frame.name, frame.full_size) != frame.full_size:
+            old, new = self.structure.plate_sizes.get(frame.name, frame.full_size), frame.full_size
+            if old == new == -1:  # the model leaves the size to its sites
+                old, new = (shape[frame.dim] for shape in shapes)
+            if old != new:
                 raise ValueError(
-                    f"Plate '{frame.name}' had size {sizes[frame.name]} in the fit and now has "
-                    f"{frame.full_size}, but holds the latent site '{name}'. Pass "
-                    f"new_plates=['{frame.name}'] to draw its sites from their prior."
+                    f"Plate '{frame.name}' had size {old} in the fit and now has {new}, but holds "
+                    f"the latent site '{name}'. Pass new_plates=['{frame.name}'] to draw its sites "
+                    "from their prior."
                 )
         value = self._select(msg, self.draws[name])
         if value.shape != (shape := msg["fn"].batch_shape + msg["fn"].event_shape):
