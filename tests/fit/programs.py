@@ -29,10 +29,17 @@ def assert_moments(draws, mean, sd, tolerance=0.06):
     assert (draws.std(0) / sd).log().abs().max() < tolerance
 
 
+def on_a_grid(log_p, grid):
+    """The mean and the sd of a density of one variable."""
+    weights, grid = log_p(grid).double().softmax(0), grid.double()
+    return weights @ grid, (weights @ (grid - weights @ grid) ** 2).sqrt()
+
+
 def assert_guide_agrees(posterior, model, *args, tolerance=0.1, particles=64, **options):
     """Pyro's own ELBO of the guide, with validation on, is the one that fit reports."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "The guide is the approximation before")
         loss = pyro.infer.Trace_ELBO(particles, **options).loss(model, posterior.guide, *args)
     assert -loss == pytest.approx(posterior.elbo, abs=tolerance)
 

@@ -75,7 +75,7 @@ def test_factorized_means_converge_despite_strong_correlation(float64):
         pyro.sample("y", dist.Normal(a + b * X[:, 1], 2.0).to_event(1), obs=y)
 
     precision = X.T @ X / 4 + torch.eye(2) / 1e4
-    draws = fit_quietly(model, family="factorized").sample(4000)
+    draws = fit_quietly(model, family="factorized", refine=False).sample(4000)
     both = torch.stack([draws["a"], draws["b"]], 1)
     assert_moments(both, precision.inverse() @ X.T @ y / 4, precision.diag() ** -0.5, 0.2)
 
@@ -140,13 +140,12 @@ def test_binary_sites_that_share_a_cost_reach_the_mean_field_optimum(float64):
         others = dist.Bernoulli(p).log_prob(states)
         chance = (others.sum(1) - others[:, i]).exp()
         p[i] = (chance * log_p * (2 * states[:, i] - 1)).sum().sigmoid()
-    posterior = fit_quietly(model)
-    assert posterior.family == "factorized"
+    posterior = fit_quietly(model, family="factorized", refine=False)
     assert (posterior.sample(20_000)["z"].mean(0) - p).abs().max() < 0.02
 
 
-@pytest.mark.parametrize("batch", [None, 40])
-def test_auto_separates_the_clusters_of_a_mixture_model(batch):
+@pytest.mark.parametrize(("family", "batch"), [("auto", 40), ("factorized", None)])
+def test_the_clusters_of_a_mixture_model_are_separated(family, batch):
     labels = torch.arange(120) % 3
     y = T([90.0, 100.0, 112.0])[labels] + torch.randn(120)
 
@@ -158,7 +157,7 @@ def test_auto_separates_the_clusters_of_a_mixture_model(batch):
             z = pyro.sample("z", dist.Categorical(weights))
             pyro.sample("y", dist.Normal(locs[z], scale), obs=y[rows])
 
-    posterior = fit_quietly(model)
+    posterior = fit_quietly(model, family=family)
     draws = posterior.sample(500)
     centres = draws["locs"].gather(1, draws["z"]).mean(0)
     assert posterior.converged
@@ -180,14 +179,14 @@ def test_a_rare_switch_that_the_data_demand_is_found():
     assert_moments(draws["size"], y.mean(), 50**-0.5)
 
 
-def test_an_explanation_that_the_fit_leaves_out_is_reported():
+@pytest.mark.parametrize("family", ["auto", "factorized"])
+def test_two_explanations_both_get_their_share(family):
     def model():
         rain, hose = (pyro.sample(name, dist.Bernoulli(0.3)) for name in ("rain", "hose"))
         pyro.sample("wet", dist.Bernoulli(0.001 + 0.998 * (rain != hose)), obs=T(1.0))
 
-    with pytest.warns(UserWarning, match="discrete values it misses|R² is"):
-        posterior = cvvb.fit(model, seed=0, progress=False)
-    assert not posterior.reliable
+    posterior = fit(model, family=family)
+    assert posterior.sample(4000)["rain"].mean() == pytest.approx(0.5, abs=0.08)
     assert posterior.log_evidence == pytest.approx(np.log(0.42), abs=0.1)
 
 

@@ -147,7 +147,7 @@ def test_a_start_on_a_saddle_is_left(seed):
         a, b = (pyro.sample(name, dist.Normal(0.0, 5.0)) for name in "ab")
         pyro.sample("y", dist.Normal(a * b, 0.2), obs=torch.tensor(3.0))
 
-    draws = fit_quietly(model, seed=seed).sample(500)
+    draws = fit_quietly(model, seed=seed, family="full_rank", refine=False).sample(500)
     assert (draws["a"] * draws["b"]).mean().item() == pytest.approx(3.0, abs=0.1)
 
 

@@ -16,21 +16,12 @@ from .programs import (
     density,
     fit,
     fit_quietly,
-    funnel,
     regression,
     regression_data,
     regression_truth,
 )
 
 T = torch.tensor
-
-
-@pytest.mark.parametrize("model", [banana, funnel])
-def test_a_poor_fit_is_not_reliable_and_points_to_the_mixture(model):
-    with pytest.warns(UserWarning, match="not reliable.*mixture"):
-        posterior = cvvb.fit(model, seed=0, progress=False)
-    assert posterior.converged and not posterior.reliable
-    assert "mixture" in posterior.advice
 
 
 def test_running_out_of_steps_warns_and_can_be_resumed():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..program.density import Density
 from .checks import advice
-from .checks.judgement import judge
+from .checks.judgement import judge, unjudged
 from .checks.verdict import Verdict
 from .families.approximation import Approximation
 from .families.choice import Plan, choose, covering_plan
@@ -51,11 +51,17 @@ class Fitted(NamedTuple):
 
 def solve(target: Density, family: str, options: Options) -> Fitted:
     """Chooses a family and fits it, again without the gradient if that turns out to mislead."""
-    choose(target, family, probe=False)  # refuses at once what cannot be had
+    first = choose(target, family, probe=False)  # refuses at once what cannot be had
     with _working(target, options) as progress:
-        target = prepare(target)
+        prepared = False
         while True:
-            plan = choose(target, family)
+            try:
+                target, prepared = target if prepared else prepare(target), True
+                plan = choose(target, family)
+            except KeyboardInterrupt:
+                if target.shards is not None:
+                    raise
+                return Fitted(first.build(target), first, unjudged([]))
             if not target.differentiable:
                 warnings.warn(_NO_GRADIENT, stacklevel=3)
             q = plan.build(target)
@@ -67,10 +73,10 @@ def solve(target: Density, family: str, options: Options) -> Fitted:
             target = target.variant({}, differentiable=False)
 
 
-def converge(q: Approximation, plan: Plan, options: Options, explore: bool) -> Verdict:
-    """Fits q in place, from where it is or, with ``explore``, from many starts."""
+def converge(q: Approximation, plan: Plan, options: Options, fresh: bool) -> Verdict:
+    """Goes on with a fit in place. A ``fresh`` q has not yet taken a step."""
     with _working(q.target, options) as progress:
-        fitted = _converge(q, plan, options, progress, explore, None)
+        fitted = _converge(q, plan, options, progress, fresh, None)
     assert fitted is not None
     return fitted.verdict
 
@@ -89,7 +95,7 @@ def _converge(
     plan: Plan,
     options: Options,
     progress: Progress,
-    from_afar: bool,
+    fresh: bool,
     asked: str | None,
 ) -> Fitted | None:
     """``asked`` is the family that the user asked for, or None if the plan must stay."""
@@ -97,8 +103,7 @@ def _converge(
     progress.family(plan.family)
     loop, landscape = Loop(q, progress), Landscape()
     try:
-        if from_afar:
-            landscape, loop = explore(loop, plan, limit)
+        landscape, loop = explore(loop, plan, limit, fresh)
         if asked == "auto" and left_out(landscape, q) and (wider := covering_plan(plan, q)):
             mixture = wider.build(q.target)
             assert isinstance(mixture, Mixture)
@@ -117,7 +122,8 @@ def _converge(
     verdict = judge(q, plan, run, landscape.concave, options.refine, progress)
     progress.phase(f"ELBO {verdict.diagnostics.elbo:.6g}")
     q.target.use_all_rows()
-    if not verdict.problem and (others := left_out(landscape, q)):
+    pool = verdict.correction.draws if verdict.correction else None
+    if not verdict.problem and (others := left_out(landscape, q, pool)):
         verdict = replace(verdict, advice=advice.other_mode(*others))
     elif not verdict.problem and landscape.rising:
         verdict = replace(verdict, advice=advice.STILL_RISING)

@@ -17,7 +17,7 @@ from .outskirts import has_outskirts
 from .verdict import Correction, Verdict
 from .weights import Diagnostics, weigh
 
-__all__ = ["judge"]
+__all__ = ["judge", "unjudged"]
 
 _SHRINKS = 8  # halvings of a q that keeps meeting a wall, to get its draws clear of it
 
@@ -41,8 +41,7 @@ def judge(
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise
-        problem = Outcome.INTERRUPTED
-        return Verdict(run.history, Diagnostics.unknown(), problem, advice.not_converged(problem))
+        return unjudged(run.history)
     if verdict.advice or (exact and not outskirts):
         return verdict
 
@@ -56,6 +55,12 @@ def judge(
     order = torch.randperm(len(next(iter(stage.draws.values()))), device=q.target.device)
     pool = Correction({name: x[order] for name, x in stage.draws.items()}, stage.effective)
     return replace(verdict, errors=_by_name(stage.names, stage.of_draws.errors), correction=pool)
+
+
+def unjudged(history: list[float]) -> Verdict:
+    """For a fit that was interrupted before anything was known of it."""
+    problem = Outcome.INTERRUPTED
+    return Verdict(history, Diagnostics.unknown(), problem, advice.not_converged(problem))
 
 
 def _by_weights(q: Approximation, run: Outcome) -> tuple[Verdict, bool]:

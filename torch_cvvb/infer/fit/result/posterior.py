@@ -201,7 +201,7 @@ class Posterior:
             q = self._plan.build(target)
             with undone_on_error(q):
                 q.load(self._state)
-                verdict = converge(q, self._plan, options, explore=not self.history)
+                verdict = converge(q, self._plan, options, fresh=not self.history)
         verdict.history = self.history + verdict.history
         verdict.warn()
         return Posterior(q, self._plan, verdict)
