@@ -23,7 +23,7 @@ def test_climbs_are_ranked_by_mass_and_not_by_height(float64):
             values = wells.log_prob(x.requires_grad_()[:, 0])
             return values.detach(), torch.autograd.grad(values.sum(), x)[0]
 
-    found = climb_together(evaluate, T([[-5.0], [3.0]]), 80, lambda x: x[:, 0] > 99)
+    found = climb_together(evaluate, T([[-5.0], [3.0]]), 80, lambda _, elbos: elbos.isnan())
     assert wells.log_prob(T(-5.0)) > wells.log_prob(T(5.0))
     assert found.points[found.elbos.argmax(), 0] == pytest.approx(5.0, abs=0.2)
 
@@ -88,7 +88,7 @@ def test_a_second_mode_is_covered(share):
 
 
 def test_a_second_mode_that_the_family_leaves_out_is_reported_and_stays_so():
-    model, _ = two_wells(0.3, 3)
+    model, _ = two_wells(0.3, 8)
     with pytest.warns(UserWarning, match=r"about (29|30|31)% .* other modes.*site 'x'"):
         posterior = cvvb.fit(model, family="full_rank", seed=0, progress=False)
     assert posterior.converged and not posterior.reliable

@@ -17,6 +17,9 @@ TOLERANCE = 0.25  # what `reliable` promises: of a mean in sds, and of a log sd
 _BUDGET = 4_000_000_000  # of refine="auto"
 _CHEAP = 25_000_000  # up to here nobody is waiting, so the answer is held to finer limits
 _SHARES = {False: 0.25, "auto": 1.0, True: 64.0}  # of the budget: even True must end at last
+# After this share of the budget the chains have learned most of what they will. They stop if they
+# would still need this many times what is left.
+_TRIAL, _HOPE = 0.1, 2.0
 _LOOP_PRICE = 4  # a model that runs in a loop takes this much longer than its work says
 
 _WARM_UP, _FIRST_STAGE = 4, 8  # trajectories
@@ -63,6 +66,8 @@ def examine(
             affordable = (budget - spent) / sampler.work(1)
             if affordable < length:  # a shorter stage would show less than this one has
                 break
+            if spent > _TRIAL * budget and length * _shortfall(stage) > _HOPE * affordable:
+                break
             length = min(2 * length, math.floor(affordable))
         return _decide(stage, False, refine) or _unsettled(stage, refine, "unsettled")
     except KeyboardInterrupt:
@@ -86,6 +91,13 @@ def _decide(stage: Stage, cheap: bool, refine: bool | str) -> Examination | None
     if precise:
         return Examination(stage, False, "sound")
     return _unsettled(stage, refine, "heavy tail") if ample else None
+
+
+def _shortfall(stage: Stage) -> float:
+    """How many times longer a stage must be, at least, to vouch for q or for its own draws."""
+    errors, noise = stage.of_q
+    for_q = (_MARGIN * noise / (_COARSE - errors).clamp(min=0)).nan_to_num(0, math.inf).max()
+    return min(float(for_q), stage.precision / _COARSE) ** 2
 
 
 def _unsettled(

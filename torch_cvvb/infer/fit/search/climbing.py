@@ -45,7 +45,7 @@ def climb_together(
     evaluate: Evaluate,
     starts: Tensor,
     iterations: int,
-    known: Callable[[Tensor], Tensor],
+    known: Callable[[Tensor, Tensor], Tensor],
     record: float = -math.inf,
 ) -> Summits:
     """Maximises ``½ [f(m + s ε) + f(m - s ε)] + Σ log s`` over m and s, for each start.
@@ -58,13 +58,14 @@ def climb_together(
         evaluate: The density f.
         starts: The first means, ``(K, d)``.
         iterations: The most calls.
-        known: Says which of some means are at a mode that is known already. Those stop.
+        known: Given means and their ELBOs, says which are at a known mode. Those stop.
         record: The ELBO to beat. A climb that is too slow ever to reach it stops.
 
     Example:
         >>> def wells(x):
         ...     return -(x**2 - 4).square().sum(1), -4 * x * (x**2 - 4)
-        >>> found = climb_together(wells, torch.tensor([[-0.5], [5.0]]), 50, lambda x: x[:, 0] > 9)
+        >>> starts = torch.tensor([[-0.5], [5.0]])
+        >>> found = climb_together(wells, starts, 50, lambda _, elbos: elbos.isnan())
         >>> found.points.round().flatten()
         tensor([-2.,  2.])
     """
@@ -89,7 +90,7 @@ def climb_together(
         if passes % _LAP == 0:
             level |= (climbs.value - climbs.lap) * _HOPE < record - climbs.value
             climbs.lap = climbs.value
-        home = known(climbs.state[:, :size])
+        home = known(climbs.state[:, :size], climbs.value)
         done = home | level | climbs.value.isneginf() | (passes >= iterations)
         if done.any():
             states[rows], elbos[rows] = climbs.state, climbs.value

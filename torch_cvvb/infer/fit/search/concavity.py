@@ -34,7 +34,10 @@ def slopes_agree(frame: Frame) -> bool:
             )
     points = frame.points({n: torch.cat([x, *(g[n] for g in groups)]) for n, x in fresh.items()})
     values, gradients = frame.evaluate(points)
-    far = (frame.standard_scores(points).abs().amax(1) > _FAR) & values.isfinite()
+    far = frame.standard_scores(points).abs().amax(1) > _FAR
+    if 2 * far[:count].sum() < count:  # q is as wide as the starts, so they show nothing
+        return False
+    far &= values.isfinite()
     if (far & (values > values[count] - frame.size - _FAR**2 / 2))[:count].any():
         return False
     parts = (x[count:].unflatten(0, (len(groups), -1)) for x in (points, values, gradients, far))

@@ -26,7 +26,9 @@ _FEWEST, _MOST = 4, 32  # fresh starts in a round: at first by what a pass carri
 _DISSENT, _DISSENT_OF_ENOUGH, _ENOUGH = 0.25, 0.5, 12
 _SCREENING = 8  # candidates for each start: a density costs a small part of a climb
 _ITERATIONS = 80  # of a climb
-_PATIENCE = 2  # full rounds' worth of starts that find nothing better
+# Full rounds' worth of starts that may find nothing better. It is twice that until this many fresh
+# starts have come to the best mode, since a better one may be as hard to find.
+_PATIENCE, _CONFIRMATIONS = 2, 3
 _BUDGET = 2_000_000_000  # in the work of the chains' budget
 _FITS, _STEPS = 3, 25  # summits of a round that get a short fit, and its length
 _MOST_MODES, _CONFIRMING_STEPS = 11, 100  # besides the best: one for each of a mixture's components
@@ -89,6 +91,10 @@ class ModeSearch:
         self.landscape = Landscape([self._first])
         self._climbs = self.target.differentiable and not q.factors.size
         self._spent, self._fitted = 0.0, False
+        self._seen = [self._first]  # every optimum so far, however light
+        self._rugged = False  # a fit has ended at another optimum, so unfinished climbs may too
+        self._arrivals = 0
+        self._roughness = 2 * math.sqrt(q.size)  # of a summit's ELBO, from two draws and a diagonal
         self._votes: list[bool] = []  # whether each start since the best was found ended elsewhere
 
     def run(self, thorough: bool = False) -> Landscape:
@@ -98,7 +104,7 @@ class ModeSearch:
             return self.landscape
         count, idle = min(max(self.target.affordable(), _FEWEST), _MOST), 0
         agreed, improved = self._round(count, 0)
-        while (thorough or not agreed) and idle < _PATIENCE * _MOST:
+        while (thorough or not agreed) and idle < self._patience():
             if self._spent > _BUDGET:
                 self.landscape.rising = improved
                 break
@@ -110,6 +116,9 @@ class ModeSearch:
         if self._fitted:  # loading loses the momentum
             self.q.load(self.landscape.modes[0].state)
         return self.landscape
+
+    def _patience(self) -> int:
+        return _PATIENCE * _MOST * (1 if self._arrivals >= _CONFIRMATIONS else 2)
 
     def _seems_unimodal(self) -> bool:
         """Whether one pass shows that climbing is needless.
@@ -136,12 +145,13 @@ class ModeSearch:
             changed = self._screen(frame, mutations(best.centre, candidates), mutated)
             starts = torch.cat([starts, changed])
         if self._climbs:
-            strays = self._fit_summits(frame, self._climb(frame, starts))[:fresh]
+            strays = self._fit_summits(frame, self._climb(frame, starts), fresh)
         else:
             chosen = starts[[*range(_FITS), *range(fresh, fresh + min(mutated, _FITS))]]
             strays = [self._fit(frame, start, None) for start in chosen]
         improved = self.landscape.modes[0].elbo > best.elbo + 1 + 0.01 * self.q.size
         self._votes = [] if improved else self._votes + strays
+        self._arrivals *= not improved
         allowed = _DISSENT if len(self._votes) < _ENOUGH else _DISSENT_OF_ENOUGH
         return not improved and statistics.fmean(self._votes) <= allowed, improved
 
@@ -166,7 +176,7 @@ class ModeSearch:
         return bool(min(elbos) < min(one.elbo, other.elbo) - 2 - 0.05 * self.q.size)
 
     def _screen(self, frame: Frame, candidates: Tensors, count: int) -> Tensor:
-        """Of the candidates away from q, those that would add most to its variance, as points."""
+        """Of the candidates that q does not explain, those that would widen it most, as points."""
         total = len(next(iter(candidates.values())))
         values = finite_or_impossible(
             self.target.log_density(candidates | self.q.factors.draw(total))
@@ -174,40 +184,47 @@ class ModeSearch:
         self._spent += self.target.draw_cost() * total / 2
         points = frame.points(candidates)
         merit = values + (frame.size + 2) * points.norm(dim=1).log()
+        log_q = (frame.size - points.square().sum(1)) / 2 - frame.parts[0].gaussian.entropy()
         near = frame.standard_scores(points).abs().amax(1) < _NEAR
+        near &= values - log_q < self.landscape.modes[0].elbo + _NEGLIGIBLE
         return points[finite_or_impossible(merit.where(~near, -_LAST)).topk(count).indices]
 
     def _climb(self, frame: Frame, starts: Tensor) -> Summits:
-        entropy = float(frame.parts[0].gaussian.entropy())
-        found = climb_together(
-            frame.evaluate,
-            starts,
-            _ITERATIONS,
-            lambda points: frame.standard_scores(points).abs().amax(1) < _NEAR,
-            self.landscape.modes[0].elbo - entropy,
-        )
+        record = self.landscape.modes[0].elbo - float(frame.parts[0].gaussian.entropy())
+
+        def known(points: Tensor, elbos: Tensor) -> Tensor:
+            near = frame.standard_scores(points).abs().amax(1) < _NEAR
+            return near & (elbos < record + self._roughness)
+
+        found = climb_together(frame.evaluate, starts, _ITERATIONS, known, record)
         overhead = self.target.affordable() * found.passes
         self._spent += self.target.draw_cost() * (found.draws + overhead)
         return found
 
-    def _fit_summits(self, frame: Frame, found: Summits) -> list[bool]:
-        """Fits q at the heaviest new summits, and says which climbs ended at another optimum."""
+    def _fit_summits(self, frame: Frame, found: Summits, fresh: int) -> list[bool]:
+        """Fits q at the heaviest new summits. Says which fresh starts ended at another optimum."""
         elbos = found.elbos + frame.parts[0].gaussian.entropy()
-        strays, fits = [False] * len(elbos), 0
+        home, unknown = found.arrived.tolist(), set[int]()
+        fits, came_back = 0, math.inf  # the ELBO of a summit from which a fit did
         for i in elbos.argsort(descending=True).tolist():
-            if found.arrived[i] or elbos[i] == -math.inf:
+            if home[i]:
                 continue
-            modes, centre = self.landscape.modes, frame.draws(found.points[i, None])
-            if self._is_at(centre, modes[0]):
-                continue
-            # Two draws and a diagonal leave the ELBO of a summit this rough.
-            light = elbos[i] < modes[0].elbo - _NEGLIGIBLE - 2 * math.sqrt(frame.size)
-            if light or fits >= _FITS or any(self._is_at(centre, mode) for mode in modes):
-                strays[i] = bool(found.ended[i])
-            else:
-                strays[i] = self._fit(frame, found.points[i], found.scales[i])
-                fits += 1 if strays[i] else _FITS - 1  # if one comes back, the next will too
-        return strays
+            best, centre = self.landscape.modes[0], frame.draws(found.points[i, None])
+            # A narrow peak may stand within the width of a mode that is known.
+            peers = [mode for mode in self._seen if elbos[i] < mode.elbo + self._roughness]
+            light = elbos[i] < best.elbo - _NEGLIGIBLE - self._roughness
+            if elbos[i] == -math.inf:
+                unknown.add(i)
+            elif any(mode is best for mode in peers) and self._is_at(centre, best):
+                home[i] = True
+            elif not (light or fits >= _FITS or any(self._is_at(centre, mode) for mode in peers)):
+                home[i] = not self._fit(frame, found.points[i], found.scales[i])
+                came_back = min(came_back, float(elbos[i])) if home[i] else came_back
+                fits += _FITS - 1 if home[i] else 1  # if one comes back, the next will too
+            elif not found.ended[i] or elbos[i] > came_back - self._roughness:
+                unknown.add(i)
+        self._arrivals += sum(home[:fresh])
+        return [self._rugged if i in unknown else not home[i] for i in range(fresh)]
 
     def _fit(self, frame: Frame, point: Tensor, scales: Tensor | None) -> bool:
         """A short fit from a start. Says whether it ended away from the best mode."""
@@ -224,10 +241,12 @@ class ModeSearch:
     def _record(self, new: Mode) -> bool:
         """Adds a mode, or improves a known one. Says whether it is away from the best so far."""
         modes = self.landscape.modes
+        self._seen.append(new)
         same = [mode for mode in modes if self._is_at(new.centre, mode)]
         if not same and abs(new.elbo - modes[0].elbo) < _NEGLIGIBLE:
             same = [] if self._barrier(modes[0], new) else modes[:1]
         elsewhere = not same or same[0] is not modes[0]
+        self._rugged |= elsewhere
         if all(new.elbo > mode.elbo + 1 for mode in same):
             modes = [mode for mode in modes if not any(mode is other for other in same)] + [new]
             modes.sort(key=lambda mode: -mode.elbo)

@@ -1,5 +1,7 @@
 """Where other modes might be: starting points from the priors, the data, and the best so far."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 from torch.distributions import transforms
@@ -10,6 +12,7 @@ from ...program.sites import Site, Tensors
 __all__ = ["fresh_starts", "mutations"]
 
 _BOX = 2.0  # the half width of Stan's starts, which suits scales and other constrained sites
+_WIDEST = 16.0  # times the box, under a flat prior
 
 
 def fresh_starts(target: Density, count: int) -> Tensors:
@@ -58,11 +61,12 @@ def _uniform(like: Tensor, count: int) -> Tensor:
 
 
 def _from_prior(site: Site, default: Tensor) -> Tensor:
-    try:
-        values = site.prior.sample((len(default),))
-    except (NotImplementedError, RuntimeError, ValueError):  # an improper prior, say
-        return default + (default - site.start) * (site.reach - 1).clamp(min=0)
-    return _unconstrained(site, values, default)
+    """A flat prior says nothing of where to look, so its starts are at every scale."""
+    with suppress(NotImplementedError, RuntimeError, ValueError):
+        if not site.masked:
+            return _unconstrained(site, site.prior.sample((len(default),)), default)
+    powers = torch.rand(len(default), *[1] * site.start.dim(), device=default.device)
+    return site.start + (default - site.start) * site.reach.clamp(min=_WIDEST) ** powers.to(default)
 
 
 def _from_data(site: Site, observations: list[Tensor], default: Tensor) -> Tensor:
