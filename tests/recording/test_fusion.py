@@ -224,3 +224,12 @@ def test_the_one_compilation_is_announced_and_kept(monkeypatch, tmp_path):
         monkeypatch.setattr(library, "_loaded", {})
         library.kernels(compiling)
     assert len(announced) == 1 and len(list((tmp_path / "torch_cvvb").iterdir())) == 1
+
+    (kept,) = (tmp_path / "torch_cvvb").iterdir()
+    damaged = tmp_path / "other" / "torch_cvvb" / kept.name
+    damaged.parent.mkdir(parents=True)
+    damaged.write_bytes(kept.read_bytes()[:3000])  # which would kill the process that loaded it
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
+    monkeypatch.setattr(library, "_loaded", {})
+    library.kernels(compiling)
+    assert len(announced) == 2

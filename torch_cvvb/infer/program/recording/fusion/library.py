@@ -55,18 +55,26 @@ def _load(compiler: tuple[str, ...], compiling: Callable[[], AbstractContextMana
     vectors = _VECTORS.get(torch.backends.cpu.get_cpu_capability(), "")
     command = [*compiler, *_FLAGS.split(), *vectors.split()]
     recipe = repr((command, platform.system(), platform.machine(), _SOURCE.read_bytes()))
-    name = f"kernels-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.so"
-    cache = _cache()
-    if cache is not None:
-        with suppress(OSError):  # it is missing, or damaged
-            return _open(cache / name)
-        cache = cache if os.access(cache, os.W_OK) else None
+    stem, cache = f"kernels-{_digest(recipe.encode())}", _cache()
+    for path in cache.glob(f"{stem}-*.so") if cache else ():
+        with suppress(OSError):
+            if path.name == _name(stem, path):  # loading a damaged file may kill the process
+                return _open(path)
+    cache = cache if cache and os.access(cache, os.W_OK) else None
     with compiling(), tempfile.TemporaryDirectory(dir=cache, ignore_cleanup_errors=True) as folder:
-        built = Path(folder) / name
+        built = Path(folder) / f"{stem}.so"
         arguments = [*command, str(_SOURCE), "-o", str(built)]
         subprocess.run(arguments, check=True, capture_output=True, timeout=_PATIENCE)
         # A rename, so that another process never sees half a file.
-        return _open(built if cache is None else built.replace(cache / name))
+        return _open(built if cache is None else built.replace(cache / _name(stem, built)))
+
+
+def _name(stem: str, library: Path) -> str:
+    return f"{stem}-{_digest(library.read_bytes())}.so"
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _cache() -> Path | None:
