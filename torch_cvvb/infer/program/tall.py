@@ -37,8 +37,9 @@ _PROBES = LANES - 3  # of them are draws from q, at which noise is measured
 # Noise that lies in one direction all goes to one sd, so it counts _CONCENTRATED times over.
 _CONCENTRATED = 2.5
 _TOLERATED = 0.04
+_AT_MEAN = 0.1  # the share that is tolerated at q's mean, where it is an error of that mean
 _ROUGH = 1.0  # tolerated in a search: a Newton step still removes most of the distance
-_MOVED, _RESIZED = 3.0, 2.0  # in sds, and as a ratio: q has then outgrown what was measured
+_MOVED, _RESIZED = 1.5, 2.0  # in sds, and as a ratio: q has then outgrown what was measured
 _REACH = 20.0  # of the linear term, in multiples of the distance by which a batch's optimum is off
 
 
@@ -138,7 +139,7 @@ class Minibatches:
         seen, size = torch.stack([*map(whiten, parts)]) if parts else None, len(pilot or ())
         clear = rough and self._is_clear(seen, len(table))
         if seen is not None:
-            if not clear and (outgrown or not _scatter(seen[:, 2:-1] - seen[:, -1:]) <= tolerated):
+            if not clear and (outgrown or not _is_precise(seen, tolerated)):
                 self._anchor = _Anchor(centre, spread, [x.detach().clone() for x in self.leaves])
                 exact = total(look(None))
                 self._exact = self._tangent(exact)
@@ -229,6 +230,13 @@ class Minibatches:
 def worthwhile(rows: Rows | None) -> bool:
     """Whether the smallest batch is a small part of the rows."""
     return rows is not None and len(rows) >= 3 * _FEWEST
+
+
+def _is_precise(seen: Tensor, tolerated: float) -> bool:
+    """Whether the changes of the gradient from the anchor have little noise."""
+    changes = seen - seen[:, -1:]
+    at_mean, at_probes = _scatter(changes[:, :1]), _scatter(changes[:, 2:-1])
+    return bool(at_probes <= tolerated and at_mean <= _AT_MEAN * tolerated)
 
 
 def _scatter(parts: Tensor) -> Tensor:
