@@ -18,6 +18,8 @@ from posteriordb import ARRIVED, Posteriors
 
 import torch_cvvb as cvvb
 
+SOME = ["kidiq", "diamonds", "arK", "gp_regr"]  # two on which SVI never arrives, and two easy ones
+
 # What a user's script would do. Its arguments are a model's name, its data, a rate and the steps.
 PREAMBLE = """
 import pickle, sys, warnings
@@ -53,13 +55,14 @@ def cold(script: str, name: str, data: Path, rate: float = 0, steps: int = 0, **
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--only", default="", help="run the models whose names contain this")
+    parser.add_argument("--only", nargs="+", default=SOME, choices=models.REFERENCE)
+    parser.add_argument("--all", action="store_true", help="run all eight posteriors")
     options = parser.parse_args()
     posteriors, numpyro_peer = Posteriors(options.posteriordb), peers.numpyro_or_none()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
-    names = [name for name in models.REFERENCE if options.only in name]
+    names = list(models.REFERENCE) if options.all else options.only
     ratios: dict[str, list[float]] = {}
 
     def race(name: str, path: Path) -> list[str]:
