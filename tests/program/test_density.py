@@ -76,6 +76,22 @@ def test_a_singular_matrix_spoils_only_its_own_draw(compile):
         assert values[0] == pytest.approx(-1 - 1.5 * math.log(2 * math.pi))
 
 
+def test_a_model_that_catches_a_failed_factorisation_still_can():
+    def guarded():
+        r = pyro.sample("r", dist.Normal(0.0, 1.0))
+        covariance = torch.eye(2) + r * (1 - torch.eye(2))
+        try:
+            root = torch.linalg.cholesky(covariance)
+        except torch.linalg.LinAlgError:
+            root = torch.linalg.cholesky(covariance + 5 * torch.eye(2))
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), None, None, root), obs=root[0] * 0)
+
+    target = Density(guarded, (), {}, compile=True)
+    assert Density(kernel, (), {}).singular and not target.singular
+    found = [target.log_density({"r": torch.tensor([r])}).item() for r in (0.0, 0.0, 0.0, 2.0)]
+    assert found[3] - found[0] == pytest.approx(-2 - 0.5 * math.log(32))
+
+
 def test_valid_matrices_are_validated_in_one_run_and_invalid_ones_are_found():
     calls = []
     target = Density(lambda: (calls.append(1), kernel()), (), {})

@@ -25,21 +25,25 @@ class Cost(NamedTuple):
         numbers: How many numbers its gradient has to hold, with an allowance for factorisations.
         operations: In how many tensors.
         differentiates: Whether the run itself has asked for a gradient.
+        factorises: Whether it factorises or solves with a matrix that is not constant.
     """
 
     numbers: int
     operations: int
     differentiates: bool
+    factorises: bool
 
 
 def measure(run: Callable[[], Run]) -> tuple[Run, Cost]:
     """Makes a run with gradients on, and returns it with its cost."""
     saved: list[int] = []
+    matrices: list[int] = []
     unpacked = False
 
     def pack(tensor: Tensor) -> Tensor:
         if tensor.grad_fn is not None:
-            saved.append(tensor.numel() + _factorising(tensor))
+            saved.append(tensor.numel())
+            matrices.append(_factorising(tensor))
         return tensor.detach()
 
     def unpack(tensor: Tensor) -> Tensor:
@@ -56,8 +60,8 @@ def measure(run: Callable[[], Run]) -> tuple[Run, Cost]:
         with torch.enable_grad():
             result = run()
         saved = [term.numel() for term in result.terms.values()] * _SAVED_PER_TERM
-    numbers = sum(saved) + 2 * sum(term.numel() for term in result.terms.values())
-    return result, Cost(numbers, len(saved), unpacked)
+    numbers = sum(saved) + sum(matrices) + 2 * sum(term.numel() for term in result.terms.values())
+    return result, Cost(numbers, len(saved), unpacked, any(matrices))
 
 
 def _factorising(tensor: Tensor) -> int:

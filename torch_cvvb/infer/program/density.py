@@ -3,22 +3,26 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from .mapping import validation
 from .model import Model
 from .passes import Evaluation, Passes, join, tile_width, total
 from .recording import Compile
 from .runner import OVERHEAD, concatenate, count_of, per_draw
+from .seeding import seeded
+from .singular import lets_failures_through
 from .sites import Structure, Tensors
 from .subsampling import Chunk, Rows
 from .tall import LANES, Minibatches, worthwhile
 
 __all__ = ["Density", "NonFiniteError", "finite_or_impossible", "require_finite", "sum_to_dims"]
 
-_OWN_RECORDING = 50 * OVERHEAD  # the work on values alone that repays a recording without gradients
+_OWN_RECORDING = 200 * OVERHEAD  # the work on values alone that repays a recording of them
 _DRAWS_TO_RENEW = 64  # they give q's sds to within a tenth
 
 
@@ -47,6 +51,10 @@ class Density(Model):
         self._minibatches: Minibatches | None = None
         self._tall = False
         super().__init__(*args, **options)
+        if self.factorises:  # a change of mind would cost a second recording
+            start = {name: site.start for name, site in self.sites.items()}
+            with torch.no_grad(), validation(False), seeded(0):
+                self.singular |= lets_failures_through(partial(self.run, start))
         self._rows = self._find_rows()
         tall = worthwhile(self._rows)
         self._tall = tall if self.shards is None else any(self.shards.gather(tall))

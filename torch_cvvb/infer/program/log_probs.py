@@ -96,7 +96,10 @@ def _mixture(fn: dist.MixtureSameFamily, value: Tensor) -> Tensor | None:
         for x in (parts.loc, parts.scale, _logits(fn.mixture_distribution))
     )
     weights = logits.expand(parts.batch_shape[-1], *logits.shape[1:]).log_softmax(0)
-    return (_gaussian(loc, scale, value) + weights).logsumexp(0)
+    terms = _gaussian(loc, scale, value) + weights
+    # Not logsumexp, whose backward pass takes all the exponentials again.
+    peak = terms.detach().amax(0).clamp(min=torch.finfo(terms.dtype).min)
+    return (terms - peak).exp().sum(0).log() + peak
 
 
 def _independent(fn: dist.Independent, value: Tensor) -> Tensor | None:

@@ -19,7 +19,7 @@ __all__ = ["Evaluation", "Passes", "join", "tile_width", "total"]
 # A tile's own overhead is that of _PER_TILE numbers, and of _PER_OPERATION for each operation. It
 # takes as many draws as hold that much: no fewer than _NARROW, which matrix products need, and no
 # more than _WIDE, so that padding costs little. But its work must stay in the cache.
-_PER_TILE, _PER_OPERATION, _NARROW, _WIDE, _CACHE = 100_000, 250, 16, 128, 1_000_000
+_PER_TILE, _PER_OPERATION, _NARROW, _WIDE, _CACHE = 100_000, 250, 16, 256, 1_000_000
 _SETUP = 8  # recording, checking and fusing cost about as much as this many runs of the model
 _DECIDED = 1000  # calls to announce, once all that remains is to go through with it
 _TRIALS = 8  # after this many tiles in a row that were not fused, or not replayed, none will be
@@ -140,11 +140,10 @@ class Passes:
                     return None
                 result = [values, *gradients, *sums]
             results.append(result)
-        parts = list(zip(*results, strict=True))
-        values, *gradients = (concatenate(x)[:count] for x in parts[: 1 + len(gradients)])
-        return Evaluation(
-            values, gradients, [sum(x[1:], x[0]) for x in parts[1 + len(gradients) :]]
-        )
+        parts, end = list(zip(*results, strict=True)), 1 + len(gradients)
+        joined = [concatenate(part) for part in parts[:end]]
+        values, *gradients = (x[:count] for x in joined) if count % width else joined
+        return Evaluation(values, gradients, [sum(part[1:], part[0]) for part in parts[end:]])
 
     def _pays(self, key: Hashable, runs: float, tiles: int) -> bool:
         """Whether to use that many tiles for what would take as long as that many ordinary runs."""

@@ -41,7 +41,8 @@ class Runner:
         work: The numbers that the gradient at one draw has to hold, over all batches.
         operations: The number of tensors that one run saves for its gradient, whatever their size.
         precision: The relative rounding error of the log density.
-        singular: Whether a matrix has failed to factorise at some draw.
+        factorises: Whether it factorises a matrix that depends on the draw.
+        singular: Whether one that fails to factorise gives NaN, as it does once one has failed.
     """
 
     def __init__(
@@ -56,7 +57,7 @@ class Runner:
         self.sweep = Sweep(self.structure.subsampled, self.device)
         self.work = self._work(found.cost.numbers)
         self.operations, self.precision = found.cost.operations, found.precision
-        self.singular = False
+        self.factorises, self.singular = found.cost.factorises, False
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy holds only the values of the parameters, which Pyro ties to its store."""
