@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 from ...program.rescaling import rescaled
 from ..families.approximation import Approximation
+from ..families.breathing import breathing
 from ..families.choice import Plan
+from ..families.frame import Frame
+from ..families.recentring import recentred
 from ..search.loop import climb
 
 __all__ = ["Pilot", "pilot_for"]
@@ -19,6 +22,13 @@ class Pilot(NamedTuple):
 
     q: Approximation
     sites: list[str]
+
+    def frame(self) -> Frame:
+        """Its own, or one that bends with the scales of a series or of non-centred effects."""
+        plain = self.q.frame()
+        if self.q.jumps or not self.q.target.differentiable:
+            return plain
+        return breathing(plain) or recentred(plain) or plain
 
 
 def pilot_for(q: Approximation, plan: Plan) -> Pilot:

@@ -10,7 +10,6 @@ from torch import Tensor
 from ...program.rescaling import original_draws
 from ...program.sites import Tensors
 from ..families.approximation import Approximation
-from ..families.breathing import breathing
 from .chains import Chains
 from .columns import Columns
 from .funnels import Pilot
@@ -66,7 +65,7 @@ class Sampler:
 
     def __init__(self, q: Approximation, pilot: Pilot, outskirts: bool) -> None:
         self.outskirts = outskirts
-        self.frame = breathing(pilot.q.frame())
+        self.frame = pilot.frame()
         self.q, self.pilot, self.columns = q, pilot, Columns(q)
         wanted = min(max(q.target.affordable(2), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))

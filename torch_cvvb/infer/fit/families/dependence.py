@@ -70,7 +70,8 @@ class Probe:
         if reached.median() > most_hubs + _CLASSES:
             return None
         counts = self._round(everyone, numbering % _CLASSES, _CLASSES).sum(1)
-        hubs, rest = everyone[counts > _CROWDED], everyone[counts <= _CROWDED]
+        crowded = counts > min(_CROWDED, self.size // 2)
+        hubs, rest = everyone[crowded], everyone[~crowded]
         if len(hubs) > most_hubs or len(rest) < 2:
             return None
         # Every hub has added a class to the counts.
