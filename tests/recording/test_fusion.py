@@ -175,6 +175,23 @@ def test_random_programs_keep_the_order_of_reads_and_writes(seed):
     compare(fn, first, second, 1e-9, 1e-9)
 
 
+THIN = {
+    "whole": lambda y: y.exp().sum(0),
+    "views": lambda y: (y[3:40:2, 1:].exp(), y.T[2].exp(), y.view(3, 100, 2, 2)[1:, :, 1].exp()),
+    "across rows": lambda y: (y.view(-1)[2:].exp(), y[:4].diagonal().exp()),
+    "left to torch": lambda y: y.sin().T.reshape(-1).cumsum(0),
+    "written": lambda y: (y[:, 0].mul_(2), y)[1].exp(),
+    "returned": lambda y: y,
+    "copied": lambda y: y.T @ y.exp().T.contiguous().T.contiguous(),
+}
+
+
+@pytest.mark.parametrize("name", THIN)
+def test_a_thin_product_may_be_read_in_any_way(name):
+    first, second = ([torch.randn(300, 3).double(), torch.randn(4, 3).double()] for _ in range(2))
+    compare(lambda x, beta: THIN[name](x @ beta.T), first, second, 1e-9, 1e-9)
+
+
 def warmed(fn, *args, **options):
     recorded = Recorded(fn, True, **options)
     for _ in range(8):

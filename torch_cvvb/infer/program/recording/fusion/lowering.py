@@ -10,6 +10,7 @@ from torch import Tensor
 from ..operators import traits
 from ..tape import Call, Tape, Value
 from .expressions import expression
+from .orientation import by_columns, place_by_columns
 from .pointwise import FORMULAS
 from .statements import Array, Buffer, Statement, TorchCall
 from .structured import RULES, assign
@@ -45,6 +46,16 @@ class Lowering:
     """
 
     def __init__(self, tape: Tape) -> None:
+        self._by_columns = by_columns(tape)
+        self._lower_all(tape)
+        # Torch lays a result out like its operands, so those must lie as they were recorded.
+        calls = [item.call for item in self.items if isinstance(item, TorchCall)]
+        left = {v.base for call in calls if call.op is not aten.mm.out for v in call.reads}
+        if left & self._by_columns:
+            self._by_columns -= left
+            self._lower_all(tape)
+
+    def _lower_all(self, tape: Tape) -> None:
         self._arrays: dict[Value, Array] = {}
         self._padded: dict[Value, tuple[Value, int]] = {}
         self._written = {value.memory for call in tape.calls for value in call.writes}
@@ -67,14 +78,21 @@ class Lowering:
             if value.dtype != base.buffer.dtype:
                 raise NotImplementedError("it views a tensor as another dtype")
             offset = base.offset + int(value.offset - value.base.offset)
-            self._arrays[value] = Array(base.buffer, offset, tuple(value.shape), value.stride)
+            self._arrays[value] = self._laid_out(value, base.buffer, offset)
         return self._arrays[value]
 
     def _place(self, value: Value, owner: Value | None) -> Array:
         size = 1 + sum([(n - 1) * s for n, s in zip(value.shape, value.stride, strict=True)])
         buffer = Buffer(value.dtype, size, value.memory, owner)
-        array = self._arrays[value] = Array(buffer, 0, tuple(value.shape), value.stride)
+        if owner is not None:  # torch decides where it lies
+            self._by_columns.discard(value)
+        array = self._arrays[value] = self._laid_out(value, buffer, 0)
         return array
+
+    def _laid_out(self, value: Value, buffer: Buffer, offset: int) -> Array:
+        place = place_by_columns(value) if value.base in self._by_columns else None
+        offset, strides = place or (offset, value.stride)
+        return Array(buffer, offset, tuple(value.shape), strides)
 
     def _lower(self, call: Call) -> list[Statement] | list[TorchCall]:
         try:
