@@ -85,6 +85,23 @@ def test_a_distribution_may_skip_nans(make):
     assert_moments(posterior.sample(2000)["x"], 1.5, 0.5)
 
 
+def test_a_bound_may_be_an_infinite_tensor():
+    def model():
+        start = pyro.sample("start", dist.Normal(3.0, 0.01))
+        pyro.sample("x", torch.distributions.GeneralizedPareto(start, 1.0, 0.05))
+
+    draws = fit(model).sample(4000)["x"]
+    assert draws.min() > 2.9 and draws.mean().item() == pytest.approx(3 + 1 / 0.95, abs=0.15)
+
+
+def test_a_distribution_may_give_its_shapes_as_tuples():
+    times = dist.CoalescentTimes(torch.zeros(3))
+    target = read(observing(lambda x: dist.CoalescentTimes(torch.zeros(3), x.exp()), T([-2.0, -1])))
+    prior = target.sites["x"].prior.log_prob(T(0.0))
+    found = target.log_density({"x": torch.zeros(1)})
+    torch.testing.assert_close(found[0].float(), prior + times.log_prob(T([-2.0, -1])))
+
+
 def test_a_mixture_has_the_support_of_all_its_components():
     def mixture(components):
         return dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), components)

@@ -60,7 +60,7 @@ def check_observation(site: Message) -> None:
             f"The observation at site '{name}' is of type {type(value).__name__}. "
             "Convert it with torch.as_tensor."
         )
-    shape = fn.batch_shape + fn.event_shape
+    shape = torch.Size((*fn.batch_shape, *fn.event_shape))  # a few of Pyro's have plain tuples
     joint = _broadcast(shape, value.shape)
     if joint is None or joint.numel() > max(shape.numel(), value.numel()):
         raise ValueError(

@@ -106,7 +106,7 @@ class Site:
         """
         transform = None if self.direct else self.transform
         if self.moving and msg is not None:
-            transform = bijection(support_of(msg["fn"]))
+            transform = bijection(support_of(msg["fn"]), self.support)
         value, change = draw, None
         if transform is not None:
             value = transform(draw)

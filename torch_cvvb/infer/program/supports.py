@@ -120,19 +120,27 @@ def bounds(support: Constraint) -> list[Tensor]:
 
 
 def compact(support: Constraint) -> Constraint:
-    """The same support, with bounds that a plate has expanded cut back, so as to fit any size."""
+    """The same support, with bounds that a plate has expanded cut back, so as to fit any size.
+
+    A bound that is infinite throughout becomes a number, which :func:`bijection` can tell.
+    """
     if not bounds(support):
         return support
     support = copy.copy(support)
     for end, bound in vars(support).items():
-        if isinstance(bound, Tensor):
+        if isinstance(bound, Tensor) and bound.numel() and bound.isinf().all():
+            setattr(support, end, bound.flatten()[0].item())
+        elif isinstance(bound, Tensor):
             kept = tuple(slice(None if stride else 1) for stride in bound.stride())
             setattr(support, end, bound[kept])
     return support
 
 
-def bijection(support: Any) -> Transform | None:
-    """A map from unconstrained space onto a base support, or None if there is nothing to map."""
+def bijection(support: Any, first: Any = None) -> Transform | None:
+    """A map from unconstrained space onto a base support, or None if there is nothing to map.
+
+    The ends that are infinite in ``first``, the same site's :func:`compact` support, stay so.
+    """
     if support is constraints.real or support.is_discrete:
         return None
     if support is constraints.positive or support is constraints.nonnegative:
@@ -142,10 +150,11 @@ def bijection(support: Any) -> Transform | None:
     if support is constraints.lower_cholesky:
         return _Triangular()
     if isinstance(support, constraints.interval):
-        if _is_infinite(support.upper_bound):
-            unbounded = _is_infinite(support.lower_bound)
+        ends = first if isinstance(first, constraints.interval) else support
+        if _is_infinite(ends.upper_bound):
+            unbounded = _is_infinite(ends.lower_bound)
             return None if unbounded else biject_to(constraints.greater_than(support.lower_bound))
-        if _is_infinite(support.lower_bound):
+        if _is_infinite(ends.lower_bound):
             return biject_to(constraints.less_than(support.upper_bound))
     return biject_to(support)
 
