@@ -25,7 +25,8 @@ def funnel():
 
 def walk():
     step = pyro.sample("step", dist.LogNormal(-1.0, 0.05))
-    path = pyro.sample("path", dist.GaussianRandomWalk(step, 60))
+    path = pyro.sample("path", dist.Normal(0.0, 10.0).expand([60]).to_event(1))
+    pyro.factor("steps", dist.Normal(0.0, step).log_prob(path.diff()).sum())
     pyro.sample("y", dist.Normal(path, 1.0).to_event(1), obs=Y.repeat(3))
 
 

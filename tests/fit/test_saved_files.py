@@ -22,6 +22,28 @@ def test_mean_field_labels_of_version_1_draw_as_they_did():
     assert posterior.resume(seed=0, progress=False).converged
 
 
+@pytest.mark.filterwarnings("ignore:The guide is the approximation")
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [
+        ("summed", saved_models.classes),
+        ("corrected", saved_models.funnel),
+        ("banded", saved_models.walk),
+    ],
+)
+def test_files_of_version_2_open_whole(name, model):
+    path = FOLDER / f"v2_{name}.pt"
+    posterior, record = cvvb.load(path, model), torch.load(path)
+    assert (posterior.advice, posterior.errors) == (record["advice"], record["errors"])
+    assert posterior.refined == (name == "corrected")
+    loss = cvvb.TraceCV_ELBO(1000).loss(model, posterior.guide)
+    assert -loss == pytest.approx(posterior.elbo, abs=0.2)
+    if posterior.refined:
+        pool = record["correction"]["draws"]["level"]
+        found = posterior.sample(len(pool))["level"]
+        assert found.sort(0).values.equal(pool.sort(0).values)
+
+
 def test_version_1_sets_only_the_namesake_that_it_learned():
     with pyro.settings.context(module_local_params=True):
         first, second = saved_models.Offset(), saved_models.Offset()
