@@ -18,6 +18,7 @@ _LEAST_RATE = 0.01  # below this, averaging removes noise sooner than shorter st
 
 _ANNEALING = 1.0  # with noise alone the agreement is -1/3, and the rate falls as 3 / (this × steps)
 _OUTLIER = 10.0  # how many times the usual length a step may have: three times as far
+_JOLT = 10.0  # nats in all: among many coordinates at rest, a few must not run away unseen
 _SETTLED = 0.001  # nats for each coordinate: an error of 0.045 sd
 _RELAPSE = 5.0  # how many times that a settled run may show before it counts as unsettled
 _STILL = -0.25  # an agreement above this shows a drift,
@@ -119,7 +120,9 @@ class AnnealedControl(StepControl):
 
         Only the share ``breadth`` of the coordinates adds to the region's least size.
         """
-        limit = max(self.trust * breadth, _OUTLIER * self.usual * self.rate**2)
+        limit = max(
+            min(self.trust * breadth, _JOLT / self.size), _OUTLIER * self.usual * self.rate**2
+        )
         return math.sqrt(limit / length) if length > limit else 1.0
 
     def anneal(self, gradient: Tensor, direction: Tensor, touched: Tensor) -> None:

@@ -18,6 +18,7 @@ from torch import Tensor
 from .charts import Chart
 from .gaussian import matched_noise
 from .pullback import flatten
+from .secants import Secants
 from .spreads import GaussianChart, Spread
 
 __all__ = ["Curvature", "Design", "Gaussians", "MeansChart"]
@@ -83,6 +84,11 @@ class Gaussians:
     def precision_times(self, shift: Tensor) -> Tensor:
         """See `Spread.precision_times`."""
         return self.each(lambda spread: spread.precision_times, shift)
+
+    @property
+    def scale(self) -> Tensor:
+        """The scale of each coordinate."""
+        return flatten([member.spread.scale for member in self.members])
 
     def design(self, count: int) -> Design:
         """Noise for at least ``count`` draws, each of which is exactly a draw from q."""
@@ -229,7 +235,8 @@ class Curvature:
 class MeansChart(Chart):
     """The means of some `Gaussians`, with the learned M in place of their Fisher matrix."""
 
-    def __init__(self, q: Gaussians, curvature: Curvature) -> None:
+    def __init__(self, q: Gaussians, curvature: Curvature, secants: Secants) -> None:
+        self._secants = secants
         self.coordinates, self._q, self._root = q.loc, q, curvature.root
         self._stiffness = 1.0 if curvature.stiffness is None else curvature.stiffness
 
@@ -241,7 +248,7 @@ class MeansChart(Chart):
         return inverse.mT @ inverse
 
     def diagonal(self) -> Tensor:
-        diagonal = self._stiffness / flatten([m.spread.scale for m in self._q.members]).square()
+        diagonal = self._stiffness / self._q.scale.square()
         if self._metric is not None:
             diagonal[: self._q.dense] = self._metric.diagonal()
         return diagonal
@@ -255,6 +262,10 @@ class MeansChart(Chart):
         return product
 
     def solve(self, gradient: Tensor) -> Tensor:
+        return self._secants.solve(gradient, self.regressed_solve)
+
+    def regressed_solve(self, gradient: Tensor) -> Tensor:
+        """As `solve`, without the secants."""
         q, root = self._q, self._root
         if root is not None and q.dense == q.size:
             return root @ (gradient @ root)

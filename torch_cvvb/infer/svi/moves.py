@@ -54,7 +54,7 @@ class Move:
         assert gradient is not None
         self.gradient = gradient / self.weight
         self._touched = max(int(self.pullback.touched.sum()), 1)
-        self._correlations = sum(chart.correlations for chart in atlas.charts)
+        self.correlations = sum(chart.correlations for chart in atlas.charts)
         self.rate, self.step = 0.0, torch.zeros_like(gradient)
         self._change = torch.zeros_like(self._origin)
 
@@ -70,15 +70,19 @@ class Move:
 
     def breadth(self) -> float:
         """The share of those parameters that are not correlations."""
-        return max(self._touched - self._correlations, 1) / self._touched
+        return max(self._touched - self.correlations, 1) / self._touched
 
     def may_miss(self) -> bool:
         """Whether the step is long enough, or a chart delicate enough, for a curve to matter."""
-        return self.group.fixed and (self._correlations > 0 or not self.length() < _STRAIGHT)
+        return self.group.fixed and (self.correlations > 0 or not self.length() < _STRAIGHT)
 
-    def take(self) -> None:
-        """Puts the parameters at the end of the step."""
-        assign(self.leaves, self.start + self.step)
+    def way(self) -> Tensor:
+        """The step, and about the metric times it. See `Drift`."""
+        return torch.stack([self.step, -self.rate * self.gradient])
+
+    def take(self, push: Tensor | None = None) -> None:
+        """Puts the parameters at the end of the step, and a push beyond it."""
+        assign(self.leaves, self.start + (self.step if push is None else self.step + push))
 
     def undo(self) -> None:
         """Puts them back."""

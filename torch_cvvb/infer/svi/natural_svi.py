@@ -5,6 +5,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pyro
@@ -16,6 +17,7 @@ from torch import Tensor
 from ...estimators.surrogate import all_finite
 from ...optim.pullback import flatten
 from ..elbo import TraceCV_ELBO
+from ..program.sketch import Sketch
 from ..program.tracing import Program
 from .moves import assign
 from .objective import INVALID, Objective
@@ -97,10 +99,8 @@ class NaturalSVI(SVI):
     def converged(self) -> bool:
         """Whether further steps would change the answer by no more than about 0.05 sd."""
         progress = self._progress
-        natural = all(progress.controls[key].settled for key in progress.previous)
-        started = bool(progress.previous) or self._remainder.steps > 0
-        calm = not (progress.searching and progress.previous) and not progress.failed
-        return started and calm and natural and self._remainder.settled
+        natural = progress.settled if progress.previous else self._remainder.steps > 0
+        return natural and self._remainder.settled and not progress.failed
 
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Takes a step, and returns the loss before it. The arguments go to model and guide.
@@ -110,7 +110,7 @@ class NaturalSVI(SVI):
         """
         program = Program(self.model, self.guide, args, kwargs)
         with torch.enable_grad():
-            plan, sketch = self._planner.read(program, self._restore)
+            plan, sketch = self._read(program)
             progress, surrogates = self._progress.draft(), self._objective.snapshot()
             step = Step(self._objective, program, plan, sketch, progress, self.num_particles)
             self._parameters |= sketch.parameters
@@ -133,6 +133,7 @@ class NaturalSVI(SVI):
             "format": _FORMAT,
             "parameters": self._waiting | values,
             "progress": self._progress.as_data(),
+            "findings": dict(self._planner.findings),
             "remainder": self._remainder.as_data(),
             "surrogates": dict(self._objective.elbo.state_dict()),
             "optim": copy.deepcopy(self.optim.get_state()),
@@ -154,6 +155,7 @@ class NaturalSVI(SVI):
             self._waiting = waiting
             raise
         self._progress, self._remainder = progress, remainder
+        self._planner = Planner(state_dict["findings"])
         self._objective.elbo.load_state_dict(state_dict["surrogates"])
         self.optim.optim_objs.clear()
         self.optim.set_state(copy.deepcopy(state_dict["optim"]))
@@ -186,34 +188,59 @@ class NaturalSVI(SVI):
             return gradient.loss
 
         try:
-            if moves:
-                step.take(moves, gradient.loss)
+            taken = not moves or step.take(moves, gradient.loss)
         except BaseException:
             for move in moves:
                 move.undo()
             raise
-        step.progress.failed, self._progress = False, step.progress
+        step.progress.failed, self._progress = not taken, step.progress
+        if not taken:
+            warnings.warn(
+                "NaturalSVI found no step, however short, that does not raise the loss, and took "
+                "none. If this goes on, look for a jump in the density, or use float64.",
+                stacklevel=3,
+            )
         self._assign_roles(step.plan, gradient.parameters)
         rest = {n: p for n, p in gradient.parameters.items() if self._roles.get(n) == "optim"}
         self._remainder.step(self.optim, rest)
         return gradient.loss
 
+    def _read(self, program: Program) -> tuple[Plan, Sketch]:
+        """Runs the guide, after taking back as much of the last step as has made it invalid."""
+        try:
+            return self._planner.read(program, self._restore)
+        except INVALID:
+            last = self._last_step(self._planner.last)
+            for share in (0.5, 1.0) if last else ():
+                for leaves, start, end in last:
+                    assign(leaves, end.lerp(start, share))
+                with suppress(*INVALID):
+                    return self._planner.read(program, self._restore)
+            for leaves, _, end in last:
+                assign(leaves, end)
+            raise
+
+    def _last_step(self, plan: Plan | None) -> list[tuple[list[Tensor], Tensor, Tensor]]:
+        """Each group's parameters, with their flat values before the last step and now."""
+        found = []
+        for group in plan.groups if plan else ():
+            start = self._progress.previous.get(group.key)
+            if start is not None and self._parameters.keys() >= set(group.parameters):
+                leaves = [self._parameters[name] for name in group.parameters]
+                end = flatten(leaves).detach().clone()
+                found += [(leaves, start.to(end), end)] if start.shape == end.shape else []
+        return found
+
     def _retreat(self, step: Step) -> bool:
         """Takes half of the last step back, if the draws that failed do not fail before it."""
         self._progress.failed = True
-        ends = []
-        for group in step.plan.groups:
-            leaves = [step.sketch.parameters[name] for name in group.parameters]
-            end, start = flatten(leaves).detach().clone(), self._progress.previous.get(group.key)
-            if start is not None and start.shape == end.shape:
-                ends.append((leaves, start.to(end), end))
-        to_blame = False
+        last, to_blame = self._last_step(step.plan), False
         try:
-            for leaves, start, _ in ends:
+            for leaves, start, _ in last:
                 assign(leaves, start)
-            to_blame = bool(ends) and step.sound_here()
+            to_blame = bool(last) and step.sound_here()
         finally:
-            for leaves, start, end in ends:
+            for leaves, start, end in last:
                 assign(leaves, end.lerp(start, 0.5) if to_blame else end)
         return to_blame
 

@@ -18,8 +18,8 @@ from ..program.tracing import Program
 
 __all__ = ["INVALID", "Gradient", "Objective"]
 
-# What a program raises at values that are out of bounds.
-INVALID = (ValueError, torch.linalg.LinAlgError)
+# What a program raises at values that are out of bounds: validation, or else torch's kernels.
+INVALID = (ValueError, RuntimeError)
 
 _SHAPES = 24  # for each stand-in: as many as the ELBO keeps recordings
 

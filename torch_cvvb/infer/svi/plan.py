@@ -22,7 +22,7 @@ from ..program.stand_ins import StandIns, Values
 from ..program.tracing import Program
 from .families import CORRELATED, GAUSSIANS, chart_of, family_of
 
-__all__ = ["Group", "Plan", "make_plan", "signature"]
+__all__ = ["Group", "Plan", "Planner"]
 
 # The autograd nodes of a network's layers.
 _LAYERS = ("Mm", "Addmm", "Bmm", "Baddbmm", "Mv", "Addmv", "Convolution", "MkldnnRnn")
@@ -66,6 +66,9 @@ class Plan:
         points: The parameters that are point estimates, with their constraints.
         relative: The sites whose chart is relative, because that suits their parameters.
         work: How many numbers an operation of one particle's run makes, on average.
+        known: All the parameters of model and guide.
+        maps: Whether the guide can be mapped over its draws.
+        subsamples: Whether a plate draws a minibatch.
     """
 
     groups: tuple[Group, ...]
@@ -75,6 +78,7 @@ class Plan:
     work: float
     known: Names
     maps: bool
+    subsamples: bool
 
     @cached_property
     def natural(self) -> Names:
@@ -83,11 +87,18 @@ class Plan:
 
 
 class Planner:
-    """Runs a guide, and finds or makes the plan for the sites that it turns out to have."""
+    """Runs a guide, and finds or makes the plan for the sites that it turns out to have.
 
-    def __init__(self) -> None:
+    Attributes:
+        findings: What plans have found by probing the guide's map. That can depend on the
+            parameters' values, so later plans and resumed runs keep to it.
+        last: The plan of the last run.
+    """
+
+    def __init__(self, findings: Mapping[str, bool] | None = None) -> None:
+        self.findings = dict(findings or {})
         self._plans: dict[tuple, Plan] = {}
-        self._last: Plan | None = None
+        self.last: Plan | None = None
         self._mapper = Mapper()
 
     def read(
@@ -99,7 +110,7 @@ class Planner:
             program: The program.
             prepare: Is given the parameters whenever new ones may have been made.
         """
-        start, plan = RandomState(foreign=False), self._last
+        start, plan = RandomState(foreign=False), self.last
         if plan is not None:
             sketch = self._sketch(program, plan)
             if self._plans.get(signature(sketch)) is plan:
@@ -113,10 +124,20 @@ class Planner:
             whole = sketch_program(program)
             prepare(whole.parameters)
             kept = list(self._plans.items())[1 - _PLANS :]
-            self._plans = dict(kept) | {key: make_plan(program, whole)}
-        plan = self._last = self._plans[key]
+            self._plans = dict(kept) | {key: self._as_found(make_plan(program, whole))}
+        plan = self.last = self._plans[key]
         start.restore()
         return plan, self._sketch(program, plan)
+
+    def _as_found(self, plan: Plan) -> Plan:
+        found = self.findings.setdefault
+        groups = [
+            replace(group, onto=found(f"onto {group.key} {sorted(group.sites)}", group.onto))
+            for group in plan.groups
+        ]
+        sites = (site for group in groups for site in group.sites)
+        relative = frozenset(s for s in sites if found(f"relative {s}", s in plan.relative))
+        return replace(plan, groups=tuple(groups), relative=relative)
 
     def _sketch(self, program: Program, plan: Plan) -> Sketch:
         if all(group.fixed for group in plan.groups):
@@ -134,7 +155,7 @@ def signature(sketch: Sketch) -> tuple:
 
 
 def make_plan(program: Program, whole: Sketch) -> Plan:
-    """Reads a plan from the autograd graphs of a few runs, of ``count`` draws where that matters.
+    """Reads a plan from the autograd graphs of a few runs.
 
     A parameter takes natural steps if it reaches the loss only through the arguments of guide
     distributions that have a Fisher matrix, or only as a point estimate, and is not a network's.
@@ -189,6 +210,7 @@ def make_plan(program: Program, whole: Sketch) -> Plan:
         whole.work,
         frozenset(whole.parameters),
         mapper.mapped,
+        bool(whole.subsamples),
     )
 
 

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ...optim.control import AnnealedControl
 from ...optim.curvature import Curvature
+from ...optim.drift import Drift
+from ...optim.secants import Secants
 
 __all__ = ["Progress"]
 
@@ -35,6 +37,8 @@ class Progress:
         controls: The rate of each group of parameters, by their joined names.
         layout: The names and shapes of the regressed sites and points.
         curvature: What the regression has learned of those.
+        secants: What the search has learned of them, if they are too many for that.
+        drift: Where refining has been taking all the groups.
         scales: The scale on which each point is probed.
         previous: The parameters before the last step, by group.
     """
@@ -49,6 +53,8 @@ class Progress:
     controls: dict[str, AnnealedControl] = field(default_factory=dict)
     layout: list = field(default_factory=list)
     curvature: Curvature = field(default_factory=Curvature)
+    secants: Secants = field(default_factory=Secants)
+    drift: Drift = field(default_factory=Drift)
     scales: dict[str, Tensor] = field(default_factory=dict)
     previous: dict[str, Tensor] = field(default_factory=dict)
 
@@ -59,18 +65,27 @@ class Progress:
     def control(self, key: str, size: int) -> AnnealedControl:
         """The control of a group, which is new if the group is."""
         if key not in self.controls or self.controls[key].size != size:
-            self.controls[key] = AnnealedControl(size)
+            self.controls[key], self.drift = AnnealedControl(size), Drift()
         return self.controls[key]
+
+    @property
+    def settled(self) -> bool:
+        """Whether the groups of the last step are at rest."""
+        resting = all(self.controls[key].settled for key in self.previous)
+        return resting and self.drift.still and not self.searching
 
     def note_step(self, loss: float, after: float | None, clipped: bool) -> None:
         """Decides between searching and refining. Gains of under a nat do not count."""
         if self.searching:
             gained = after is not None and after < loss - 1 < self.best - 2
+            gained |= self.secants.fall > 1  # which the noise in a large loss would hide
             self.stalls, self.best = 0 if gained else self.stalls + 1, min(self.best, loss)
         else:
             self.stalls = self.stalls + 1 if clipped else 0
         if self.stalls >= (_PATIENCE if self.searching else _SURPRISES):
             self.searching, self.stalls, self.best = not self.searching, 0, math.inf
+            self.secants = Secants() if self.searching else self.secants.paused()
+            self.drift = Drift()
 
     def as_data(self) -> dict[str, Any]:
         """A deep copy in lists, dictionaries, numbers and tensors."""
@@ -81,4 +96,6 @@ class Progress:
         """The inverse of `as_data`."""
         data = copy.deepcopy(data)
         controls = {key: AnnealedControl(**fields) for key, fields in data["controls"].items()}
-        return cls(**data | {"controls": controls, "curvature": Curvature(**data["curvature"])})
+        kinds = {"curvature": Curvature, "secants": Secants, "drift": Drift}
+        parts = {name: kind(**data[name]) for name, kind in kinds.items()}
+        return cls(**data | parts | {"controls": controls})

@@ -8,6 +8,7 @@ from torch.distributions import Normal
 
 from ...optim.curvature import Curvature, Gaussians, MeansChart
 from ...optim.pullback import Atlas, flatten
+from ...optim.secants import Secants
 from ...optim.spreads import Diagonal, GaussianChart
 from ..program.sketch import Sketch
 from ..program.stand_ins import Values
@@ -82,11 +83,12 @@ class Regression:
         joined = torch.cat([part.reshape(len(part), -1) for part in parts], 1).double()
         return joined * (len(joined) / self.weight)
 
-    def atlas(self, curvature: Curvature, pairs: int | None) -> Atlas:
+    def atlas(self, curvature: Curvature, secants: Secants, pairs: int | None) -> Atlas:
         """The means, and then the spreads.
 
         Arguments:
             curvature: The means' metric.
+            secants: What corrects it.
             pairs: The pairs of draws behind the spreads' gradient, unless that is free of noise. A
                 correlated spread may move only about as far as the share of its directions that
                 they cover, since the noise is all in those.
@@ -95,13 +97,13 @@ class Regression:
         for spread in self.q.spreads:
             uncovered = spread.size / (2 * pairs) if pairs and spread.correlations else 0.0
             weights.append(self.weight * (1 + uncovered))
-        return Atlas([MeansChart(self.q, curvature), *self.q.spreads], weights)
+        return Atlas([MeansChart(self.q, curvature, secants), *self.q.spreads], weights)
 
     def rescaled(self, curvature: Curvature, searching: bool) -> dict[str, Tensor]:
         """The points' scales, which a search sets by the curvature that it has just found."""
         if not self._plan.points:
             return {}
-        scale = flatten([member.spread.scale for member in self.q.members])
+        scale = self.q.scale
         if searching and curvature.stiffness is not None:
             scale = scale * curvature.stiffness.rsqrt()
         parts = zip(self._locs, self._split(scale[None]), strict=True)

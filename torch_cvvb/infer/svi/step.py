@@ -3,12 +3,16 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ...optim.curvature import Curvature
+from ...optim.control import TRUST, AnnealedControl
+from ...optim.curvature import Curvature, Gaussians, MeansChart
+from ...optim.drift import Drift
 from ...optim.pullback import Atlas, flatten
+from ...optim.secants import Secants
 from ..program.mapping import RandomState
 from ..program.sketch import Sketch, sketch_guide
 from ..program.stand_ins import Values
@@ -18,6 +22,7 @@ from .objective import INVALID, Gradient, Objective
 from .plan import Plan
 from .progress import Progress
 from .regression import Regression
+from .scan import scan
 
 __all__ = ["Step"]
 
@@ -26,21 +31,9 @@ _FREE = 4000
 _SEARCH_EFFORT = 20  # how many times that a search may spend, to regress afresh at every step
 _MOST_DRAWS, _MOST_SEARCH_DRAWS = 8, 32  # in units of num_particles
 
-# Far from the answer, Newton's step can be wrong by any factor: on exp(x) it is always 1.
-_LENGTHS = (1.0, 0.0, 1 / 32, 1 / 4, 1 / 2, 2.0, 4.0)
-# It can also go any distance along a flat direction. So it is damped too: (radius, length).
-_DAMPED = (
-    (1 / 64, 1.0),
-    (1.0, 1.0),
-    (1.0, 4.0),
-    (8.0, 1.0),
-    (8.0, 4.0),
-    (8.0, 12.0),
-    (64.0, 1.0),
-    (512.0, 1.0),
-)
-_NEARLY = 0.99  # the shortest step wins that has this share of the best gain
 _BACKTRACK, _ATTEMPTS = 4.0, 12
+_LEAST_REACH = 1e-3  # from which ten good steps lead back to whole ones
+_LEAST_SHARE = 1e-30  # of a step whose length has overflowed
 _CORRECTIONS = 3  # Gauss-Newton steps, which converge quadratically
 _NAN = torch.tensor([math.nan])
 
@@ -77,6 +70,7 @@ class Step:
         if self.regression is not None:
             if progress.layout != self.regression.layout:
                 progress.layout, progress.curvature = self.regression.layout, Curvature()
+                progress.secants = Secants()
             self.design = self.regression.q.design(self.count)
             self.count, self.weight = len(self.design.noise), self.regression.weight
         self._random = RandomState(foreign=False)
@@ -112,6 +106,7 @@ class Step:
             progress.curvature, pulls = learn(regression.q, self.design, at_draws)
             if progress.searching:  # otherwise the metric must not have seen these draws
                 self.metric = progress.curvature
+                self._note_secant(regression.q, at_draws.mean(0))
             direct = self.weight * flatten([at_draws.mean(0), *pulls])
             progress.scales = regression.rescaled(progress.curvature, progress.searching)
         regressed, moves = self._atlas(regression), []
@@ -123,62 +118,101 @@ class Step:
             self.weight = min(move.weight for move in moves)
         return moves
 
-    def take(self, moves: Sequence[Move], loss: float) -> None:
-        """Moves the parameters as far as is safe, and sets the rates of the next step."""
+    def take(self, moves: Sequence[Move], loss: float) -> bool:
+        """Moves the parameters as far as is safe, and sets the rates of the next step.
+
+        Returns:
+            Whether any length of step was safe.
+        """
         progress, loss = self.progress, loss / self.weight
         controls = [progress.control(move.group.key, len(move.start)) for move in moves]
         scans = [progress.searching and move.group.regresses for move in moves]
-        rates, clipped = [], False
-        for move, control, scan in zip(moves, controls, scans, strict=True):
-            share = 1.0
+        shares, long = [1.0] * len(moves), progress.searching
+        for i, (move, control) in enumerate(zip(moves, controls, strict=True)):
             if not progress.searching:
                 move.aim(control.rate)
-                share = control.allowed(move.length(), move.breadth())
-            rates.append(1.0 if scan else share * control.rate)
-            clipped |= share < 1
+                shares[i] = max(control.allowed(move.length(), move.breadth()), _LEAST_SHARE)
+                long |= shares[i] < 1 or not move.length() < TRUST * move.breadth()
+        rates = [1.0 if scans[i] else shares[i] * each.rate for i, each in enumerate(controls)]
         gain = self._scan(moves[scans.index(True)]) if any(scans) else None
 
-        known = gain is not None and len(moves) == 1 and self._all_regressed(moves[0])
-        reach = 1.0 if known else progress.reach
+        if gain is not None and len(moves) == 1 and self._all_regressed(moves[0]):
+            progress.reach, long = 1.0, False  # the scan has checked all of it
+        taken, after = self._backtrack(moves, rates, loss, checks=long)
+        if not taken:
+            progress.secants, progress.drift = Secants(), Drift()
+            progress.note_step(loss, None, clipped=True)
+            return False
+
+        for move, control, scanned, share in zip(moves, controls, scans, shares, strict=True):
+            if scanned:  # the search leaves an estimate that is worth about one step's draws
+                progress.controls[move.group.key] = type(control)(control.size, rate=0.5)
+            else:  # an outlier counts for no more than was taken of it
+                direction = move.step * (share / move.rate)
+                control.anneal(move.gradient * share, direction, move.pullback.touched)
+        if not progress.searching:
+            self._follow_drift(moves, controls)
+        progress.previous = {move.group.key: move.start for move in moves}
+        after = loss - gain if after is None and gain is not None else after
+        progress.note_step(loss, after, clipped=min(shares) < 1)
+        return True
+
+    def _backtrack(
+        self, moves: Sequence[Move], rates: Sequence[float], loss: float, checks: bool
+    ) -> tuple[bool, float | None]:
+        """Shortens the moves until they are safe. Also gives the loss then, if it was checked."""
+        progress, after = self.progress, None
         for attempt in range(_ATTEMPTS):
-            checks = attempt > 0 or (not known and (progress.searching or clipped))
-            losses = self._try(moves, [reach * rate for rate in rates], checks)
+            reach = progress.reach / _BACKTRACK**attempt
+            losses = self._try(moves, [reach * rate for rate in rates], checks or attempt > 0)
             if losses is None:
-                after = None if gain is None else loss - gain
                 break
             # Samplers that reject, and discrete ones, do not keep their noise as q moves.
             after, error = (
                 float(losses.mean()),
                 float(losses.std(correction=0)) / len(losses) ** 0.5,
             )
-            if -math.inf < after <= loss + 1 + 2 * min(error, progress.error):
+            rounding = 10 * torch.finfo(moves[0].start.dtype).eps * abs(loss)
+            if -math.inf < after <= loss + 1 + rounding + 2 * min(error, progress.error):
                 progress.error = error
                 break
             for move in moves:
                 move.undo()
-            reach /= _BACKTRACK
         else:
             progress.reach = 1.0
-            progress.note_step(loss, None, clipped=True)
-            return
-        progress.reach = max(reach, 1e-3) if attempt else min(2 * reach, 1.0)
+            return False, None
+        progress.reach = max(reach, _LEAST_REACH) if attempt else min(2 * reach, 1.0)
+        return True, after
 
-        for move, control, scan in zip(moves, controls, scans, strict=True):
-            if scan:  # the search leaves an estimate that is worth about one step's draws
-                progress.controls[move.group.key] = type(control)(control.size, rate=0.5)
-            else:  # an outlier counts for no more than was taken of it
-                share = move.rate / reach / control.rate
-                direction = move.step * (share / move.rate)
-                control.anneal(move.gradient * share, direction, move.pullback.touched)
-        progress.previous = {move.group.key: move.start for move in moves}
-        progress.note_step(loss, after, clipped)
+    def _note_secant(self, q: Gaussians, gradient: Tensor) -> None:
+        progress = self.progress
+        determined = q.dense == q.size and progress.curvature.root is not None
+        onto = all(group.onto for group in self.plan.groups if group.regresses)
+        if determined or self.plan.subsamples or not onto:
+            progress.secants = Secants()
+        else:
+            point = q.loc.detach().to(torch.float64, copy=True)
+            progress.secants = progress.secants.seen(point, gradient)
+
+    def _follow_drift(self, moves: Sequence[Move], controls: Sequence[AnnealedControl]) -> None:
+        """Adds the momentum of the slow directions to the steps that have been taken."""
+        drift = self.progress.drift
+        for move in moves:
+            # A straight line in the parameters soon leaves a ridge of correlations.
+            if not move.correlations and (push := drift.push(move.group.key)) is not None:
+                move.take(push)
+        self.progress.drift = drift.after(
+            {move.group.key: move.way() for move in moves},
+            min(move.rate for move in moves),
+            min(control.share for control in controls),
+        )
 
     def _count(self, least: int) -> int:
-        if self.regression is None or not self.progress.mapped or self.progress.failed:
+        if not (self.plan.groups and self.progress.mapped) or self.progress.failed:
             return least
         free = int(_FREE / max(self.plan.work, 1.0))
         count = min(free, _MOST_DRAWS * least)
-        if self.progress.searching:
+        if self.progress.searching and self.regression is not None:
             wanted = 2 * Curvature.least_pairs(self.regression.q.dense)
             count = max(count, min(wanted, _SEARCH_EFFORT * free, _MOST_SEARCH_DRAWS * least))
         return max(count, least)
@@ -190,7 +224,11 @@ class Step:
 
     def _atlas(self, regression: Regression | None) -> Atlas:
         pairs = None if self.progress.searching else self.count // 2
-        return Atlas([], []) if regression is None else regression.atlas(self.metric, pairs)
+        return (
+            Atlas([], [])
+            if regression is None
+            else regression.atlas(self.metric, self.progress.secants, pairs)
+        )
 
     def _all_regressed(self, move: Move) -> bool:
         return move.group.onto and move.group.sites <= self.plan.regressed
@@ -218,36 +256,23 @@ class Step:
         return (self._losses(values, self.count) + log_q) / self.weight
 
     def _scan(self, move: Move) -> float | None:
-        """Sets the length of the regressed means' step, by trying many in one pass.
-
-        Returns:
-            The fall in the loss that the best brings, or None if it brings a rise.
-        """
-        assert self.regression is not None
-        q, shift = self.regression.q, move.tangent[: self.regression.q.size]
+        """Sets the regressed means' step, and returns the fall in the loss if it brings one."""
+        regression, chart, progress = self.regression, move.atlas.charts[0], self.progress
+        assert regression is not None and isinstance(chart, MeansChart)
+        q, shift = regression.q, move.tangent[: regression.q.size]
         moved = q.with_spreads(move.atlas.parts(move.atlas.retract(move.tangent))[1:])
-        radii, lengths = shift.new_tensor(_DAMPED).unbind(1)
-        damped = move.atlas.charts[0].damped(shift, radii) * lengths[:, None]
-        shifts = torch.cat([shift.new_tensor(_LENGTHS)[:, None] * shift, damped])
-        noise = self.design.noise[: max(self.count // (2 * len(shifts)), 1)]
-        noise = torch.cat([noise, -noise])
-        candidates = moved.draws(noise) + shifts[:, None]
-        draws = torch.cat([q.draws(noise), candidates.flatten(0, 1)])
-        losses = self._losses(self.regression.values(draws), len(draws)).to(noise) / self.weight
-        losses = losses.view(-1, len(noise)).mean(1)
-        gains = losses[0] - losses[1:] + (q.log_prob(noise) - moved.log_prob(noise)).mean()
-        gains = gains.nan_to_num(-math.inf, -math.inf, -math.inf)
-        # Newton's own length is kept unless another is better by more than rounding or chance.
-        margin = 0.1 + 10 * torch.finfo(q.loc.dtype).eps * losses[0].abs()
-        top = gains.max()
-        good = gains >= torch.minimum(top, _NEARLY * top)
-        best = (
-            0
-            if gains[0] >= top - margin
-            else int(shifts.norm(dim=1).where(good, math.inf).argmin())
+        plain = (
+            -chart.regressed_solve(progress.secants.latest[1]) if progress.secants.pairs else None
         )
-        shift.copy_(shifts[best])
-        return float(gains[best]) if gains[best] > -1 else None
+
+        def losses_at(draws: Tensor) -> Tensor:
+            return self._losses(regression.values(draws), len(draws)) / self.weight
+
+        best = scan(q, moved, chart, shift, plain, self.design.noise, losses_at)
+        shift.copy_(best.shift)
+        if best.misled:
+            progress.secants = replace(progress.secants, pairs=[])
+        return best.gain
 
     def _try(self, moves: Sequence[Move], rates: Sequence[float], checks: bool) -> Tensor | None:
         """Takes the moves. Returns the loss after them if asked to, and NaN if they are invalid."""
