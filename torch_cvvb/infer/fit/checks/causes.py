@@ -10,6 +10,7 @@ __all__ = ["rounding_problem", "varies_at_random"]
 
 _PROBES = 8
 _NUDGE = 0.02  # in sds: a smooth density's second difference over this is next to nothing
+_STRIDE = 0.5  # in sds: a density that rounding holds level over this has steps of about a nat
 _ROUGH = 0.5  # nats of noise, at which chains stall and weights mean little
 _EDGE = 16  # a probability within this many epsilons of 0 or 1 has been clamped by torch
 
@@ -35,21 +36,27 @@ def rounding_problem(q: Approximation, exact: bool) -> str:
             x = draws[name] if site.direct else draws[name].sigmoid()
             if (torch.minimum(x, 1 - x).mean(0) < _EDGE * torch.finfo(x.dtype).eps).any():
                 return f"site '{name}' is nearer to an end of its range than its dtype resolves"
-    if not exact and _roughness(q) > _ROUGH:
+    if not exact and _is_rough(q):
         return "rounding error in the log density hides how well q fits"
     return ""
 
 
-def _roughness(q: Approximation) -> float:
-    """The sd of the noise in log p, from its second differences."""
+def _is_rough(q: Approximation) -> bool:
+    """Whether log p is noisy, or stays level over a stride along which its gradient rises."""
     frame = q.frame()
     if not (frame.size and q.target.differentiable):
-        return 0.0
+        return False
     draws = frame.unconstrained(q.sample(_PROBES)[0])
     points = frame.points(draws)
-    nudge = torch.randn_like(points) * (_NUDGE / math.sqrt(frame.size))
-    rows = {name: torch.cat([x] * 3) for name, x in draws.items()}
-    rows |= frame.draws(torch.cat([points - nudge, points, points + nudge]))
-    values = frame.target.log_density(rows).view(3, -1)
-    bends = values.diff(n=2, dim=0).nan_to_num(0, 0, 0).abs()
-    return float(bends.median()) / (0.67 * math.sqrt(6))  # a normal's median size; 1 + 4 + 1
+    direction = torch.randn_like(points) / math.sqrt(frame.size)
+    lengths = points.new_tensor([-_NUDGE, 0, _NUDGE, _STRIDE])[:, None, None]
+    discrete = {n: torch.cat([x] * len(lengths)) for n, x in draws.items() if n not in frame.names}
+    values, gradients = frame.evaluate((points + lengths * direction).flatten(0, 1), discrete)
+    values, slopes = (
+        values.view(len(lengths), -1),
+        (gradients.view(-1, *points.shape) * direction).sum(2),
+    )
+    bends = values[:3].diff(n=2, dim=0).nan_to_num(0, 0, 0).abs()
+    noise = float(bends.median()) / (0.67 * math.sqrt(6))  # a normal's median size; 1 + 4 + 1
+    level = (values[3] - values[1]).abs() < _NUDGE * _STRIDE * (slopes[1] + slopes[3]).abs()
+    return noise > _ROUGH or 2 * int(level.sum()) > _PROBES
