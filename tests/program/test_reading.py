@@ -96,7 +96,9 @@ def test_a_bound_may_be_an_infinite_tensor():
 
 def test_a_distribution_may_give_its_shapes_as_tuples():
     times = dist.CoalescentTimes(torch.zeros(3))
-    target = read(observing(lambda x: dist.CoalescentTimes(torch.zeros(3), x.exp()), T([-2.0, -1])))
+    target = read(
+        observing(lambda x: dist.CoalescentTimes(torch.zeros(3), x.exp()), T([[-2.0, -1]]))
+    )
     prior = target.sites["x"].prior.log_prob(T(0.0))
     found = target.log_density({"x": torch.zeros(1)})
     torch.testing.assert_close(found[0].float(), prior + times.log_prob(T([-2.0, -1])))
