@@ -110,15 +110,13 @@ class BandedGaussian:
         band = torch.cat([left + right.mT.roll(1, 0), middle + middle.mT], -1) / 2
         return BandFit(self.whiten(gradient.mean(0, keepdim=True))[0], band, noise, gradient)
 
-    def step(
-        self, fit: BandFit, rate: float, mean_rate: float | None = None, widening: float = 4.0
-    ) -> "BandedGaussian":
+    def step(self, fit: BandFit, rate: float, widening: float = 4.0) -> "BandedGaussian":
         """As :meth:`BlockGaussian.step`, which does the rest once the links have moved."""
         links, curvatures = relink(self.links, self.blocks[0], fit.band, rate, widening)
         linked = BandedGaussian(self.base, links)
         inner = linked._inner
         quadratic = inner.regress(fit.noise, linked._along(linked._sweep.accumulate, fit.gradient))
-        inner = inner.step(quadratic._replace(blocks=[curvatures]), rate, mean_rate, widening)
+        inner = inner.step(quadratic._replace(blocks=[curvatures]), rate, widening)
         loc = self.loc + linked._along(linked._sweep.propagate, inner.loc[None])[0]
         couplings = [linked._sweep.propagate(inner.couplings[0])]
         return BandedGaussian(inner._replace(loc=loc, couplings=couplings), links)

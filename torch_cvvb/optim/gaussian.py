@@ -182,14 +182,12 @@ class BlockGaussian(NamedTuple):
         lower = noise.new_zeros(size, size).index_put((rows, columns), weights)
         return Quadratic(values @ noise / len(noise), -(lower + lower.mT), [], [])
 
-    def step(
-        self, fit: Quadratic, rate: float, mean_rate: float | None = None, widening: float = 4.0
-    ) -> "BlockGaussian":
+    def step(self, fit: Quadratic, rate: float, widening: float = 4.0) -> "BlockGaussian":
         """Moves the natural parameters the fraction ``rate`` of the way to those of ``fit``.
 
         With R the change in whitened precision, a full step takes ``I + R``, its eigenvalues made
-        positive. A shorter one takes ``I + R + R²/2``, which no noise can make indefinite. The
-        mean moves by ``mean_rate``, if given, and no direction widens by more than ``widening``.
+        positive. A shorter one takes ``I + R + R²/2``, which no noise can make indefinite. No
+        direction widens by more than ``widening``.
         """
         slope, slopes = self.split(fit.slope)
         dense, roots, gains = fit.dense, [], []
@@ -214,7 +212,7 @@ class BlockGaussian(NamedTuple):
         )
         tails = [_product(r.mT, t[..., None]).flatten() for r, t in zip(roots, slopes, strict=True)]
         shift = moved.colour(_join([slope @ head, *tails])[None])[0]
-        return moved._replace(loc=self.loc + (rate if mean_rate is None else mean_rate) * shift)
+        return moved._replace(loc=self.loc + rate * shift)
 
     def stddev(self) -> Tensor:
         """The marginal standard deviations, ``(d,)``."""

@@ -15,8 +15,12 @@ from .members import first_member
 __all__ = ["Factor"]
 
 _RAREST = 60.0  # the widest gap between two logits: no draw could tell more
-_IMPOSSIBLE = 1e3
-_JACOBIAN_NUMBERS = 20_000_000
+_IMPOSSIBLE = 1e3  # the cost of an impossible category, which outweighs the other draws in a mean
+_JACOBIAN_NUMBERS = 20_000_000  # the memory that the sampled Fisher matrices may take
+_HEADROOM = 1e8  # between a draw and the dtype's limits, so that its gradient stays finite
+_LONGEST_LOG_STEP = 3.0  # of a Poisson's log rate, which has no edge but does overflow
+_MARGIN = 1.001  # a step that ends this near the family's edge counts as crossing it
+_VANISHED = 1e-24  # a rate or precision that no proper posterior has
 
 
 class Factor:
@@ -43,8 +47,8 @@ class Factor:
         if self.site.discrete or not self.site.direct:
             return x
         limits = torch.finfo(x.dtype)
-        top = 1 - limits.eps if self.site.bounded else 1e-8 * limits.max
-        return x.clamp(1e8 * limits.tiny, top)
+        top = 1 - limits.eps if self.site.bounded else limits.max / _HEADROOM
+        return x.clamp(_HEADROOM * limits.tiny, top)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """``log q`` of each block."""
@@ -111,8 +115,8 @@ class Factor:
     def step(self, change: Tensor) -> None:
         """Takes a step, staying clear of the family's edge."""
         if isinstance(self.q.unwrapped, torch.distributions.Poisson):
-            change = change.clamp(-3, 3)  # a log rate has no edge, but it does overflow
-        self.move_to(self.theta + shorten(self.q, self.theta, change, margin=1.001))
+            change = change.clamp(-_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
+        self.move_to(self.theta + shorten(self.q, self.theta, change, margin=_MARGIN))
 
     def displacement(self, before: Tensor, after: Tensor) -> Tensor:
         """A vector whose half squared length is about the KL divergence between two members."""
@@ -136,7 +140,7 @@ class Factor:
     def diverged(self) -> bool:
         """Whether a rate or a precision has all but vanished."""
         unbounded = not (self.site.discrete or self._is_proportion)
-        return unbounded and bool((self.theta[..., 1] > -1e-24).any())
+        return unbounded and bool((self.theta[..., 1] > -_VANISHED).any())
 
     @property
     def _is_proportion(self) -> bool:

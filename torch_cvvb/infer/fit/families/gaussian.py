@@ -19,11 +19,24 @@ __all__ = ["GaussianFactor"]
 # Draws the remaining sites, from their own factors.
 Rest = Callable[[int], Tensors]
 
-_LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0, 4.0, 8.0)
-_MOMENTUM = 0.85
+# Of a searching step: short ones for a log link that overflows, and long ones to come down from it.
+_LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 4, 1 / 2, 1.0, 2.0, 8.0)
+_TRUSTED = 1.0  # nats: a step that promises no more is taken without a line search
+_CAUTIOUS = 1.5  # the widening of a second candidate, which halves the steps of an item model
+_DISTINCT = 0.1  # nats of entropy by which that must differ to be worth its draws
+_NUDGE = 0.1  # sds: off zero, a saddle of many models, which antithetic draws would never leave
+_MOMENTUM = 0.85  # so a slow direction moves as far as seven steps would take it
+
+# Draws are priced in runs of the model: on a small one, many cost no more than few.
+_SEARCHING, _MOST_SEARCHING = 0.25, 64  # far from the answer, precision is wasted
+_FIRST, _LATER = 0.5, 2.0  # a near-Gaussian posterior is done before there is noise to average
+_FIRST_STEPS, _FEWEST_DRAWS = 2, 16
+_NARROW = 32  # dense coordinates, up to which a step covers every direction whatever that costs
 _MOST_DRAWS = 512  # of a step: their noise is then under the tolerance of the average
 _SUSPICIOUS = 0.15  # the variance of log p - log q under which no jump can matter much
 _STRETCH = 3.0  # takes a few draws in a hundred past six sds, where a heavy tail shows
+_MISFIT, _STANDARD_ERRORS = 0.2, 6  # by which one of hundreds of Stein's identities must fail
+_RESOLVED = 8  # epsilons of a value, under which a spread is lost
 
 
 class GaussianFactor:
@@ -39,7 +52,6 @@ class GaussianFactor:
         self._last: Gaussian | None = None  # after the last step, before its momentum
         self._symmetric, self._refinements = True, 0
         self._residuals: tuple[Tensor, Tensor, Gaussian] | None = None  # of the last step
-        self._heading: Tensor | None = None
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
         """Draws, and ``log q`` at each."""
@@ -59,19 +71,17 @@ class GaussianFactor:
 
     def search(self, rest: Rest) -> Tensor:
         """A full regression step, with a line search on the mean. Returns the ELBO before it."""
-        spare = 4 if self.target.affordable() else 0
-        count = max(self.q.least_draws() + spare, 8, min(self.target.affordable(0.25), 64))
-        elbo, fit = self._regress(rest, count)
+        count = min(self.target.affordable(_SEARCHING), _MOST_SEARCHING)
+        elbo, fit = self._regress(rest, max(count, self.q.least_draws(), _FEWEST_DRAWS // 2))
         before, self.q, self._last = self.q, self.q.step(fit, 1.0), None
-        shift = (self.q.loc - before.loc) / self.q.stddev()
-        far = fit.slope.square().sum() > 2 or shift.abs().max() > 0.9
-        if far or self.q.entropy() > before.entropy() + 0.5:
-            cautious = before.step(fit, 1.0, widening=1.5)
-            differ = spare and cautious.entropy() < self.q.entropy() - 0.1
-            self._line_search(before, [self.q, cautious] if differ else [self.q], rest)
+        if 0.5 * fit.slope.square().sum() > _TRUSTED:
+            ends = [self.q]
+            if self.target.affordable():
+                cautious = before.step(fit, 1.0, widening=_CAUTIOUS)
+                ends += [cautious] * bool(cautious.entropy() < self.q.entropy() - _DISTINCT)
+            self._line_search(before, ends, rest)
         if self._symmetric:
-            # Zero is a saddle of many models, which antithetic draws alone would never leave.
-            self.q = self.q._replace(loc=self.q.transform(0.1 * self.q.noise(1))[0])
+            self.q = self.q._replace(loc=self.q.transform(_NUDGE * self.q.noise(1))[0])
             self._symmetric = False
         return elbo
 
@@ -79,32 +89,21 @@ class GaussianFactor:
         """A damped regression step, with Nesterov's momentum. Returns the ELBO before it."""
         elbo, fit = self._regress(rest, self._refining_draws())
         self._refinements += 1
-        moved = self.q.step(fit, rate, rate * (2 - rate))
-        last = self._last or self.q
-        slow = self.layout.chained or self._drifting(last, moved)
-        momentum = _MOMENTUM * (1 if slow else 1 - rate)
-        self.q, self._last = moved.extrapolate(last, momentum), moved
+        moved = self.q.step(fit, rate)
+        # A global scale and its local spreads follow each other as slowly as in EM, at any rate.
+        # Elsewhere momentum only makes up for the damping.
+        momentum = _MOMENTUM * (1 if self.q.blocks and self.layout.dense else 1 - rate)
+        self.q, self._last = moved.extrapolate(self._last or self.q, momentum), moved
         return elbo
 
     def load(self, tensors: Sequence[Tensor]) -> None:
         """Goes to other parameters, and forgets the momentum."""
         self.q, self._last = self.q.from_tensors(tensors), None
 
-    def _drifting(self, last: Gaussian, moved: Gaussian) -> bool:
-        """Whether the dense means of a model in blocks keep going the same way."""
-        if not (self.q.blocks and self.layout.dense):
-            return False
-        change = (moved.loc - last.loc)[: self.layout.dense, None]
-        old, new = self._heading, torch.linalg.solve_triangular(last.scale, change, upper=False)
-        self._heading = new
-        return old is not None and bool(
-            new.norm() > 0.3 and torch.cosine_similarity(old, new, 0) > 0.7
-        )
-
     def top_rate(self) -> float:
         """A step may be only as long as the share of directions that its draws cover."""
         coverage = self._refining_draws() / self.q.least_draws()
-        return 1.0 if coverage >= 1 or not self.target.differentiable else min(1.5 * coverage, 0.7)
+        return min(coverage, 1.0) if self.target.differentiable else 1.0
 
     def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
         """See :meth:`BlockGaussian.displacement`."""
@@ -113,8 +112,8 @@ class GaussianFactor:
 
     def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
         """Draws for a `Polisher`: noise for this factor, and those of the other sites."""
-        least = 16 if self.target.leaves else 8
-        count = max(least, min(self.target.affordable(), 256), self.q.least_draws())
+        count = min(self.target.affordable(), _MOST_DRAWS // 2)
+        count = max(count, self.q.least_draws(), _FEWEST_DRAWS)
         noise = self.q.design(-(-count // 4) * 4)
         return noise, rest(len(noise))
 
@@ -136,7 +135,8 @@ class GaussianFactor:
         residual = (residual - residual.mean())[:, None]
         slope = self.q.whiten(self.layout.pack(gradients)) + noise
         gaps = torch.cat([noise * residual - slope, (noise**2 - 1) * residual - noise * slope], 1)
-        return bool((gaps.mean(0).abs() > 0.2 + 6 * gaps.std(0) / math.sqrt(count)).any())
+        limits = _MISFIT + _STANDARD_ERRORS * gaps.std(0) / math.sqrt(count)
+        return bool((gaps.mean(0).abs() > limits).any())
 
     def unresolved_site(self) -> str | None:
         """See :meth:`Approximation.unresolved_site`."""
@@ -145,19 +145,19 @@ class GaussianFactor:
         blocks = (block.diagonal(0, 1, 2).flatten() for block in self.q.blocks)
         spread = torch.cat([1 / inverse.norm(dim=0), *blocks])
         ratios = self.layout.unpack(spread / (self.q.loc.abs() + self.q.stddev()))
-        return next((n for n, x in ratios.items() if x.min() < 8 * torch.finfo(x.dtype).eps), None)
+        lost = (n for n, x in ratios.items() if x.min() < _RESOLVED * torch.finfo(x.dtype).eps)
+        return next(lost, None)
 
     def _refining_draws(self) -> int:
-        # A near-Gaussian posterior is done before it needs the draws that average noise away.
-        effort = 0.5 if self._refinements < 2 else 2
-        count = max(16, min(self.target.affordable(effort), _MOST_DRAWS))
-        if self.q.blocks or self.layout.dense <= 32:
-            count = max(count, self.q.least_draws() + 4)
+        effort = _FIRST if self._refinements < _FIRST_STEPS else _LATER
+        count = max(_FEWEST_DRAWS, min(self.target.affordable(effort), _MOST_DRAWS))
+        if self.q.blocks or self.layout.dense <= _NARROW:
+            count = max(count, self.q.least_draws() + 4)  # one more row of the design than unknowns
         return count
 
     def _regress(self, rest: Rest, count: int) -> tuple[Tensor, Quadratic | BandFit]:
-        if not self.target.differentiable:
-            count = max(count, 2 * (self.layout.size + 1) * (self.layout.size + 2), 64)
+        if not self.target.differentiable:  # four draws for each coefficient of a quadratic
+            count = max(count, 2 * (self.layout.size + 1) * (self.layout.size + 2), _MOST_SEARCHING)
         count = -(-count // 4) * 4
         noise = self.q.design(count)
         draws = self.layout.unpack(self.q.transform(noise))
@@ -180,7 +180,7 @@ class GaussianFactor:
         """Takes the best end's covariance and the best length of its step, in one evaluation."""
         lengths = before.loc.new_tensor(_LENGTHS)
         rows = len(ends) * len(lengths)
-        pairs = max(1, min(self.target.affordable(0.5) // (2 * rows), 16))
+        pairs = max(1, min(self.target.affordable(_FIRST) // (2 * rows), _FEWEST_DRAWS))
         noise = before.noise(pairs)
         if self.target.affordable():  # on a large model, one draw tells the lengths apart
             noise = torch.cat([noise, -noise])

@@ -20,8 +20,12 @@ __all__ = ["Factors"]
 Sampler = Callable[[int], tuple[Tensors, Tensor]]
 
 _MOST_WORK = 30_000_000  # for one site in one step, with the fewest draws
-_NUMBERS_AT_ONCE = 20_000_000
-_FEWEST_ENUMERATED, _FEWEST_PAIRS = 4, 32
+_NUMBERS_AT_ONCE = 20_000_000  # in the draws of one evaluation
+# Draws of a step. Enumeration leaves only the other sites' noise, and a gradient leaves little.
+_FEWEST_ENUMERATED, _FEWEST_SMOOTH, _FEWEST_PAIRS, _MOST_DRAWS = 4, 16, 32, 256
+_PAIRS_EACH = 4  # for each natural parameter of a block, so that its regression is well conditioned
+_VALUES_EFFORT = 4  # runs of the model that a step by values may cost, since it is the noisier
+_SCRAMBLED, _MOST_SCRAMBLED = 4, 0.7  # entries, and their share: such a draw still has weight
 _FRAME_DRAWS = 64  # give scales to a tenth, which is all that the chains need
 
 
@@ -51,7 +55,9 @@ class Variation:
         )
         self.rows = self.turns * (count if self.enumerated else 2)
         self.fewest = (
-            _FEWEST_ENUMERATED if self.enumerated else max(_FEWEST_PAIRS, 4 * factor.theta.size(-1))
+            _FEWEST_ENUMERATED
+            if self.enumerated
+            else max(_FEWEST_PAIRS, _PAIRS_EACH * factor.theta.size(-1))
         )
         turn = torch.arange(sharing, device=target.device).view(shared) % self.turns
         turns = torch.arange(self.turns, device=target.device).view(-1, 1, *[1] * len(shape))
@@ -114,11 +120,11 @@ class Factors:
 
     @contextmanager
     def flattened(self) -> Iterator[None]:
-        """For a while, each draw has about four Bernoulli or categorical entries set at random."""
+        """For a while, each draw has a few Bernoulli or categorical entries set at random."""
         thetas = self.tensors()
         try:
             for factor in self._labelled:
-                factor.flatten(min(0.7, 4 / self.labels))
+                factor.flatten(min(_MOST_SCRAMBLED, _SCRAMBLED / self.labels))
             yield
         finally:
             self.set_tensors(thetas)
@@ -157,7 +163,7 @@ class Factors:
         """Moves every site ``rate`` of the way to its regression. Returns the ELBO on the way."""
         if len(self._smooth) < len(self.factors):
             self._step_by_values(sample, rate)
-        draws, log_q = sample(max(16, min(self.target.affordable(), 256)))
+        draws, log_q = sample(max(_FEWEST_SMOOTH, min(self.target.affordable(), _MOST_DRAWS)))
         if not self._smooth:
             values = self.target.log_density(draws)
             require_finite(draws, values)
@@ -181,7 +187,8 @@ class Factors:
                 for name, factor in self.factors.items()
                 if name not in self._smooth
             ]
-        spare = min(self.target.affordable(4) // sum(v.rows for v in self._variations), 256)
+        rows = sum(variation.rows for variation in self._variations)
+        spare = min(self.target.affordable(_VALUES_EFFORT) // rows, _MOST_DRAWS)
         counts = {variation: max(variation.fewest, spare) for variation in self._variations}
         draws, _ = sample(max(counts.values()))
         steps = []

@@ -12,8 +12,14 @@ from .gaussian import GaussianFactor
 
 __all__ = ["Gain", "Polisher"]
 
-_ITERATIONS = 30
-_PROBE = 0.1
+_ITERATIONS = 30  # on one set of draws: more would fit their noise
+_HISTORY_NUMBERS, _LEAST_HISTORY = 10**7, 5  # keeps the memory of L-BFGS linear and small
+_LEVEL = 1e-8  # nats for each coordinate, a change that ends it
+_PENALTY = 1e3  # times the ELBO: a finite loss sends the line search back, where infinity breaks it
+_PROBE = 0.1  # units, over which a parameter's curvature is measured
+# One direction is a noisy measure, so a unit may fall at once but grows slowly, and never beyond
+# this many times the parameter itself, along which the density may be flat.
+_FALL, _GROWTH, _WIDEST = 1e-4, 3.0, 10.0
 
 
 class Gain(NamedTuple):
@@ -64,14 +70,13 @@ class Polisher:
             point.grad = -torch.cat([slope[: 2 * self.sizes[0]], self.units * self._own(slope)])
             if value > highest:
                 best, highest = point.detach().clone(), value
-            # A finite penalty sends the line search back, where infinity would break it.
-            return min(start - value, 1e3 * (1 + abs(start)))
+            return min(start - value, _PENALTY * (1 + abs(start)))
 
         torch.optim.LBFGS(
             [point],
             max_iter=_ITERATIONS,
-            history_size=min(_ITERATIONS, max(5, 10**7 // len(point))),
-            tolerance_change=1e-8 * max(self.sizes[0], 1),
+            history_size=min(_ITERATIONS, max(_LEAST_HISTORY, _HISTORY_NUMBERS // len(point))),
+            tolerance_change=_LEVEL * max(self.sizes[0], 1),
             line_search_fn="strong_wolfe",
         ).step(loss)
         shift, stretch = self._move(rate * best)
@@ -88,8 +93,8 @@ class Polisher:
         self._own(probe).copy_(_PROBE * torch.randn_like(self.units).sign())
         value, moved = self._evaluate(probe)
         curvature = (self.units * self._own(moved - gradient)).abs() / _PROBE
-        factor = curvature.rsqrt().clamp(1e-4, 3) if value > -math.inf else 0.1
-        self.units = torch.minimum(self.units * factor, 10 * self._origin.abs().clamp(min=1))
+        factor = curvature.rsqrt().clamp(_FALL, _GROWTH) if value > -math.inf else _PROBE
+        self.units = torch.minimum(self.units * factor, _WIDEST * self._origin.abs().clamp(min=1))
 
     def _move(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Sets the parameters, and returns the shift and log stretch."""

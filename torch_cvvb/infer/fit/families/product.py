@@ -16,7 +16,10 @@ from .polish import Polisher
 
 __all__ = ["Product"]
 
-_STIFFNESS_PERIOD = 16
+# Blocks that leave out interactions can hold each other back. Every so many steps L-BFGS is tried,
+# and it stays on if it gains several times what a natural step promised, and more than noise could.
+_STIFFNESS_PERIOD, _STIFF_RATIO, _NOISE = 16, 4, 1e-3  # the last in nats for each coordinate
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 512  # for the model's parameters, where no design evens them out
 
 
 class Product(Approximation):
@@ -97,12 +100,12 @@ class Product(Approximation):
         if not (self.target.leaves or self._stiff or check):
             return
         if gaussian is None:
-            count = max(32, min(self.target.affordable(), 512))
+            count = max(_FEWEST_DRAWS, min(self.target.affordable(), _MOST_DRAWS))
             gain = self._polisher(self.sample(count)[0], None, rate)
         else:
             noise, draws = gaussian.fixed_draws(self.factors.draw)
             gain = self._polisher(draws, noise, rate)
-            self._stiff |= check and gain.total > 4 * gain.promised + 0.001 * self.size
+            self._stiff |= check and gain.total > _STIFF_RATIO * gain.promised + _NOISE * self.size
         self.parameter_gain = gain.total
 
     def top_rate(self) -> float:
