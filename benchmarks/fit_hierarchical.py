@@ -1,4 +1,7 @@
-"""`fit` on three hierarchical models, against 4,000 steps of Adam."""
+"""`fit` on three hierarchical models, against 4,000 steps of Adam.
+
+The time of `fit` includes its check and correction, for which Adam has no counterpart.
+"""
 
 import statistics
 import warnings
@@ -57,10 +60,11 @@ def main() -> None:
         targets[f"{name} ends within a nat of Adam"] = ours > theirs - 1
         targets[f"{name} is {SOONER}× sooner than Adam with Trace_ELBO"] = slow >= SOONER * seconds
         times = [f"{time:.1f} s ({time / seconds:.1f}×)" for time in (slow, quick)]
-        cells = [fits[0][0].family, f"{ours:.1f}", f"{seconds:.2f} s", f"{theirs:.1f}", rate]
-        return [name, *cells, *times]
+        reliable = f"{sum(posterior.reliable for posterior, _ in fits)} of {SEEDS}"
+        cells = [fits[0][0].family, f"{ours:.1f}", f"{seconds:.2f} s", reliable]
+        return [name, *cells, f"{theirs:.1f}", rate, *times]
 
-    header = ["model", "family", "`fit` ELBO", "time", "Adam ELBO", "rate"]
+    header = ["model", "family", "`fit` ELBO", "time", "reliable", "Adam ELBO", "rate"]
     harness.print_table([*header, "with `Trace_ELBO`", "with `JitTrace_ELBO`"], map(race, TUNED))
     harness.report(targets)
 

@@ -50,6 +50,19 @@ def regression(table):
         pyro.sample("y", dist.Normal(table[rows, :2] @ beta, 1.0), obs=table[rows, 2])
 
 
+def visits(rows):
+    """A time and a reading in each row. Sorted by time, so each shard sees a part of the series."""
+    time = torch.arange(rows) * 220 // rows
+    return torch.stack([time, (time / 20).sin() + data(rows)], 1).double()
+
+
+def series(table):
+    level = pyro.sample("level", dist.Normal(table.new_zeros(220), 10.0).to_event(1))
+    pyro.factor("steps", -50 * level.diff().square().sum())
+    with pyro.plate("rows", len(table)):
+        pyro.sample("y", dist.Normal(level[table[:, 0].long()], 1.0), obs=table[:, 1])
+
+
 def local(y):
     with pyro.plate("rows", len(y)):
         pyro.sample("y", dist.Normal(pyro.sample("own", dist.Normal(0.0, 1.0)), 1.0), obs=y)
@@ -94,6 +107,8 @@ def main():
     torch.manual_seed(0)
     spread, mean = torch.std_mean(tall.sample(20_000)["beta"], 0)
     seen["tall"] = tall.reliable, mean.tolist(), spread.tolist()
+    banded = fit(series, visits(600))
+    seen["series"] = banded.family, banded.elbo
     seen["bad_row"] = error(model, torch.cat([data(29), torch.tensor([torch.nan])]))
     seen["local"] = error(local, data(30))
     (folder / f"{rank}.json").write_text(json.dumps(seen))

@@ -37,6 +37,8 @@ def test_two_ranks_match_one_process_and_fail_together(tmp_path):
     assert first["tall"] == second["tall"] and first["tall"][0]
     assert first["tall"][1] == pytest.approx(mean.tolist(), abs=0.1 * spread.min().item())
     assert first["tall"][2] == pytest.approx(spread.tolist(), rel=0.1)
+    whole = fit(shard_worker.series, shard_worker.visits(600))
+    assert first["series"] == second["series"] == ["hierarchical", pytest.approx(whole.elbo)]
     assert first["small"] == first["large"]
     assert second["bad_row"].startswith("ValueError: The observation at site 'y'")
     assert "failed on another rank" in first["bad_row"]
