@@ -23,7 +23,7 @@ def test_climbs_are_ranked_by_mass_and_not_by_height(float64):
             values = wells.log_prob(x.requires_grad_()[:, 0])
             return values.detach(), torch.autograd.grad(values.sum(), x)[0]
 
-    found = climb_together(evaluate, T([[-5.0], [3.0]]), 80, lambda _, elbos: elbos.isnan())
+    found = climb_together(evaluate, T([[-5.0], [3.0]]), T([0.1, 0.1]), 80, lambda *x: x[2].isnan())
     assert wells.log_prob(T(-5.0)) > wells.log_prob(T(5.0))
     assert found.points[found.elbos.argmax(), 0] == pytest.approx(5.0, abs=0.2)
 

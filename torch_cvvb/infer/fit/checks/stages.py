@@ -67,7 +67,7 @@ class Sampler:
         self.outskirts = outskirts
         self.frame = pilot.frame()
         self.q, self.pilot, self.columns = q, pilot, Columns(q)
-        wanted = min(max(q.target.affordable(2), _FEWEST_CHAINS), _MOST_CHAINS)
+        wanted = min(max(q.target.affordable(4), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))
         self._starts, _ = pilot.q.sample(self.count)
         draws = self.frame.unconstrained(self._starts)

@@ -13,7 +13,6 @@ __all__ = ["Summits", "climb_together"]
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MEMORY = 10  # pairs of L-BFGS
-_FIRST_SCALE = 0.1  # narrow, so that a start sees only its own basin
 _MOST_RESCALING = 1.5  # of a log scale in one step: beyond that it is far from quadratic
 _LEVEL = 0.02  # nats: a climb whose next full step promises less has ended
 _LAP, _HOPE = 8, 30  # so has one that would need this many more laps like its last to win
@@ -44,8 +43,9 @@ class Summits(NamedTuple):
 def climb_together(
     evaluate: Evaluate,
     starts: Tensor,
+    scales: Tensor,
     iterations: int,
-    known: Callable[[Tensor, Tensor], Tensor],
+    known: Callable[[Tensor, Tensor, Tensor], Tensor],
     record: float = -math.inf,
 ) -> Summits:
     """Maximises ``½ [f(m + s ε) + f(m - s ε)] + Σ log s`` over m and s, for each start.
@@ -57,15 +57,16 @@ def climb_together(
     Arguments:
         evaluate: The density f.
         starts: The first means, ``(K, d)``.
+        scales: The first scales, ``(K,)``. They should be narrow, to see only their own basins.
         iterations: The most calls.
-        known: Given means and their ELBOs, says which are at a known mode. Those stop.
+        known: Given means, log scales and ELBOs, says which are at a known mode. Those stop.
         record: The ELBO to beat. A climb that is too slow ever to reach it stops.
 
     Example:
         >>> def wells(x):
         ...     return -(x**2 - 4).square().sum(1), -4 * x * (x**2 - 4)
-        >>> starts = torch.tensor([[-0.5], [5.0]])
-        >>> found = climb_together(wells, starts, 50, lambda _, elbos: elbos.isnan())
+        >>> starts, scales = torch.tensor([[-0.5], [5.0]]), torch.full((2,), 0.1)
+        >>> found = climb_together(wells, starts, scales, 50, lambda *x: x[2].isnan())
         >>> found.points.round().flatten()
         tensor([-2.,  2.])
     """
@@ -80,7 +81,7 @@ def climb_together(
         slope = torch.cat([above + below, (above - below) * spread + 2], 1) / 2
         return value + log_scale.sum(1), slope
 
-    state = torch.cat([starts, torch.full_like(starts, math.log(_FIRST_SCALE))], 1)
+    state = torch.cat([starts, scales.log()[:, None].expand_as(starts)], 1)
     climbs = _Climbs(state, *objective(state))
     states, elbos, rows = state.clone(), climbs.value.clone(), torch.arange(count).to(state.device)
     arrived, ended = torch.zeros(2, count, dtype=torch.bool, device=state.device)
@@ -90,7 +91,7 @@ def climb_together(
         if passes % _LAP == 0:
             level |= (climbs.value - climbs.lap) * _HOPE < record - climbs.value
             climbs.lap = climbs.value
-        home = known(climbs.state[:, :size], climbs.value)
+        home = known(*climbs.state.chunk(2, 1), climbs.value)
         done = home | level | climbs.value.isneginf() | (passes >= iterations)
         if done.any():
             states[rows], elbos[rows] = climbs.state, climbs.value

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...program.density import finite_or_impossible
+from ...program.runner import count_of
 from ...program.sites import Tensors
 from ..families.approximation import State, blend
 from ..families.frame import Frame
@@ -16,7 +17,7 @@ from ..families.product import Product
 from .climbing import Summits, climb_together
 from .concavity import slopes_agree
 from .loop import Loop, climb
-from .starts import fresh_starts, mutations
+from .starts import fresh_starts, from_data, mutations
 
 __all__ = ["Landscape", "Mode", "ModeSearch"]
 
@@ -25,11 +26,16 @@ _FEWEST, _MOST = 4, 32  # fresh starts in a round: at first by what a pass carri
 # found, 29 times in 30, a better mode that attracts one start in four.
 _DISSENT, _DISSENT_OF_ENOUGH, _ENOUGH = 0.25, 0.5, 12
 _SCREENING = 8  # candidates for each start: a density costs a small part of a climb
+_MUTANTS = 24  # the same for changes of one entry, few of which are the change that is needed
+# Scales in q's sds: of a fresh start, of a changed one, and of one that may be at q's own mode. An
+# unused component is as wide as its prior, and must start far narrower to notice a cluster.
+_FRESH_SCALE, _MUTANT_SCALE, _WIDENED = 0.1, 0.005, 0.05
 _ITERATIONS = 80  # of a climb
 # Full rounds' worth of starts that may find nothing better. It is twice that until this many fresh
 # starts have come to the best mode, since a better one may be as hard to find.
 _PATIENCE, _CONFIRMATIONS = 2, 3
-_BUDGET = 2_000_000_000  # in the work of the chains' budget
+# In the work of the chains' budget: while only one optimum is known, and once there are several.
+_BUDGET, _RUGGED_BUDGET = 1_000_000_000, 6_000_000_000
 _FITS, _STEPS = 3, 25  # summits of a round that get a short fit, and its length
 _MOST_MODES, _CONFIRMING_STEPS = 11, 100  # besides the best: one for each of a mixture's components
 _NEGLIGIBLE = 8.0  # nats below the best: even a rough ELBO that low is of a mode that holds no mass
@@ -105,8 +111,8 @@ class ModeSearch:
         count, idle = min(max(self.target.affordable(), _FEWEST), _MOST), 0
         agreed, improved = self._round(count, 0)
         while (thorough or not agreed) and idle < self._patience():
-            if self._spent > _BUDGET:
-                self.landscape.rising = improved
+            if self._spent > (_RUGGED_BUDGET if self._rugged else _BUDGET):
+                self.landscape.rising = self._rugged and idle < _MOST
                 break
             count = min(2 * count, _MOST)
             agreed, improved = self._round(count, count)
@@ -139,13 +145,14 @@ class ModeSearch:
         best = self.landscape.modes[0]
         if self._fitted:
             self.q.load(best.state)
-        frame, candidates = self.q.frame(), fresh_starts(self.target, _SCREENING * fresh)
-        starts = self._screen(frame, candidates, fresh)
+        frame = self.q.frame()
+        starts = self._farthest(frame, fresh_starts(self.target, _SCREENING * fresh), fresh)
         if mutated:
-            changed = self._screen(frame, mutations(best.centre, candidates), mutated)
-            starts = torch.cat([starts, changed])
+            candidates = mutations(best.centre, from_data(self.target, _MUTANTS * mutated))
+            rows = self._heights(candidates).topk(mutated).indices
+            starts = torch.cat([starts, frame.points(candidates)[rows]])
         if self._climbs:
-            strays = self._fit_summits(frame, self._climb(frame, starts), fresh)
+            strays = self._fit_summits(frame, self._climb(frame, starts, fresh), fresh)
         else:
             chosen = starts[[*range(_FITS), *range(fresh, fresh + min(mutated, _FITS))]]
             strays = [self._fit(frame, start, None) for start in chosen]
@@ -175,13 +182,15 @@ class ModeSearch:
             elbos.append(finite_or_impossible(self.target.log_density(draws) - log_q).mean())
         return bool(min(elbos) < min(one.elbo, other.elbo) - 2 - 0.05 * self.q.size)
 
-    def _screen(self, frame: Frame, candidates: Tensors, count: int) -> Tensor:
+    def _heights(self, candidates: Tensors) -> Tensor:
+        count = count_of(candidates)
+        self._spent += self.target.draw_cost() * count / 2
+        draws = candidates | self.q.factors.draw(count)
+        return finite_or_impossible(self.target.log_density(draws))
+
+    def _farthest(self, frame: Frame, candidates: Tensors, count: int) -> Tensor:
         """Of the candidates that q does not explain, those that would widen it most, as points."""
-        total = len(next(iter(candidates.values())))
-        values = finite_or_impossible(
-            self.target.log_density(candidates | self.q.factors.draw(total))
-        )
-        self._spent += self.target.draw_cost() * total / 2
+        values = self._heights(candidates)
         points = frame.points(candidates)
         merit = values + (frame.size + 2) * points.norm(dim=1).log()
         log_q = (frame.size - points.square().sum(1)) / 2 - frame.parts[0].gaussian.entropy()
@@ -189,14 +198,17 @@ class ModeSearch:
         near &= values - log_q < self.landscape.modes[0].elbo + _NEGLIGIBLE
         return points[finite_or_impossible(merit.where(~near, -_LAST)).topk(count).indices]
 
-    def _climb(self, frame: Frame, starts: Tensor) -> Summits:
+    def _climb(self, frame: Frame, starts: Tensor, fresh: int) -> Summits:
         record = self.landscape.modes[0].elbo - float(frame.parts[0].gaussian.entropy())
 
-        def known(points: Tensor, elbos: Tensor) -> Tensor:
+        def known(points: Tensor, log_scales: Tensor, elbos: Tensor) -> Tensor:
             near = frame.standard_scores(points).abs().amax(1) < _NEAR
-            return near & (elbos < record + self._roughness)
+            widened = log_scales.amin(1) > math.log(_WIDENED)
+            return near & widened & (elbos < record + self._roughness)
 
-        found = climb_together(frame.evaluate, starts, _ITERATIONS, known, record)
+        scales = starts.new_full((len(starts),), _MUTANT_SCALE)
+        scales[:fresh] = _FRESH_SCALE
+        found = climb_together(frame.evaluate, starts, scales, _ITERATIONS, known, record)
         overhead = self.target.affordable() * found.passes
         self._spent += self.target.draw_cost() * (found.draws + overhead)
         return found
@@ -232,7 +244,7 @@ class ModeSearch:
         assert q.gaussian is not None
         self._fitted = True
         q.load(modes[0].state)
-        scales = torch.full_like(point, 0.1) if scales is None else scales
+        scales = torch.full_like(point, _FRESH_SCALE) if scales is None else scales
         q.gaussian.load(frame.parts[0].gaussian.shifted(point, scales).tensors())
         elbo = climb(q, _STEPS)
         self._spent += _STEPS * self.target.draw_cost() * (self.target.affordable(2) + q.size)

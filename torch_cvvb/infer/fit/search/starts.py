@@ -9,7 +9,7 @@ from torch.distributions import transforms
 from ...program.density import Density
 from ...program.sites import Site, Tensors
 
-__all__ = ["fresh_starts", "mutations"]
+__all__ = ["fresh_starts", "from_data", "mutations"]
 
 _BOX = 2.0  # the half width of Stan's starts, which suits scales and other constrained sites
 _WIDEST = 16.0  # times the box, under a flat prior
@@ -34,6 +34,11 @@ def fresh_starts(target: Density, count: int) -> Tensors:
     return dict(zip(starts, target.shards.first(list(starts.values())), strict=True))
 
 
+def from_data(target: Density, count: int) -> Tensors:
+    """Starts of the third kind alone."""
+    return {name: x[count : 2 * count] for name, x in fresh_starts(target, 3 * count).items()}
+
+
 def mutations(best: Tensors, donors: Tensors) -> Tensors:
     """Copies of the best point, in each of which one entry of one site is a donor's.
 
@@ -43,7 +48,7 @@ def mutations(best: Tensors, donors: Tensors) -> Tensors:
     best = {name: x[0] for name, x in best.items()}
     count, device = len(like := next(iter(donors.values()))), like.device
     lengths = [next((n for n in x.shape if n > 1), 1) for x in best.values()]
-    odds = torch.tensor(lengths, device=device).sqrt()
+    odds = torch.tensor([x.numel() for x in best.values()], device=device).sqrt()
     marks = torch.arange(count, device=device) + torch.rand((), device=device)  # evenly, by site
     chosen = torch.searchsorted(odds.cumsum(0) * (count / odds.sum()), marks)
     chosen = chosen[torch.randperm(count, device=device)]
