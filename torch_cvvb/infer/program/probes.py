@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...private import is_mapped
+from ...private import is_mapped, unmapped
 from .checks import check_finite, check_support
 from .dependencies import Tracker
 from .masks import element_mask, without_last
@@ -148,6 +148,8 @@ def check_batches(model: Runner) -> bool:
         Whether all of them have a finite density at the starting point.
     """
 
+    finite: set[bool] = set()
+
     def check(batches: Tensors, draw: Tensors) -> Tensors:
         run = model.run(draw, batches, score=False)
         for name in model.structure.data:
@@ -156,13 +158,14 @@ def check_batches(model: Runner) -> bool:
             check_finite(name, msg["fn"], value)
             if name not in model.structure.guarded:
                 check_support(name, msg["fn"], value)
-        scored = [*model.structure.data, *model.structure.factors]
-        return {name: run.log_likelihood(run.messages[name]).sum() for name in scored}
+        for name in (*model.structure.data, *model.structure.factors):
+            finite.add(bool(unmapped(run.log_likelihood(run.messages[name])).sum().isfinite()))
+        return {}  # even a small tensor from each batch would keep the heap from shrinking
 
     start = {name: site.start for name, site in model.sites.items()}
     with torch.no_grad():
-        totals = model.sweep(partial(check, draw=start), lambda *_: None)
-    return all(total.isfinite() for total in totals.values())
+        model.sweep(partial(check, draw=start), model.locate_term)
+    return all(finite)
 
 
 class _TrackedReplay(Replay):
