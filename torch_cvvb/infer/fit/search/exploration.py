@@ -40,6 +40,8 @@ def explore(loop: Loop, plan: Plan, limit: int, fresh: bool) -> Exploration:
         return Exploration(Landscape(), loop)  # every site is conjugate, so there is one mode
     joint = plan.family != "factorized" and all(q.target.sites[n].discrete for n in plan.factors)
     if joint and isinstance(q, Product) and q.gaussian:
+        if plan.band:  # a series' scale creeps for dozens of nats, which would pass for other modes
+            loop.run(limit)
         level = loop.level_off(min(limit, _FIRST_STEPS))
         if not level or (len(loop.history) >= limit and not loop.ended):
             return Exploration(Landscape(), loop)

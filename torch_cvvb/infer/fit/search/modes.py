@@ -248,6 +248,8 @@ class ModeSearch:
         q.gaussian.load(frame.parts[0].gaussian.shifted(point, scales).tensors())
         elbo = climb(q, _STEPS)
         self._spent += _STEPS * self.target.draw_cost() * (self.target.affordable(2) + q.size)
+        if q.gaussian.layout.chained and elbo < modes[0].elbo - _NEGLIGIBLE:
+            return False  # a series' scale is still creeping, so this is no sign of another optimum
         return elbo > -math.inf and self._record(self._mode(elbo))
 
     def _record(self, new: Mode) -> bool:
