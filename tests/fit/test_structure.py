@@ -87,6 +87,17 @@ def test_a_non_centred_series_is_dense_while_that_is_affordable(length, family):
     assert (plan.family, plan.band, plan.complete) == (family, None, False)
 
 
+def test_the_plates_of_a_huge_model_are_local_however_many_its_globals():
+    def model():
+        pyro.sample("coefficients", Normal(0.0, 1.0).expand([30]).to_event(1))
+        with pyro.plate("groups", 1_000_000):
+            pyro.sample("effect", Normal(0.0, 1.0))
+
+    with isolated(seed=0):
+        plan = choose(Density(model, (), {}), "auto", probe=False)
+    assert ["effect"] in [names for names, _ in plan.groups]
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_probe_finds_every_pair_and_hub_and_no_other(dtype):
     pairs = torch.rand(1500, 1500) < 0.002

@@ -25,7 +25,7 @@ FAMILIES = ("auto", "full_rank", "hierarchical", "factorized", "mixture")
 _SMALL = (
     200  # coordinates: a dense fit of no more is over before a sparse one could repay its probes
 )
-_DENSE = 1500  # the most that "auto" fits densely: a step costs their cube, by then about a second
+_DENSE = 1500  # the most that "auto" fits densely: a step costs their cube, and a state 18 MB
 _DENSE_BY_VALUES = 20  # the same without a gradient, when the regression costs d⁴
 _FEW = 64  # the most coordinates for a dense scout, for a mixture, and in simplices for a Gaussian
 _MATRICES = 40  # d × d matrices alive at once in a dense fit

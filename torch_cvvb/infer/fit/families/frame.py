@@ -38,8 +38,11 @@ class Frame:
         self.parts, self.sizes = parts, [part.layout.size for part in parts]
         self.size = sum(self.sizes)
         self.names = [name for part in parts for name in part.layout.names]
-        self._direct = {n: site.transform for n, site in target.sites.items() if site.direct}
-        self._direct = {n: transform for n, transform in self._direct.items() if transform}
+        self._direct = {
+            name: site.transform
+            for name, site in target.sites.items()
+            if site.direct and site.transform
+        }
         changes = {name: {"direct": False} for name in self._direct}
         self.target = target.variant(changes) if changes else target
 

@@ -41,7 +41,8 @@ class Layout:
         self.sizes = [start.numel() for start in self.starts]
         self.size, self.dense = sum(self.sizes), sum(self.sizes[: len(dense)])
         self.batches: list[tuple[int, int]] = []
-        self._order = self._inverse = None
+        self._order: Tensor | None = None
+        self._inverse: Tensor | None = None
         self.chained = band is not None
         if band is not None:
             self.dense = band[1]

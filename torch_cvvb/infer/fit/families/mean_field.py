@@ -187,8 +187,8 @@ class Factors:
                 for name, factor in self.factors.items()
                 if name not in self._smooth
             ]
-        rows = sum(variation.rows for variation in self._variations)
-        spare = min(self.target.affordable(_VALUES_EFFORT) // rows, _MOST_DRAWS)
+        each = sum(variation.rows for variation in self._variations)
+        spare = min(self.target.affordable(_VALUES_EFFORT) // each, _MOST_DRAWS)
         counts = {variation: max(variation.fewest, spare) for variation in self._variations}
         draws, _ = sample(max(counts.values()))
         steps = []

@@ -1,5 +1,6 @@
 """Chooses the pattern of a joint Gaussian's precision."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -39,14 +40,15 @@ def exact_pattern(target: Density, sites: Mapping[str, Site]) -> Pattern | None:
     """
     size, probe = size_of(sites), _probe(target, sites)
     most = min(_most_dense(size), size // 2)
-    crossed = None
-    for pattern in _splits(sites):
-        dense = size_of({name: sites[name] for name in pattern.dense})
-        if dense <= most and probe.separates(_labels(sites, pattern)):
-            if dense <= _GLOBAL:
-                return pattern
-            crossed, most = pattern, dense // 2  # a band must do much better to be worth more
-            break
+    splits = [pattern for pattern, dense in _splits(sites, min(_GLOBAL, most)) if dense <= most]
+    # Once a split cuts an interaction, so do all the later ones.
+    cut = bisect_left(splits, True, key=lambda split: not probe.separates(_labels(sites, split)))
+    crossed = splits[cut - 1] if cut else None
+    if crossed:
+        dense = size_of({name: sites[name] for name in crossed.dense})
+        if dense <= _GLOBAL:
+            return crossed
+        most = dense // 2  # a band must do much better to be worth its dearer steps
     graph = probe.graph(most)
     band = graph and narrowest_band(graph, size, min(_BAND, max(size // 16, 2)))
     return Pattern(list(sites), [], band) if band else crossed
@@ -54,9 +56,8 @@ def exact_pattern(target: Density, sites: Mapping[str, Site]) -> Pattern | None:
 
 def plate_pattern(sites: Mapping[str, Site]) -> Pattern:
     """Makes the largest plates local, until the rest fits in a small dense block."""
-    most = min(_GLOBAL, _most_dense(size_of(sites)))
-    small = (p for p in _splits(sites) if size_of({n: sites[n] for n in p.dense}) <= most)
-    return next(small, Pattern(list(sites), []))
+    splits = list(_splits(sites, min(_GLOBAL, _most_dense(size_of(sites) or 1))))
+    return splits[-1][0] if splits else Pattern(list(sites), [])
 
 
 def size_of(sites: Mapping[str, Site]) -> int:
@@ -74,8 +75,8 @@ def _most_dense(size: int) -> int:
     return max(_FEWEST_DENSE, min(_MOST_COUPLINGS // size, int((_MOST_WORK / size) ** 0.5)))
 
 
-def _splits(sites: Mapping[str, Site]) -> Iterator[Pattern]:
-    """Patterns with ever more of the plates local, from the largest."""
+def _splits(sites: Mapping[str, Site], small: int) -> Iterator[tuple[Pattern, int]]:
+    """Patterns with ever more of the plates local, and their dense sizes, until one is small."""
     alike: dict[tuple, dict[str, Site]] = defaultdict(dict)
     for name, site in sites.items():
         count = block_count(site)
@@ -83,15 +84,16 @@ def _splits(sites: Mapping[str, Site]) -> Iterator[Pattern]:
         if (size_of(alike[key]) + site.start.numel()) // count > _BLOCK:
             key = (name, count)
         alike[key][name] = site
-    dense, groups = dict(sites), list[Group]()
+    dense, groups, size = dict(sites), list[Group](), size_of(sites)
     # Among groups of one size, later sites go first: the first ones tend to be the global ones.
     for key, group in sorted(alike.items(), key=lambda item: size_of(item[1]))[::-1]:
-        if group and (key[1] > 1 or size_of(dense) > _GLOBAL):
+        if group and (size > small or (key[1] > 1 and not groups)):
             groups.append((list(group), key[1]))
+            size -= size_of(group)
             for name in group:
                 del dense[name]
-            if key[1] > 1 or size_of(dense) <= _GLOBAL:
-                yield Pattern(list(dense), list(groups))
+            if key[1] > 1 or size <= small:
+                yield Pattern(list(dense), list(groups)), size
 
 
 def _labels(sites: Mapping[str, Site], pattern: Pattern) -> Tensor:
