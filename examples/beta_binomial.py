@@ -7,6 +7,9 @@ m is the mean death rate of twenty simulated towns, and K says how alike their r
 deaths the posterior of log K is skewed, and a Gaussian cuts off its long tail. There are two
 unknowns, so a grid gives the exact posterior. The script exits with status 1 unless the mixture is
 close to it, in KL divergence and in the quantiles of log K. The Gaussian, shown beside it, is not.
+
+Both are fitted with `refine=False`, to show the families themselves, so `fit` may warn of the
+Gaussian's error. By default it would correct the draws.
 """
 
 import argparse
@@ -66,7 +69,8 @@ def main() -> None:
 
     rows = {"quadrature": (0.0, exact)}
     for family in ("full_rank", "mixture"):
-        posterior = cvvb.fit(model, people, deaths, family=family, seed=args.seed, progress=False)
+        options = {"family": family, "refine": False, "seed": args.seed, "progress": False}
+        posterior = cvvb.fit(model, people, deaths, **options)
         print(posterior)
         quantiles = posterior.sample(20_000)["log_k"].quantile(torch.tensor(LEVELS))
         rows[family] = (log_evidence - posterior.elbo, quantiles)

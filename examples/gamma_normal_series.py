@@ -9,8 +9,7 @@ tests. The level sets the rate of the next Gamma and the mean of a Normal, so no
 
 The script exits with status 1 unless the levels' means and standard deviations are near the exact
 ones. Independent factors ignore the correlation between visits, so the standard deviations come out
-a little small. `fit` may warn of a high Pareto k: that judges the joint posterior, in which the
-small errors of all the patients add up.
+a little small. `refine=False` keeps those factors' own draws, so `fit` may warn of the worst level.
 """
 
 import argparse
@@ -78,7 +77,8 @@ def main() -> None:
     args = parser.parse_args()
     labs = simulate(4, 25) if args.quick else simulate(12, 100)
 
-    posterior = cvvb.fit(model, labs, family="factorized", seed=args.seed, progress=False)
+    options = {"family": "factorized", "refine": False, "seed": args.seed, "progress": False}
+    posterior = cvvb.fit(model, labs, **options)
     draws = posterior.sample(2000)
     levels = torch.stack([draws[f"level_{t}"] for t in range(len(labs))], 1)
     mean, sd = smooth(labs)
