@@ -38,3 +38,11 @@ def test_displacement_measures_the_kl_divergence(float64):
     measured = 0.5 * sum(part.square().sum() for part in q.displacement(near))
     exact = torch.distributions.kl_divergence(dense(near), dense(q))
     torch.testing.assert_close(measured, exact, rtol=1e-2, atol=0)
+
+
+def test_a_regression_on_values_is_exact_on_a_quadratic(float64):
+    q = BlockGaussian.diagonal(torch.zeros(2), torch.ones(2), 2, [])
+    noise, slope = q.design(32), torch.tensor([1.0, -3.0])
+    precision = torch.tensor([[2.0, 0.5], [0.5, 4.0]])
+    fit = q.regress_values(noise, 7 + noise @ slope - (noise @ precision * noise).sum(1) / 2)
+    torch.testing.assert_close((fit.slope, fit.dense), (slope, precision))

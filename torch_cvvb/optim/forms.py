@@ -11,7 +11,7 @@ from ..distributions import Wrapped
 from ..distributions.gaussian import MultivariateNormalFamily
 from ..distributions.linalg import matvec, unpack_pairing
 from .learnable import Learnable
-from .steps import covariances, quadratic_step
+from .steps import centred_covariances, covariances, quadratic_step
 
 __all__ = ["SampleForm", "form_of"]
 
@@ -42,10 +42,9 @@ class SampleForm:
         """C and g, from the residual's values ``(S, *batch_shape)`` or its gradient to x."""
         features = self.features(x)
         residual = residual.reshape(residual.shape + (1,) * (features.dim() - residual.dim()))
-        if len(x) > 1:  # the intercept is this step's own, so minibatches may differ by a constant
-            features = (features - features.mean(0)) * (len(x) / (len(x) - 1)) ** 0.5
-            residual = (residual - residual.mean(0)) * (len(x) / (len(x) - 1)) ** 0.5
-        return covariances(features, residual.expand(*features.shape[:-1], 1))
+        # The intercept is this step's own, so minibatches may differ by a constant.
+        moments = centred_covariances if len(x) > 1 else covariances
+        return moments(features, residual.expand(*features.shape[:-1], 1))
 
     def to_step(self, coefficients: Tensor) -> Tensor:
         """The change in coordinates that adds the fitted function to ``log q``."""

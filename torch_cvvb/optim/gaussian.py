@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .steps import centred_covariances, solve
+
 __all__ = [
     "BlockGaussian",
     "Quadratic",
@@ -176,11 +178,12 @@ class BlockGaussian(NamedTuple):
         """Regresses log p itself on a :meth:`design`. It costs d⁴ a draw, and needs no blocks."""
         size = len(self.loc)
         rows, columns = torch.tril_indices(size, size, device=noise.device)
-        values = values - values.mean()
-        features = noise[:, rows] * noise[:, columns] - (rows == columns).to(noise)
-        weights = torch.linalg.solve(features.mT @ features, features.mT @ values)
+        features = torch.cat([noise, noise[:, rows] * noise[:, columns]], 1)
+        slope, weights = solve(*centred_covariances(features, values[:, None]))[:, 0].tensor_split(
+            [size]
+        )
         lower = noise.new_zeros(size, size).index_put((rows, columns), weights)
-        return Quadratic(values @ noise / len(noise), -(lower + lower.mT), [], [])
+        return Quadratic(slope, -(lower + lower.mT), [], [])
 
     def step(self, fit: Quadratic, rate: float, widening: float = 4.0) -> "BlockGaussian":
         """Moves the natural parameters the fraction ``rate`` of the way to those of ``fit``.

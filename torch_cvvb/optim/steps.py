@@ -7,7 +7,15 @@ from ..distributions import Family, Wrapped
 from ..distributions.gaussian import MultivariateNormalFamily
 from ..distributions.linalg import matvec, pack_pairing, unpack_pairing
 
-__all__ = ["covariances", "natural_gradient", "quadratic_step", "shorten", "solve", "unwhiten"]
+__all__ = [
+    "centred_covariances",
+    "covariances",
+    "natural_gradient",
+    "quadratic_step",
+    "shorten",
+    "solve",
+    "unwhiten",
+]
 
 _HALVINGS = 60
 
@@ -59,6 +67,12 @@ def covariances(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     features = features.movedim(0, -1)
     scaled = features / features.size(-1)
     return scaled @ features.mT, scaled @ targets.movedim(0, -2)
+
+
+def centred_covariances(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """As `covariances`, for a regression with an intercept. It needs two draws or more."""
+    unbiased = (len(features) / (len(features) - 1)) ** 0.5
+    return covariances(*((x - x.mean(0)) * unbiased for x in (features, targets)))
 
 
 def solve(gram: Tensor, moments: Tensor) -> Tensor:
