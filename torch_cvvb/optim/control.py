@@ -20,6 +20,9 @@ _ANNEALING = 1.0  # with noise alone the agreement is -1/3, and the rate falls a
 _OUTLIER = 10.0  # how many times the usual length a step may have: three times as far
 _JOLT = 10.0  # nats in all: among many coordinates at rest, a few must not run away unseen
 _SETTLED = 0.001  # nats for each coordinate: an error of 0.045 sd
+_QUIET, _QUIET_EPOCHS = 1e-4, 30  # noise that is not worth annealing, and when that has halved
+_VISITS = 8  # steps that an entry needs before it is like the others
+_STRAGGLING = 40  # epochs, after which an entry with fewer is taken to be out of use
 _RELAPSE = 5.0  # how many times that a settled run may show before it counts as unsettled
 _STILL = -0.25  # an agreement above this shows a drift,
 _SLOW = 200.0  # which is taken to go on for this many steps
@@ -96,7 +99,9 @@ class AnnealedControl(StepControl):
         path: The recent directions, each of unit length in M.
         usual: The mean KL divergence of a recent step at rate 1, for each coordinate.
         drift: The mean agreement of recent gradients with the path.
+        visits: How many steps have moved each entry.
         share: The share of an epoch that the last step was.
+        epochs: The sum of those shares.
         settled: Whether what is left to gain is estimated to be negligible.
 
     Example:
@@ -112,7 +117,9 @@ class AnnealedControl(StepControl):
     path: Tensor | None = None
     usual: float = math.inf
     drift: float = 0.0
+    visits: Tensor | None = None
     share: float = 1.0
+    epochs: float = 0.0
     settled: bool = False
 
     def allowed(self, length: float, breadth: float = 1.0) -> float:
@@ -125,11 +132,19 @@ class AnnealedControl(StepControl):
         )
         return math.sqrt(limit / length) if length > limit else 1.0
 
+    def has_newcomers(self, touched: Tensor | None = None) -> bool:
+        """Whether minibatches have all but missed some entries: of these, or of any so far."""
+        if self.visits is None or self.share == 1 or self.epochs > _STRAGGLING:
+            return False
+        among = self.visits > 0 if touched is None else touched
+        return bool((among & (self.visits < _VISITS)).any())
+
     def anneal(self, gradient: Tensor, direction: Tensor, touched: Tensor) -> None:
         """Sets the rate from a step that moved the ``touched`` entries."""
         square, count = -float(gradient @ direction), max(int(touched.sum()), 1)
         path = torch.zeros_like(direction) if self.path is None else self.path.to(direction)
         share = self.share = count / max(int((touched | (path != 0)).sum()), 1)
+        self.visits = touched.int() if self.visits is None else self.visits + touched
         forgetting, agreement = self.rate / 2, 0.0
         length, weight = abs(square) / 2 / count, share * forgetting
         first = self.usual == math.inf
@@ -146,6 +161,10 @@ class AnnealedControl(StepControl):
         self.drift += weight * (agreement - self.drift)
         left = self.usual * forgetting * (1 + _SLOW * max(self.drift - _STILL, 0.0))
         self.settled = not first and left < _SETTLED * (_RELAPSE if self.settled else 1)
+        self.settled = self.settled and not self.has_newcomers()
 
         factor = min(max(math.exp(_ANNEALING * self.rate * agreement), DECAY), GROWTH)
+        self.epochs += share
+        if self.usual * forgetting * (_QUIET_EPOCHS + self.epochs) < _QUIET_EPOCHS * _QUIET:
+            factor = max(factor, 1.0)  # a lower rate would only hold back the entries that lag
         self.rate = min(max(self.rate * factor**share, _FLOOR), self.top_rate)

@@ -7,7 +7,7 @@ the last left off, the next is given that velocity: heavy-ball momentum, with re
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -56,14 +56,21 @@ class Drift:
         """What to add to a group's next step."""
         return self.speed * self.last[key][0] if self.speed and key in self.last else None
 
-    def after(self, ways: Ways, rate: float, share: float) -> "Drift":
-        """The state after a step at this rate, which reached this share of the parameters."""
+    def after(self, ways: Ways, pushed: Collection[str], rate: float, share: float) -> "Drift":
+        """The state after a step.
+
+        Arguments:
+            ways: Each group's natural step.
+            pushed: The groups that took their `push` too.
+            rate: The least of the groups' rates.
+            share: The least share of a group's parameters that the step reached.
+        """
         own = dict(self.own) | {key: way + self.own.get(key, 0.0) for key, way in ways.items()}
         steps, time, epochs = self.steps + 1, self.time + rate * share, self.epochs + share
         if epochs < _SHORTEST or (time < _SETTLING and epochs < _SHARE * self.age):
             return replace(self, own=own, steps=steps, time=time, epochs=epochs)
 
-        whole = {key: x + self.speed * steps * self.last.get(key, 0.0) for key, x in own.items()}
+        whole = own | {key: own[key] + self.speed * steps * self.last[key] for key in pushed}
         length, along = _product(own, own), _product(own, self.last)
         onward = along > _ONWARD * math.sqrt(abs(length * _product(self.last, self.last)))
         drifts = onward and length > _SLOW * self.last_length

@@ -131,7 +131,8 @@ class Step:
         for i, (move, control) in enumerate(zip(moves, controls, strict=True)):
             if not progress.searching:
                 move.aim(control.rate)
-                shares[i] = max(control.allowed(move.length(), move.breadth()), _LEAST_SHARE)
+                if not control.has_newcomers(move.pullback.touched):  # theirs are long by right
+                    shares[i] = max(control.allowed(move.length(), move.breadth()), _LEAST_SHARE)
                 long |= shares[i] < 1 or not move.length() < TRUST * move.breadth()
         rates = [1.0 if scans[i] else shares[i] * each.rate for i, each in enumerate(controls)]
         gain = self._scan(moves[scans.index(True)]) if any(scans) else None
@@ -196,13 +197,17 @@ class Step:
 
     def _follow_drift(self, moves: Sequence[Move], controls: Sequence[AnnealedControl]) -> None:
         """Adds the momentum of the slow directions to the steps that have been taken."""
-        drift = self.progress.drift
-        for move in moves:
-            # A straight line in the parameters soon leaves a ridge of correlations.
-            if not move.correlations and (push := drift.push(move.group.key)) is not None:
+        drift, pushed = self.progress.drift, []
+        for move, control in zip(moves, controls, strict=True):
+            # A straight line in the parameters soon leaves a ridge of correlations, and nothing
+            # would hold back an entry that the minibatches miss.
+            push = drift.push(move.group.key)
+            if push is not None and not move.correlations and control.share == 1:
                 move.take(push)
+                pushed.append(move.group.key)
         self.progress.drift = drift.after(
             {move.group.key: move.way() for move in moves},
+            pushed,
             min(move.rate for move in moves),
             min(control.share for control in controls),
         )
