@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ from .trees import flatten, unflatten
 
 __all__ = ["Compile", "Recorded", "check_compile"]
 
-Compile = bool | Literal["auto"]
+Compile = bool | str  # True, False or "auto"
 
 # Recording, with its check, costs about as much as this many replays save.
 _CALLS_TO_RECORD = 5
@@ -121,7 +121,7 @@ class Recorded:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy records for itself."""
-        empty = {"_entries": OrderedDict(), "_thawed": {}, "_last": None}
+        empty: dict[str, Any] = {"_entries": OrderedDict(), "_thawed": {}, "_last": None}
         return vars(self) | empty | {"compiling": nullcontext}
 
     def __len__(self) -> int:

@@ -34,7 +34,7 @@ def _rows_of(table: Tensor, indices: Tensor, *_: Any, out: Tensor) -> None:
 
 
 # These can put their result into the workspace, which saves the page faults of new memory.
-_WITH_OUT = {aten.mm.default: aten.mm.out, aten.bmm.default: aten.bmm.out}
+_WITH_OUT: dict[Any, Any] = {aten.mm.default: aten.mm.out, aten.bmm.default: aten.bmm.out}
 _WITH_OUT |= {aten.addmm.default: aten.addmm.out, aten.embedding.default: _rows_of}
 
 
