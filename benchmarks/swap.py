@@ -6,6 +6,7 @@ is missed.
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from statistics import fmean, median
 
@@ -19,6 +20,7 @@ from torch.nn.utils import parameters_to_vector
 import torch_cvvb as cvvb
 
 LIMIT = 1.07
+MANY = 8  # The particles that suit a small model.
 RATE, WARM_UP, STEPS, TURN, REPEATS = 0.003, 20, 440, 4, 30
 
 
@@ -40,18 +42,41 @@ def step_times(program: Program, ours: ELBO, clock: Callable[[], float]) -> tupl
     return median(theirs), fmean(mine) / fmean(theirs)
 
 
-def variance(program: Program, elbo: ELBO) -> float:
-    """That of the gradient, as a geometric mean over the tensors, with a fresh batch each time."""
+def noise(program: Program, elbo: ELBO, clock: Callable[[], float]) -> tuple[float, float]:
+    """The gradient's variance with a fresh batch each time, and the seconds that a gradient takes.
+
+    The variance is a geometric mean over the parameter tensors.
+    """
     model, guide, arguments = program
     parameters = [value for _, value in pyro.get_param_store().named_parameters()]
-    gradients = []
+    gradients, times = [], []
     for _ in range(REPEATS):
+        start = clock()
         elbo.loss_and_grads(model, guide, *arguments())
+        times.append(clock() - start)
         gradients.append(parameters_to_vector(p.grad for p in parameters))
         for parameter in parameters:
             parameter.grad = None
     each = torch.stack(gradients).var(0).split([p.numel() for p in parameters])
-    return torch.stack([part.sum() for part in each]).log().mean().exp().item()
+    return torch.stack([part.sum() for part in each]).log().mean().exp().item(), median(times)
+
+
+def row(name: str, clock: Callable[[], float], targets: dict[str, bool]) -> list[str]:
+    """The figures of one model. Its target is added to `targets`."""
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+    program, ours = PROGRAMS[name](), cvvb.TraceCV_ELBO()
+    seconds, cost = step_times(program, ours, clock)
+    theirs, _ = noise(program, Trace_ELBO(), clock)
+    variance, one = noise(program, ours, clock)
+    gain = theirs / variance
+    claim = f"{name}: a step costs at most {LIMIT} times as much, or the variance repays it"
+    targets[claim] = cost <= max(LIMIT, gain)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Batch normalisation makes the particles run in a loop.
+        less, many = noise(program, cvvb.TraceCV_ELBO(MANY), clock)
+    ratios = cost, gain, many / one, variance / less
+    return [name, f"{1000 * seconds:.1f}", *(f"{ratio:.2f}" for ratio in ratios)]
 
 
 def main() -> None:
@@ -64,20 +89,11 @@ def main() -> None:
     torch.set_flush_denormal(True)
     pyro.enable_validation(not args.no_validation)
 
-    rows, targets = [], {}
-    for name in args.only:
-        pyro.clear_param_store()
-        pyro.set_rng_seed(0)
-        program, ours = PROGRAMS[name](), cvvb.TraceCV_ELBO()
-        clock = time.process_time if args.cpu_time else time.perf_counter
-        seconds, cost = step_times(program, ours, clock)
-        estimators = sorted({site.estimator for site in ours.report().values()})
-        gain = variance(program, Trace_ELBO()) / variance(program, ours)
-        rows.append([name, f"{1000 * seconds:.1f}", f"{cost:.2f}", f"{gain:.2f}", *estimators[:1]])
-        claim = f"{name}: a step costs at most {LIMIT} times as much, or the variance repays it"
-        targets[claim] = cost <= max(LIMIT, gain)
+    clock = time.process_time if args.cpu_time else time.perf_counter
+    targets: dict[str, bool] = {}
     header = ["model", "`Trace_ELBO`, ms", "our step over that", "its variance over ours"]
-    harness.print_table([*header, "estimator at the end"], rows)
+    header += [f"our step with {MANY} particles over 1", f"our variance with 1 over {MANY}"]
+    harness.print_table(header, (row(name, clock, targets) for name in args.only))
     harness.report(targets)
 
 
