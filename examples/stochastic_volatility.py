@@ -1,16 +1,16 @@
 """Stochastic volatility on simulated returns, checked against an exact smoother on a grid.
 
     mu ~ Normal(0, 2²),    phi ~ Beta(20, 1.5),    sigma ~ HalfNormal(0.5),
-    h_t = mu + phi (h_(t-1) - mu) + sigma shock_t,    shock_t ~ Normal(0, 1),
+    h_t ~ Normal(mu + phi (h_(t-1) - mu), sigma²),
     return_t ~ Normal(0, exp(h_t))
 
-The latents are the shocks rather than the log variances h, and `fit` gives them and the three
-parameters one full-rank Gaussian. For given parameters the model is a hidden Markov chain, which a
-grid over h solves, and importance sampling over the parameters then gives the exact posterior. The
-script exits with status 1 unless the fitted path and parameters are near it.
+`fit` finds that each log variance h_t interacts only with its neighbours and the three parameters,
+and gives them a Gaussian with a banded precision. That is too narrow in sigma, which the path all
+but fixes, so `fit` corrects the draws.
 
-The means are good, but a Gaussian cannot follow the way in which the shocks' spread depends on
-sigma, so the parameters' standard deviations come out too small. `fit` may warn of that.
+For given parameters the model is a hidden Markov chain, which a grid over h solves, and importance
+sampling over the parameters then gives the exact posterior. The script exits with status 1 unless
+the fitted path and parameters are near it.
 """
 
 import argparse
@@ -27,26 +27,22 @@ PRIORS = {"mu": dist.Normal(0.0, 2.0), "phi": dist.Beta(20.0, 1.5), "sigma": dis
 TRUTH = {"mu": -1.0, "phi": 0.95, "sigma": 0.35}
 
 
-def log_variances(shocks: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
-    """The recursion for h as one matrix product, from a stationary start."""
-    days = torch.arange(len(shocks))
-    decay = (phi**days)[(days[:, None] - days).abs()].tril()
-    shocks = torch.cat([shocks[:1] / (1 - phi**2).sqrt(), shocks[1:]])
-    return mu + sigma * decay @ shocks
-
-
 def model(returns: Tensor) -> None:
-    parameters = {name: pyro.sample(name, prior) for name, prior in PRIORS.items()}
-    shocks = pyro.sample("shocks", dist.Normal(0.0, 1.0).expand(returns.shape).to_event(1))
-    h = pyro.deterministic("h", log_variances(shocks, **parameters))
+    mu, phi, sigma = (pyro.sample(name, prior) for name, prior in PRIORS.items())
+    h = pyro.sample("h", dist.Normal(0.0, 1.0).expand(returns.shape).to_event(1).mask(False))
+    pyro.factor("start", dist.Normal(mu, sigma / (1 - phi**2).sqrt()).log_prob(h[0]))
+    pyro.factor("steps", dist.Normal(mu + phi * (h[:-1] - mu), sigma).log_prob(h[1:]).sum())
     with pyro.plate("days", len(returns)):
         pyro.sample("returns", dist.Normal(0.0, (h / 2).exp()), obs=returns)
 
 
 def simulate(days: int) -> Tensor:
     pyro.set_rng_seed(0)
-    h = log_variances(torch.randn(days), *torch.tensor(list(TRUTH.values())))
-    return torch.randn(days) * (h / 2).exp()
+    mu, phi, sigma = TRUTH.values()
+    path = [sigma / (1 - phi**2) ** 0.5 * torch.randn(())]
+    for _ in range(days - 1):
+        path.append(phi * path[-1] + sigma * torch.randn(()))
+    return torch.randn(days) * ((mu + torch.stack(path)) / 2).exp()
 
 
 def exact_posterior(returns: Tensor, count: int) -> dict[str, tuple[Tensor, Tensor]]:
@@ -83,8 +79,8 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="use a shorter series")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    returns = simulate(100 if args.quick else 300)
-    exact = exact_posterior(returns, 1000 if args.quick else 3000)
+    returns = simulate(210 if args.quick else 400)
+    exact = exact_posterior(returns, 1000 if args.quick else 4000)
 
     posterior = cvvb.fit(model, returns, seed=args.seed, progress=False)
     draws = posterior.sample(2000)
