@@ -9,8 +9,8 @@ posterior. The script exits with status 1 unless the probabilities are close to 
 the ELBO is close to the log evidence.
 
 Independent factors cannot say "one of these two diseases", so where two explain the same findings
-the fit leans to one. The largest error, which is printed too, shows by how much. `fit` may
-warn of a high Pareto k for the same reason.
+the fit leans to one. The largest error, which is printed too, shows by how much. `fit` measures
+that error itself, and corrects the draws or warns if it is over a quarter of a standard deviation.
 """
 
 import argparse

@@ -10,7 +10,7 @@ import torch
 import torch_cvvb as cvvb
 from torch_cvvb.infer.fit.checks import correction
 from torch_cvvb.infer.fit.checks.chains import Chains
-from torch_cvvb.infer.fit.checks.moments import chain_moments
+from torch_cvvb.infer.fit.checks.moments import chain_moments, gap
 from torch_cvvb.infer.program.density import Density
 from torch_cvvb.infer.program.rescaling import original_draws, rescaled
 
@@ -192,3 +192,11 @@ def test_what_float32_spoils_is_right_or_put_down_to_it(trials, hits):
 def test_a_bad_switch_is_named(option):
     with pytest.raises(ValueError, match=f"{option} must be True, False or 'auto'"):
         fit(banana, **{option: "yes"})
+
+
+def test_an_event_too_rare_for_one_run_to_see_is_no_gap_between_runs():
+    never = torch.zeros(50, 8, 1, dtype=torch.float64)
+    once, often = never.clone(), never.clone()
+    once[7, 3], often[::4] = 1, 1
+    assert gap(chain_moments(never), chain_moments(once), [1]).errors.max() < 0.05
+    assert gap(chain_moments(never), chain_moments(often), [1]).errors.min() > 0.5

@@ -15,11 +15,15 @@ _ATOM_FLOOR = 0.03
 
 
 class Moments(NamedTuple):
-    """Each column's mean and sd, and ``(2, columns)`` standard errors: in sds, and of log sd."""
+    """Each column's mean and sd, and ``(2, columns)`` standard errors: in sds, and of log sd.
+
+    ``floor`` is the part of each variance that was added for a rare event.
+    """
 
     mean: Tensor
     sd: Tensor
     noise: Tensor
+    floor: Tensor
 
 
 class Gap(NamedTuple):
@@ -50,13 +54,15 @@ def chain_moments(x: Tensor, controls: Tensor | None = None) -> Moments:
         powers = _regressed(powers, controls)
     variance, (shift, square) = torch.var_mean(powers.mean(1), 1)
     noise = (variance / x.size(1)).sqrt() * x.new_tensor([[1.0], [0.5]])
-    return Moments(mean + shift * sd, sd * (square - shift**2).clamp(min=1e-2).sqrt(), noise)
+    return Moments(mean + shift * sd, sd * (square - shift**2).clamp(min=1e-2).sqrt(), noise, floor)
 
 
 def gap(found: Moments, truth: Moments, sizes: Sequence[int]) -> Gap:
     """How far ``found`` is from ``truth``, for sites of these many columns."""
-    ratio = found.sd / truth.sd
-    errors = torch.stack([(found.mean - truth.mean) / truth.sd, ratio.log()])
+    floor = found.floor.maximum(truth.floor)  # one of them may never have seen the rare event
+    sd, true_sd = ((each.sd.square() + (floor - each.floor)).sqrt() for each in (found, truth))
+    ratio = sd / true_sd
+    errors = torch.stack([(found.mean - truth.mean) / true_sd, ratio.log()])
     own = found.noise * torch.stack([ratio, torch.ones_like(ratio)])
     return _worst(errors, torch.hypot(own, truth.noise), sizes)
 
