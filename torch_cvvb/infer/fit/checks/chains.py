@@ -18,6 +18,7 @@ _ACCEPTANCE = 0.8
 _DIVERGENT = 20.0  # an error in the energy that no step of a sound length makes
 _DIVERGENCE_PRICE = 4.0  # in rejections: divergences keep chains out of a whole region
 _SHORTEST = 0.3  # each chain's step is between this share of the longest and all of it
+_CAUTIOUS = 0.1  # the odds of one that is shorter still, which frees a chain from a tight corner
 _MOST_LEAPS = 128  # past this, more trajectories tell more than longer ones
 
 
@@ -62,7 +63,10 @@ class Chains:
         metric, like, leaps = self.metric, self.points, self.leaps
         share, chance = torch.rand(2, len(like), 1, dtype=like.dtype, device=like.device)
         step = min(self.step, 2 * self.duration / (leaps * (1 + _SHORTEST)))
-        step = step * (_SHORTEST + (1 - _SHORTEST) * share)
+        share = share * (1 + _CAUTIOUS) - _CAUTIOUS
+        step = step * (
+            _SHORTEST + share * torch.where(share < 0, _SHORTEST / _CAUTIOUS, 1 - _SHORTEST)
+        )
         cos, sin, half = step.cos(), step.sin(), step / 2
         start = position = middle = metric.standardise(like)
         momentum = torch.randn_like(like)

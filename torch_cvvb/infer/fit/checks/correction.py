@@ -28,7 +28,9 @@ _MOST_DRIFT = 0.1
 _MARGIN = 1.5  # standard errors by which q must pass
 _FINE, _COARSE = 0.1, 0.22  # bounds on q's errors: while the work is cheap, and after that
 _WANTED = 800  # effective draws, while the work is cheap: their means are then good to 0.035 sd
-_AMPLE = 1500  # effective draws: an sd that is still uncertain with these has a heavy tail
+# An sd that is still uncertain with this many effective draws has a heavy tail, if that happens
+# more often than one stray chain would explain.
+_AMPLE, _HEAVY_STAGES = 1500, 2
 
 
 class Examination(NamedTuple):
@@ -56,12 +58,15 @@ def examine(
         sampler, length = Sampler(q, pilot_for(q, plan), outskirts), _FIRST_STAGE
         for _ in range(_WARM_UP):
             sampler.advance()
-        spent = sampler.work(_WARM_UP)
+        spent, heavy = sampler.work(_WARM_UP), 0
         while True:
             spent += sampler.work(length)
             stage = sampler.run(length, progress.tick)
             if found := _decide(stage, spent < _CHEAP, refine):
                 return found
+            heavy += stage.effective >= _AMPLE and stage.precision > _COARSE
+            if heavy == _HEAVY_STAGES:
+                return _unsettled(stage, refine, "heavy tail")
             progress.phase(f"{'correcting' if refine else 'checking'}, {stage.effective:.0f} draws")
             affordable = (budget - spent) / sampler.work(1)
             if affordable < length:  # a shorter stage would show less than this one has
@@ -88,9 +93,7 @@ def _decide(stage: Stage, cheap: bool, refine: bool | str) -> Examination | None
         return Examination(stage, True, "sound")
     if not refine and (precise or ample) and errors.max() > TOLERANCE:
         return Examination(stage, False, "poor q")
-    if precise:
-        return Examination(stage, False, "sound")
-    return _unsettled(stage, refine, "heavy tail") if ample else None
+    return Examination(stage, False, "sound") if precise else None
 
 
 def _shortfall(stage: Stage) -> float:

@@ -216,27 +216,24 @@ class ModeSearch:
     def _fit_summits(self, frame: Frame, found: Summits, fresh: int) -> list[bool]:
         """Fits q at the heaviest new summits. Says which fresh starts ended at another optimum."""
         elbos = found.elbos + frame.parts[0].gaussian.entropy()
-        home, unknown = found.arrived.tolist(), set[int]()
-        fits, came_back = 0, math.inf  # the ELBO of a summit from which a fit did
+        home, ended, fits = found.arrived.tolist(), found.ended.tolist(), 0
+        # If most starts end elsewhere, a fit must show whether that is more than their two draws.
+        doubt = sum(home[:fresh]) < _DISSENT_OF_ENOUGH * fresh
         for i in elbos.argsort(descending=True).tolist():
-            if home[i]:
+            if home[i] or elbos[i] == -math.inf:
                 continue
             best, centre = self.landscape.modes[0], frame.draws(found.points[i, None])
             # A narrow peak may stand within the width of a mode that is known.
             peers = [mode for mode in self._seen if elbos[i] < mode.elbo + self._roughness]
             light = elbos[i] < best.elbo - _NEGLIGIBLE - self._roughness
-            if elbos[i] == -math.inf:
-                unknown.add(i)
-            elif any(mode is best for mode in peers) and self._is_at(centre, best):
+            light = light and not (doubt and ended[i] and not self._rugged)
+            if any(mode is best for mode in peers) and self._is_at(centre, best):
                 home[i] = True
             elif not (light or fits >= _FITS or any(self._is_at(centre, mode) for mode in peers)):
                 home[i] = not self._fit(frame, found.points[i], found.scales[i])
-                came_back = min(came_back, float(elbos[i])) if home[i] else came_back
-                fits += _FITS - 1 if home[i] else 1  # if one comes back, the next will too
-            elif not found.ended[i] or elbos[i] > came_back - self._roughness:
-                unknown.add(i)
+                fits += _FITS - 1 if home[i] else 1  # if two come back, the next will too
         self._arrivals += sum(home[:fresh])
-        return [self._rugged if i in unknown else not home[i] for i in range(fresh)]
+        return [not home[i] and (self._rugged or (ended[i] and not fits)) for i in range(fresh)]
 
     def _fit(self, frame: Frame, point: Tensor, scales: Tensor | None) -> bool:
         """A short fit from a start. Says whether it ended away from the best mode."""
