@@ -12,7 +12,7 @@ from .checks.judgement import judge, unjudged
 from .checks.verdict import Verdict
 from .families.approximation import Approximation
 from .families.choice import Plan, choose, covering_plan
-from .families.mixture import Mixture
+from .families.mixture import MOST_COMPONENTS, Mixture
 from .families.product import Product
 from .isolation import undone_on_error
 from .progress import Progress
@@ -24,6 +24,9 @@ from .search.preparation import prepare
 __all__ = ["Fitted", "Options", "converge", "solve"]
 
 _MAX_STEPS = 2000
+# Coordinates in which a dozen components cost less than the chains that they spare, and in which
+# a mixture is worth a second budget of chains.
+_FEW, _SOME = 4, 16
 _FEWEST_PASSES = 12  # over the model, that the search and the checks take between them
 _MOST_BY_VALUES = 400  # coordinates: a larger Gaussian could not be fitted without its gradient
 
@@ -104,30 +107,60 @@ def _converge(
     loop, landscape = Loop(q, progress), Landscape()
     try:
         landscape, loop = explore(loop, plan, limit, fresh)
-        if asked == "auto" and left_out(landscape, q) and (wider := covering_plan(plan, q)):
-            mixture = wider.build(q.target)
-            assert isinstance(mixture, Mixture)
-            mixture.cover([(mode.elbo, mode.state) for mode in landscape.modes])
-            q, plan, loop = mixture, wider, Loop(mixture, progress, loop.history)
         run = loop.run(limit)
         if asked and _gradient_misled(q, run):
             return None
     except KeyboardInterrupt:
-        if q.target.shards is not None:
-            raise  # the other ranks may be at another point of the step
-        q.load(loop.latest)
-        run = Outcome(Outcome.INTERRUPTED, loop.history)
+        run = _interrupted(loop)
     if run.walled and not run.history:
         raise ValueError(f"fit could not take a single step. {run.problem}")
-    verdict = judge(q, plan, run, landscape.concave, options.refine, progress)
+    wider = covering_plan(plan, q) if asked == "auto" and left_out(landscape, q) else None
+    # Optima along a funnel look like modes. Unless a mixture is cheap, the chains go first.
+    if not (wider and q.size <= _FEW and not run.problem):
+        verdict = judge(q, plan, run, not (wider or landscape.concave), options.refine, progress)
+        pool = verdict.correction.draws if verdict.correction else None
+        if verdict.advice:  # chains that cross between modes only now and then never settle
+            wider = wider if options.refine and not verdict.problem and q.size <= _SOME else None
+        elif others := left_out(landscape, q, pool):
+            verdict = replace(verdict, advice=advice.other_mode(*others))
+        else:
+            wider = None
+    if wider:
+        q, plan, verdict = _cover(q.target, wider, landscape, run.history, options, progress)
+    if landscape.rising and not verdict.problem:
+        verdict = replace(verdict, advice=advice.STILL_RISING)
     progress.phase(f"ELBO {verdict.diagnostics.elbo:.6g}")
     q.target.use_all_rows()
-    pool = verdict.correction.draws if verdict.correction else None
-    if not verdict.problem and (others := left_out(landscape, q, pool)):
-        verdict = replace(verdict, advice=advice.other_mode(*others))
-    elif not verdict.problem and landscape.rising:
-        verdict = replace(verdict, advice=advice.STILL_RISING)
     return Fitted(q, plan, verdict)
+
+
+def _cover(
+    target: Density,
+    plan: Plan,
+    landscape: Landscape,
+    history: list[float],
+    options: Options,
+    progress: Progress,
+) -> Fitted:
+    """Fits a mixture to the modes. Past a few coordinates, one component for each must do."""
+    q, modes = plan.build(target), [(mode.elbo, mode.state) for mode in landscape.modes]
+    assert isinstance(q, Mixture)
+    q.cover(modes, MOST_COMPONENTS if q.size <= _FEW else len(modes))
+    progress.family(plan.family)
+    loop = Loop(q, progress, history)
+    try:
+        run = loop.run(options.max_steps or _MAX_STEPS)
+    except KeyboardInterrupt:
+        run = _interrupted(loop)
+    return Fitted(q, plan, judge(q, plan, run, False, options.refine, progress))
+
+
+def _interrupted(loop: Loop) -> Outcome:
+    """Handles Ctrl-C, by going back to the last whole step."""
+    if loop.q.target.shards is not None:
+        raise KeyboardInterrupt  # the other ranks may be at another point of the step
+    loop.q.load(loop.latest)
+    return Outcome(Outcome.INTERRUPTED, loop.history)
 
 
 def _gradient_misled(q: Approximation, run: Outcome) -> bool:

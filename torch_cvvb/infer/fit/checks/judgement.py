@@ -26,18 +26,18 @@ def judge(
     q: Approximation,
     plan: Plan,
     run: Outcome,
-    concave: bool,
+    look_far: bool,
     refine: bool | str,
     progress: Progress,
 ) -> Verdict:
     """Measures the errors of a fitted q, and corrects them if it may and must.
 
-    A ``concave`` log density is known to hide no mass far away.
+    With ``look_far`` it also looks for mass that lies far from q.
     """
     try:
         verdict, exact = _by_weights(q, run)
         evidence = verdict.diagnostics.log_evidence
-        outskirts = not (verdict.advice or concave) and has_outskirts(q, evidence)
+        outskirts = look_far and not verdict.advice and has_outskirts(q, evidence)
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise

@@ -58,9 +58,11 @@ class Mixture(Approximation):
         x = (locs[:, None] + noise @ scales.mT)[labels, torch.arange(count, device=locs.device)]
         return self.layout.unpack(x), _joint(self.tensors(), x).logsumexp(0)
 
-    def cover(self, modes: Sequence[tuple[float, State]]) -> None:
+    def cover(
+        self, modes: Sequence[tuple[float, State]], components: int = MOST_COMPONENTS
+    ) -> None:
         """Shares the components among some full-rank Gaussians, given with their ELBOs."""
-        share = max(MOST_COMPONENTS // len(modes), 1)
+        share = max(components // len(modes), 1)
         locs, scales, logits = [], [], []
         for elbo, state in modes[:MOST_COMPONENTS]:
             mode = BlockGaussian.from_tensors(state[:2])
