@@ -29,18 +29,21 @@ def python(*arguments: str) -> None:
         sys.exit(status)
 
 
-def set_up() -> None:
-    """Install the pinned packages, unless this checkout has these very ones already."""
+def set_up(task: str) -> None:
+    """Install the pinned packages that a task needs, unless this checkout has these very ones."""
     wanted = "\n".join(
         [str(ROOT), *((ROOT / name).read_text() for name in ("requirements-dev.txt", "setup.py"))]
     )
-    stamp = ENVIRONMENT / "installed.txt"
-    if stamp.exists() and stamp.read_text() == wanted:
+    everything = ENVIRONMENT / "installed.txt"
+    stamp = ENVIRONMENT / "installed-demo.txt" if task == "demo" else everything
+    if any(path.exists() and path.read_text() == wanted for path in (stamp, everything)):
         return
     print("Installing into .venv (first run only) ...", flush=True)
     # With links, as `python -m venv` makes them: copying onto one of its links would fail.
     venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    python("-m", "pip", "install", "-q", "-r", "requirements-dev.txt", "-e", ".")
+    # The demo takes its data from scikit-learn, and only the versions from the requirements.
+    packages = ["scikit-learn", "-c"] if task == "demo" else ["-r"]
+    python("-m", "pip", "install", "-q", *packages, "requirements-dev.txt", "-e", ".")
     stamp.write_text(wanted)
 
 
@@ -50,7 +53,7 @@ if __name__ == "__main__":
     options, rest = parser.parse_known_args()
     if sys.version_info < (3, 11):  # noqa: UP036 (this script runs before anything checks it)
         sys.exit("torch_cvvb needs Python 3.11 or newer.")
-    set_up()
+    set_up(options.task)
     *first, last = TASKS[options.task]
     for command in [*first, last + rest]:
         python(*command)
