@@ -26,7 +26,7 @@ import torch_cvvb as cvvb
 STEPS, ADAM_STEPS, WRITTEN_STEPS = 300, 10_000, 3000
 FULL, MEAN_FIELD = autoguide.AutoMultivariateNormal, autoguide.AutoNormal
 NAMES = {FULL: list(models.REFERENCE), MEAN_FIELD: [*models.REFERENCE, "wells", "radon"]}
-# Adam's best rates, as --tune finds them.
+# Adam's rates. --tune tries all of RATES, and prints the best.
 TUNED = {f"{FULL.__name__} {name}": rate for name, (rate, _) in peers.TUNED_SVI.items()} | {
     "AutoNormal kidiq": 0.3,
     "AutoNormal earnings": 0.3,

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ..elbo import JitTraceCV_ELBO, TraceCV_ELBO
-from ..program.mapping import validation
+from ..program.mapping import RandomState, validation
 from ..program.sketch import leaf_of
 from ..program.stand_ins import ANNOUNCED, StandIns, Values
 from ..program.tracing import Program
@@ -62,6 +63,7 @@ class Objective:
         self.elbo = JitELBO() if compile else _ELBO()
         self._stand_ins = StandIns(Values())
         self._guide = self._stand_ins(guide)
+        self._rehearsed = False
         self._buffers: dict[tuple, Tensor] = {}
 
     def gradient(self, program: Program, values: Values, count: int) -> Gradient:
@@ -94,6 +96,17 @@ class Objective:
                 return self.elbo._losses(replace(program, guide=self._guide)).double()
         except INVALID:
             return torch.full((count,), math.nan, dtype=torch.float64)
+
+    def rehearse(self, program: Program, values: Values) -> None:
+        """Finds out how the program maps, on two particles: a first failure loops over them all."""
+        if self._rehearsed:
+            return
+        self._rehearsed, start = True, RandomState(foreign=False)
+        draws, points = ({n: x[:2].clone() for n, x in part.items()} for part in values[:2])
+        self._place(values._replace(draws=draws, parameters=points), 2)
+        with torch.no_grad(), suppress(*INVALID):  # the step itself will meet that
+            TraceCV_ELBO._losses(self.elbo, replace(program, guide=self._guide))
+        start.restore()
 
     def snapshot(self) -> dict:
         """The surrogates as they are, at the cost of a shallow copy."""

@@ -31,6 +31,7 @@ _FREE = 4000
 _SEARCH_EFFORT = 20  # how many times that a search may spend, to regress afresh at every step
 _MOST_DRAWS, _MOST_SEARCH_DRAWS = 8, 32  # in units of num_particles
 
+_FEW = 16  # draws, over which a loop costs no more than a rehearsal would save
 _BACKTRACK, _ATTEMPTS = 4.0, 12
 _LEAST_REACH = 1e-3  # from which ten good steps lead back to whole ones
 _LEAST_SHARE = 1e-30  # of a step whose length has overflowed
@@ -78,6 +79,8 @@ class Step:
     def gradient(self) -> Gradient:
         """Runs the particles. The loss in the result is the whole of it."""
         values, log_q = self._values(self.regression, self.sketch)
+        if self.count > _FEW:
+            self.objective.rehearse(self.program, values)
         gradient = self.objective.gradient(self.program, values, self.count)
         return gradient._replace(loss=gradient.loss + log_q)
 
