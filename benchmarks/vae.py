@@ -128,7 +128,7 @@ def variance(digits: Digits, args: argparse.Namespace) -> None:
     """Each method's noise at the same weights, along one run."""
     panels = {}
     for name in args.models:
-        stops, lines = variances(digits, name, math.ceil(min(args.seconds, 20) * 200))
+        stops, lines = variances(digits, name, math.ceil(min(args.seconds, 10) * 200))
         print(f"\n### {name.capitalize()}: variance of the encoder's gradient")
         rows = [[label, *(f"{value:,.1f}" for value in line)] for label, line in lines.items()]
         harness.print_table(["method", *(f"step {stop}" for stop in stops)], rows)

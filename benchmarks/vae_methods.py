@@ -6,7 +6,7 @@ from pyro.infer import Trace_ELBO
 from vae_models import MODELS
 from vae_ours import Ours, vectorised
 from vae_peers import RLOO, DisARM, DoubleCV, GumbelSoftmax, OrdinaryRLOO, StraightThrough
-from vae_training import Entry, Method
+from vae_training import Entry, Method, Setting
 
 from torch_cvvb import TraceCV_ELBO
 from torch_cvvb.estimators import Trapezoid
@@ -25,8 +25,7 @@ TRACE_CV = Method("`TraceCV_ELBO`", partial(vectorised, TraceCV_ELBO), True, 1)
 UNBIASED_PEERS = (PLAIN, ANTITHETIC, DOUBLE)
 LONG_ENOUGH = 15  # The seconds from which the long runs' settings are the nearer.
 
-# Searched at 60 s on the Bernoulli model only, and only for Gumbel-softmax and the double control
-# variates. The others take the rate and the draws of the one of those that is their rival.
+# The settings at 60 s. docs/vae.md says how far they were searched.
 LONG: list[Entry] = [
     (TRAPEZOID, {"rate": 0.004, "draws": 1}),
     (GUMBEL, {"rate": 0.004, "draws": 1, "temperature": 0.35, "exact_kl": True}),
@@ -36,11 +35,14 @@ LONG: list[Entry] = [
     (PLAIN, {"rate": 0.008, "draws": 4, "exact_kl": False}),
     (ANTITHETIC, {"rate": 0.008, "draws": 4, "exact_kl": False}),
 ]
+# Where Gumbel-softmax does better with others: on two of the models, and on all of them at 3 s.
+WARMER = {"temperature": 0.5, "exact_kl": False}
+LONG_GUMBEL: dict[str, Setting] = {"categorical": WARMER, "two-layer": {"exact_kl": False}}
 
 # Each method's rate and draws at 3 s, for each model.
 QUICK = {
-    TRAPEZOID: [(0.016, 1), (0.008, 1), (0.016, 1)],
-    GUMBEL: [(0.016, 2), (0.008, 1), (0.016, 1)],
+    TRAPEZOID: [(0.016, 1), (0.016, 1), (0.016, 1)],
+    GUMBEL: [(0.016, 1), (0.016, 1), (0.016, 1)],
     STRAIGHT: [(0.032, 1), (0.016, 2), (0.032, 1)],
     DEFAULT: [(0.016, 2), (0.016, 4), (0.016, 4)],
     DOUBLE: [(0.016, 4), (0.016, 2), (0.016, 4)],
@@ -52,10 +54,12 @@ QUICK = {
 
 def entries_for(name: str, seconds: float) -> tuple[list[Entry], bool]:
     """The methods and settings for a model, and whether they are those of the long runs."""
-    if seconds >= LONG_ENOUGH:
-        return LONG, True
+    is_long, settings = seconds >= LONG_ENOUGH, dict(LONG)
+    settings[GUMBEL] = settings[GUMBEL] | (LONG_GUMBEL.get(name, {}) if is_long else WARMER)
+    if is_long:
+        return list(settings.items()), True
     entries = []
     for method, choices in QUICK.items():
         rate, draws = choices[MODELS.index(name)]
-        entries.append((method, dict(LONG).get(method, {}) | {"rate": rate, "draws": draws}))
+        entries.append((method, settings.get(method, {}) | {"rate": rate, "draws": draws}))
     return entries, False
