@@ -140,7 +140,7 @@ def test_a_scale_without_a_variance_is_judged_by_its_logarithm(capsys):
 
 
 def test_chains_that_run_out_of_budget_say_so_and_true_runs_them_on(monkeypatch):
-    monkeypatch.setattr(correction, "_BUDGET", 20_000_000)
+    monkeypatch.setattr(correction, "_BUDGET", 5_000_000)
     with pytest.warns(UserWarning, match="had not settled.*refine=True"):
         assert not cvvb.fit(banana, seed=0, progress=False).reliable
     assert fit(banana, refine=True).refined

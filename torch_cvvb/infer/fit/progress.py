@@ -39,7 +39,7 @@ class Progress:
         before = self._bar.postfix if self._bar is not None else ""
         self.phase("compiling")
         yield
-        self.phase(before or "")
+        self.phase(str(before or ""))
 
     def tick(self, text: str | None = None) -> None:
         """Counts a step."""

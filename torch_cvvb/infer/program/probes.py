@@ -116,8 +116,8 @@ def used_under_mask(
 
     def counted_terms(run: Replay) -> Tensors:
         """A summed site keeps its prior under a mask, where it sums to one whatever it is given."""
-        kept = {name: run.changes[name] for name in model.structure.summed}
-        return {n: x if kept.get(n) is None else x - kept[n] for n, x in run.terms.items()}
+        kept = {n: x for n in model.structure.summed if (x := run.changes[n]) is not None}
+        return {n: x - kept[n] if n in kept else x for n, x in run.terms.items()}
 
     def terms(rows: Tensors) -> Tensors:
         with seeded(0):  # a model may take random numbers of its own

@@ -103,7 +103,7 @@ class Sampler:
             tick()
             if done % every == 0:
                 kept.append((chains.points, chains.gradient, self.discrete))
-        points, gradient = (torch.cat([state[i] for state in kept]) for i in range(2))
+        points, gradient = torch.cat([x[0] for x in kept]), torch.cat([x[1] for x in kept])
         discrete = {name: torch.cat([state[2][name] for state in kept]) for name in self.discrete}
         stage = self._measure(points, gradient, discrete)
         if self.frame.size:

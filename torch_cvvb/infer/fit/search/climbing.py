@@ -91,7 +91,7 @@ def climb_together(
         if passes % _LAP == 0:
             level |= (climbs.value - climbs.lap) * _HOPE < record - climbs.value
             climbs.lap = climbs.value
-        home = known(*climbs.state.chunk(2, 1), climbs.value)
+        home = known(climbs.state[:, :size], climbs.state[:, size:], climbs.value)
         done = home | level | climbs.value.isneginf() | (passes >= iterations)
         if done.any():
             states[rows], elbos[rows] = climbs.state, climbs.value

@@ -225,7 +225,7 @@ class ModeSearch:
             best, centre = self.landscape.modes[0], frame.draws(found.points[i, None])
             # A narrow peak may stand within the width of a mode that is known.
             peers = [mode for mode in self._seen if elbos[i] < mode.elbo + self._roughness]
-            light = elbos[i] < best.elbo - _NEGLIGIBLE - self._roughness
+            light = float(elbos[i]) < best.elbo - _NEGLIGIBLE - self._roughness
             light = light and not (doubt and ended[i] and not self._rugged)
             if any(mode is best for mode in peers) and self._is_at(centre, best):
                 home[i] = True
