@@ -71,7 +71,9 @@ class NaturalGradient(DistributionOptimizer):
             with torch.enable_grad():
                 loss = closure()
         members = [(q, g["lr"]) for q, g in self._members() if q.coordinates.grad is not None]
-        finite = all(q.coordinates.grad.isfinite().all() for q, _ in members)
+        finite = all(
+            g.isfinite().all() for q, _ in members if (g := q.coordinates.grad) is not None
+        )
         self._failures = 0 if finite else self._failures + 1
         if not finite:
             warnings.warn("The gradient is not finite, so this step is skipped.", stacklevel=3)

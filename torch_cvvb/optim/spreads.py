@@ -78,7 +78,8 @@ class Diagonal(Spread):
     def colour(self, noise: Tensor) -> Tensor:
         return noise * self.scale
 
-    whiten = colour
+    def whiten(self, gradient: Tensor) -> Tensor:
+        return gradient * self.scale
 
     def precision_times(self, shift: Tensor) -> Tensor:
         return shift / self.scale.square()

@@ -238,7 +238,7 @@ def _steered(
         far = (form.product(last, last, running) / 2 > _FAR)[..., None, None]
         heading = torch.where(travelling & far, solve(gram.lerp(running, _RIDGE), moment), heading)
     pairs = (heading, last), (heading, heading), (last, last)
-    both, *own = (form.product(*pair, running) for pair in pairs)
+    both, *own = (form.product(first, second, running) for first, second in pairs)
     aligned = both > ALIGNED * (own[0] * own[1]).sqrt()
     state["heading"], state["haste"] = heading, state["haste"] * torch.where(aligned, GROWTH, DECAY)
     # A lone long step is left whole, since it is what keeps the mean step unbiased.

@@ -31,7 +31,7 @@ def divergence(q: Wrapped, coordinates: Tensor, step: Tensor) -> Tensor:
             both = (kl_divergence(before, after) + kl_divergence(after, before)).detach()
     except NotImplementedError:
         roots = (q.at(x).family().factor() for x in (coordinates, coordinates + step))
-        both = sum(matvec(root.mT, step).square().sum(-1) / 2 for root in roots)
+        both = torch.cat([matvec(root.mT, step) for root in roots], -1).square().sum(-1) / 2
     return (both / 2).nan_to_num(torch.inf, torch.inf)
 
 

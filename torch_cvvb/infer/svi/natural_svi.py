@@ -87,10 +87,12 @@ class NaturalSVI(SVI):
             raise ValueError(
                 f"optim must be None or one of pyro.optim's, such as Adam, not {optim!r}."
             )
-        self.num_particles = int(num_particles)
+        self.num_particles: int = int(num_particles)
         super().__init__(model, guide, optim, TraceCV_ELBO(self.num_particles))
-        self._objective, self._planner = Objective(guide, compile), Planner()
-        self._progress, self._remainder = Progress(), Remainder()
+        self._objective: Objective = Objective(guide, compile)
+        self._planner: Planner = Planner()
+        self._progress: Progress = Progress()
+        self._remainder: Remainder = Remainder()
         self._roles: dict[str, str] = {}
         self._parameters: dict[str, Tensor] = {}
         self._waiting: dict[str, Tensor] = {}  # loaded values of parameters that do not exist yet

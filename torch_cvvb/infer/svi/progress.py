@@ -98,4 +98,5 @@ class Progress:
         controls = {key: AnnealedControl(**fields) for key, fields in data["controls"].items()}
         kinds = {"curvature": Curvature, "secants": Secants, "drift": Drift}
         parts = {name: kind(**data[name]) for name, kind in kinds.items()}
-        return cls(**data | parts | {"controls": controls})
+        data.update(parts, controls=controls)
+        return cls(**data)

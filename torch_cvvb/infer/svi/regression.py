@@ -71,7 +71,7 @@ class Regression:
 
     def values(self, draws: Tensor) -> Values:
         """Flat draws, as the values of the sites and points."""
-        sites, points = {}, {}
+        sites, points = dict[str, Tensor](), dict[str, Tensor]()
         for ((name, point), loc), x in zip(self._locs.items(), self._split(draws), strict=True):
             x = x.to(loc.dtype, memory_format=torch.contiguous_format, copy=True)
             (points if point else sites)[name] = x
