@@ -3,6 +3,8 @@
 import math
 from typing import Literal, NamedTuple
 
+from torch import Tensor
+
 from ..families.approximation import Approximation
 from ..families.choice import Plan
 from ..progress import Progress
@@ -48,7 +50,7 @@ class Examination(NamedTuple):
 
 
 def examine(
-    q: Approximation, plan: Plan, outskirts: bool, refine: bool | str, progress: Progress
+    q: Approximation, plan: Plan, outskirts: Tensor | None, refine: bool | str, progress: Progress
 ) -> Examination:
     """Runs stages of doubling length, until they show that q or they themselves will do."""
     budget = _BUDGET * _SHARES[refine] / (1 if q.target.mapper.mapped else _LOOP_PRICE)

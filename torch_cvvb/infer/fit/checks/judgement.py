@@ -13,7 +13,7 @@ from . import advice
 from .causes import rounding_problem, varies_at_random
 from .correction import examine
 from .improper import improper_site
-from .outskirts import has_outskirts
+from .outskirts import far_variance
 from .verdict import Correction, Verdict
 from .weights import Diagnostics, weigh
 
@@ -37,12 +37,12 @@ def judge(
     try:
         verdict, exact = _by_weights(q, run)
         evidence = verdict.diagnostics.log_evidence
-        outskirts = look_far and not verdict.advice and has_outskirts(q, evidence)
+        outskirts = far_variance(q, evidence) if look_far and not verdict.advice else None
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise
         return unjudged(run.history)
-    if verdict.advice or (exact and not outskirts):
+    if verdict.advice or (exact and outskirts is None):
         return verdict
 
     found = examine(q, plan, outskirts, refine, progress)

@@ -4,47 +4,59 @@ A hundredth of the mass ten sds away doubles a variance. Blind draws can find it
 dimensions.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from ...program.density import finite_or_impossible
+from ...program.sites import Tensors
 from ..families.approximation import Approximation
 
-__all__ = ["has_outskirts", "wide_log_prob", "wide_points"]
+__all__ = ["far_variance", "unseen", "wide_log_prob", "wide_points"]
 
 _MOST_COORDINATES = 6
-_SCALES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # of the normals whose even mixture makes the draws
+# Each coordinate of a wide point is normal at one of these scales, with these odds. So most points
+# are far in a few coordinates only, as a shelf is.
+_SCALES, _ODDS = (1.0, 3.0, 9.0, 27.0, 81.0, 243.0), (0.45, 0.25, 0.12, 0.08, 0.06, 0.04)
 _FEWEST, _MOST = 256, 4096  # draws, by what the model's passes carry
 _FAR = 4.0  # sds
+_SURE = 2.5  # standard errors, so that a few lucky draws prove nothing
 _MATERIAL = 0.1  # of q's variance, which is half of that in a log sd
 
 
-def has_outskirts(q: Approximation, log_evidence: float) -> bool:
-    """Whether the mass beyond q's reach adds much to the variance of some coordinate."""
+def far_variance(q: Approximation, log_evidence: float) -> Tensor | None:
+    """The least that far mass adds to each variance, as a share of q's. None if that is little."""
     if q.size > _MOST_COORDINATES or q.jumps or not q.target.mapper.mapped:
-        return False
+        return None
     frame, count = q.frame(), min(max(q.target.affordable(8), _FEWEST), _MOST)
     points = wide_points(torch.empty(count, q.size, dtype=torch.float64, device=q.target.device))
     log_p = finite_or_impossible(frame.target.log_density(frame.draws(points)))
     volume = sum(part.gaussian.entropy() for part in frame.parts) - q.size / 2
     weights = (log_p + volume - log_evidence - wide_log_prob(points)).exp()
-    scores = frame.standard_scores(points)
-    far = scores.abs().amax(1) > _FAR
-    return not (weights[far] @ scores[far].square() / count).max() < _MATERIAL
+    added = weights[:, None] * _far_squares(frame.standard_scores(points)) / count
+    if added.sum(0).max() < _MATERIAL:
+        return None
+    return (added.sum(0) - _SURE * added.norm(dim=0)).nan_to_num(0).clamp(min=0)
+
+
+def unseen(q: Approximation, expected: Tensor, draws: Tensors) -> float:
+    """By how much the draws' log sds fall short, for lack of the far variance that is expected."""
+    frame = q.frame()
+    scores = frame.standard_scores(frame.points(frame.unconstrained(draws)))
+    found, near = _far_squares(scores).mean(0), (scores.square() - _far_squares(scores)).mean(0)
+    return max(float(((near + expected) / (near + found)).log().max()) / 2, 0.0)
 
 
 def wide_points(like: Tensor) -> Tensor:
     """Points of a frame, at every scale from q's own upwards."""
-    scales = like.new_tensor(_SCALES)[
-        torch.randint(len(_SCALES), (len(like), 1), device=like.device)
-    ]
-    return scales * torch.randn_like(like)
+    which = like.new_tensor(_ODDS).multinomial(like.numel(), replacement=True)
+    return like.new_tensor(_SCALES)[which].view_as(like) * torch.randn_like(like)
 
 
 def wide_log_prob(points: Tensor) -> Tensor:
     """Their log density, without the standard normal's constant."""
-    scales, square = points.new_tensor(_SCALES), points.square().sum(1, keepdim=True)
-    each = -0.5 * square / scales**2 - points.size(1) * scales.log()
-    return each.logsumexp(1) - math.log(len(_SCALES))
+    scales, odds = points.new_tensor(_SCALES), points.new_tensor(_ODDS)
+    return ((odds / scales).log() - 0.5 * (points[..., None] / scales) ** 2).logsumexp(2).sum(1)
+
+
+def _far_squares(scores: Tensor) -> Tensor:
+    return scores.square() * (scores.abs().amax(1, keepdim=True) > _FAR)

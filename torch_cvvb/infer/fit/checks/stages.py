@@ -14,7 +14,7 @@ from .chains import Chains
 from .columns import Columns
 from .funnels import Pilot
 from .moments import Gap, Moments, chain_moments, gap, largest_of, slowness
-from .outskirts import wide_log_prob, wide_points
+from .outskirts import unseen, wide_log_prob, wide_points
 
 __all__ = ["Sampler", "Stage"]
 
@@ -60,10 +60,11 @@ class Stage:
 class Sampler:
     """Chains in a pilot's frame.
 
-    Each trajectory is followed by a jump: one that q proposes, or with ``outskirts`` a wide one.
+    Each trajectory is followed by a jump: one that q proposes, or a wide one if there are
+    ``outskirts``: the variances that far mass is known to add, which the chains must then find.
     """
 
-    def __init__(self, q: Approximation, pilot: Pilot, outskirts: bool) -> None:
+    def __init__(self, q: Approximation, pilot: Pilot, outskirts: Tensor | None) -> None:
         self.outskirts = outskirts
         self.frame = pilot.frame()
         self.q, self.pilot, self.columns = q, pilot, Columns(q)
@@ -80,7 +81,11 @@ class Sampler:
 
     def work(self, trajectories: int) -> float:
         """What this many more trajectories would cost."""
-        passes = (self.chains.leaps if self.frame.size else 0) + self.q.jumps + self.outskirts
+        passes = (
+            (self.chains.leaps if self.frame.size else 0)
+            + self.q.jumps
+            + (self.outskirts is not None)
+        )
         return trajectories * passes * self.q.target.pass_cost(self.count)
 
     def advance(self) -> None:
@@ -89,7 +94,7 @@ class Sampler:
             self.chains.advance()
         if self.q.jumps:
             self._jump()
-        if self.outskirts:
+        if self.outskirts is not None:
             old, new = self.chains.points, wide_points(self.chains.points)
             self._propose(new, {}, wide_log_prob(old) - wide_log_prob(new))
 
@@ -157,6 +162,8 @@ class Sampler:
         moved = gap(self._last or self._moments(self._starts), plain, columns.sizes)
         drift = (moved.errors - moved.noise).nan_to_num(0).clamp(min=0)
         drift, self._last = drift * (1 if self._last else _STILL_TO_COME), plain
+        missing = 0.0 if self.outskirts is None else unseen(self.q, self.outskirts, draws)
+        drift[:, 1].clamp_(min=missing)
         exact = truth._replace(noise=torch.zeros_like(truth.noise))
         seen, noise = gap(plain, exact, columns.sizes)
         luck = noise.new_tensor([[max(largest_of(size), 1)] for size in columns.sizes])
@@ -166,7 +173,9 @@ class Sampler:
             draws=draws,
             of_q=gap(self._moments_of_q(), truth, columns.sizes),
             of_draws=Gap(torch.maximum(seen, luck * noise) + drift, noise),
-            precision=float(noise.max()) * max(largest_of(2 * sum(columns.sizes)), _SURE),
+            precision=max(
+                float(noise.max()) * max(largest_of(2 * sum(columns.sizes)), _SURE), missing
+            ),
             slowness=dict(zip(free, slow.tolist(), strict=True)),
             drift=float(drift.max()),
             effective=min(self.count / max(float(slow.max()), 1e-9), len(points)),
