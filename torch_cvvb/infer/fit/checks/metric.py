@@ -9,6 +9,9 @@ from torch import Tensor
 __all__ = ["Metric"]
 
 _MOST_ROWS = 512  # of the points that are used: the eigenvalues cost the cube of this
+# Coordinates for each effective point. Beyond it an axis that stands out is largely noise, and
+# stretching that shortens every step.
+_MOST_RATIO = 16
 
 
 class Metric(NamedTuple):
@@ -43,7 +46,7 @@ class Metric(NamedTuple):
         # Noise alone spreads the eigenvalues between (1 ± √(d/n))²: Marchenko and Pastur's law.
         ratio = size / min(effective, len(rows))
         root, edge = values.clamp(min=1e-12).sqrt(), 1.2 * math.sqrt(ratio)
-        kept = (root > 1.1 + edge) | (root < 0.9 - edge)
+        kept = ((root > 1.1 + edge) | (root < 0.9 - edge)) & (ratio <= _MOST_RATIO)
         axes = vectors[:, kept].mT @ rows / root[kept, None] if wide else vectors[:, kept].mT
         stretch = torch.where(root > 1, (values - ratio).clamp(min=1).sqrt(), root)[kept]
         return cls(centre * (centre.abs() > chance * scale), scale, axes, stretch)
