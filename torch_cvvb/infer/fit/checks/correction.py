@@ -28,7 +28,7 @@ _WARM_UP, _FIRST_STAGE = 4, 8  # trajectories
 _SLOWEST = 0.5  # so each chain has two effective draws in a stage, and had one or more before
 _MOST_DRIFT = 0.1
 _MARGIN = 1.5  # standard errors by which q must pass
-_FINE, _COARSE = 0.1, 0.22  # bounds on q's errors: while the work is cheap, and after that
+_FINE, _COARSE = 0.1, 0.22  # bounds on the errors: while work is cheap, and while any is left
 _WANTED = 800  # effective draws, while the work is cheap: their means are then good to 0.035 sd
 # An sd that is still uncertain with this many effective draws has a heavy tail, if that happens
 # more often than one stray chain would explain.
@@ -64,7 +64,7 @@ def examine(
         while True:
             spent += sampler.work(length)
             stage = sampler.run(length, progress.tick)
-            if found := _decide(stage, spent < _CHEAP, refine):
+            if found := _decide(stage, _FINE if spent < _CHEAP else _COARSE, refine):
                 return found
             heavy += stage.effective >= _AMPLE and stage.precision > _COARSE
             if heavy == _HEAVY_STAGES:
@@ -76,20 +76,22 @@ def examine(
             if spent > _TRIAL * budget and length * _shortfall(stage) > _HOPE * affordable:
                 break
             length = min(2 * length, math.floor(affordable))
-        return _decide(stage, False, refine) or _unsettled(stage, refine, "unsettled")
+        return _decide(stage, TOLERANCE, refine) or _unsettled(stage, refine, "unsettled")
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise  # the other ranks may be at another point
         return _unsettled(stage, refine, "interrupted")
 
 
-def _decide(stage: Stage, cheap: bool, refine: bool | str) -> Examination | None:
+def _decide(stage: Stage, bound: float, refine: bool | str) -> Examination | None:
+    """Whether the stage shows q, or its own draws, to be within the bound."""
+    cheap = bound == _FINE
     if max(stage.slowness.values()) > _SLOWEST or stage.drift > _MOST_DRIFT:
         return None
     errors, noise = stage.of_q
-    if (errors + _MARGIN * noise).max() <= (_FINE if cheap else _COARSE):
+    if (errors + _MARGIN * noise).max() <= bound:
         return Examination(stage, False, "sound")
-    precise = stage.precision <= _COARSE and not (cheap and stage.effective < _WANTED)
+    precise = stage.precision <= max(bound, _COARSE) and not (cheap and stage.effective < _WANTED)
     ample = not cheap and stage.effective >= _AMPLE
     if refine and precise:
         return Examination(stage, True, "sound")
