@@ -37,7 +37,10 @@ LONG: list[Entry] = [
 ]
 # Where Gumbel-softmax does better with others: on two of the models, and on all of them at 3 s.
 WARMER = {"temperature": 0.5, "exact_kl": False}
-LONG_GUMBEL: dict[str, Setting] = {"categorical": WARMER, "two-layer": {"exact_kl": False}}
+LONG_GUMBEL: dict[str, Setting] = {
+    "categorical": WARMER | {"rate": 0.008},
+    "two-layer": {"exact_kl": False},
+}
 
 # Each method's rate and draws at 3 s, for each model.
 QUICK = {
