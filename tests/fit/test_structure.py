@@ -246,3 +246,26 @@ def test_a_bent_frame_is_a_change_of_variables(bent, float64):
         rise = frame.evaluate(points + change)[0] - frame.evaluate(points - change)[0]
     assert constants.std() < 1e-8
     torch.testing.assert_close(rise, 2 * (gradient * change).sum(1), rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_thousands_of_groups_do_not_drown_out_their_scale(seed):
+    torch.manual_seed(seed)
+    y = 0.7 * torch.randn(4000) + torch.randn(4, 4000)
+
+    def model():
+        between = scale("between")
+        with pyro.plate("groups", y.size(1)):
+            effect = pyro.sample("effect", Normal(0.0, between))
+            with pyro.plate("rows", len(y)):
+                pyro.sample("y", Normal(effect, 1.0), obs=y)
+
+    grid = torch.linspace(0.6, 0.8, 400).double()
+    log_p = Normal(0.0, (grid[:, None] ** 2 + 1 / len(y)).sqrt()).log_prob(y.mean(0)).sum(1)
+    weights = (log_p - grid**2 / 2).softmax(0)
+    mean = weights @ grid
+    sd = (weights @ (grid - mean) ** 2).sqrt()
+    posterior = cvvb.fit(model, seed=seed, progress=False)
+    draws = posterior.sample(1000)["between"]
+    assert posterior.family == "hierarchical" and posterior.reliable and not posterior.refined
+    assert abs(draws.mean() - mean) < 0.15 * sd and abs((draws.std() / sd).log()) < 0.15

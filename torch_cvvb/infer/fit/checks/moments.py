@@ -1,7 +1,7 @@
 """Means and log standard deviations with their standard errors, and the gap between two sets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ __all__ = ["Gap", "Moments", "chain_moments", "gap", "largest_of", "slowness", "
 # A quantity that mostly takes one value counts as having this share of its squared range as
 # variance on top: no run could tell the sd of a rare event to within a quarter.
 _ATOM_FLOOR = 0.03
+_BLOCK = 100_000  # numbers of a table at a time, so that the temporaries stay in the cache
 
 
 class Moments(NamedTuple):
@@ -44,6 +45,16 @@ def chain_moments(x: Tensor, controls: Tensor | None = None) -> Moments:
     The standard errors come from the spread of the chains' own averages. ``controls`` has two
     quantities of mean zero for each entry of x, on dimension 0, which are regressed out.
     """
+    blocks = [_blocks(x, x)] + ([] if controls is None else [_blocks(controls, x)])
+    return Moments(*(torch.cat(parts, -1) for parts in zip(*map(_moments, *blocks), strict=True)))
+
+
+def _blocks(x: Tensor, table: Tensor) -> Iterator[Tensor]:
+    width = math.ceil(_BLOCK / table.shape[:-1].numel())
+    return (block.contiguous() for block in x.split(width, -1))
+
+
+def _moments(x: Tensor, controls: Tensor | None = None) -> Moments:
     mean = x.mean((0, 1))
     deviation = x - mean
     floor = _floor(x.flatten(0, 1))
@@ -52,8 +63,9 @@ def chain_moments(x: Tensor, controls: Tensor | None = None) -> Moments:
     powers = torch.stack([scores, scores.square() + floor / sd**2])
     if controls is not None:
         powers = _regressed(powers, controls)
-    variance, (shift, square) = torch.var_mean(powers.mean(1), 1)
-    noise = (variance / x.size(1)).sqrt() * x.new_tensor([[1.0], [0.5]])
+    averages = powers.mean(1)
+    shift, square = averages.mean(1)
+    noise = (_variance(averages, 1) / x.size(1)).sqrt() * x.new_tensor([[1.0], [0.5]])
     return Moments(mean + shift * sd, sd * (square - shift**2).clamp(min=1e-2).sqrt(), noise, floor)
 
 
@@ -88,11 +100,20 @@ def slowness(x: Tensor, sizes: Sequence[int]) -> Tensor:
     That is one over the effective number of draws in a chain, as in nested R-hat (Margossian et
     al., arXiv:2110.13017). It is taken of x and of its distance from the mean, at the worst column.
     """
+    parts = torch.cat([_between(block) for block in _blocks(x, x)], 1).split(list(sizes), 1)
+    return torch.stack([_largest_variance(part, x.size(1)).max() for part in parts])
+
+
+def _between(x: Tensor) -> Tensor:
     deviation = x - x.mean((0, 1))
     both = torch.stack([deviation, deviation.abs()])
-    shares = (both.mean(1).var(1) / (both.var((1, 2)) + _floor(x.flatten(0, 1)))).nan_to_num(1.0)
-    parts = shares.split(list(sizes), 1)
-    return torch.stack([_largest_variance(part, x.size(1)).max() for part in parts])
+    total = _variance(both.flatten(1, 2), 1) + _floor(x.flatten(0, 1))
+    return (_variance(both.mean(1), 1) / total).nan_to_num(1.0)
+
+
+def _variance(x: Tensor, dim: int) -> Tensor:
+    """As ``x.var(dim)``, which is several times slower on any dimension but the last."""
+    return (x - x.mean(dim, keepdim=True)).square().sum(dim) / (x.size(dim) - 1)
 
 
 def _largest_variance(estimates: Tensor, freedom: int) -> Tensor:
@@ -116,7 +137,7 @@ def _worst(errors: Tensor, noise: Tensor, sizes: Sequence[int]) -> Gap:
 
 def _floor(x: Tensor) -> Tensor:
     """What to add to the variance of each column of ``(S, columns)``. It is never zero."""
-    low, high = x.aminmax(dim=0)
+    low, high = x.amin(0), x.amax(0)
     is_atom = (x == x[:2, None]).sum(1).amax(0) > 0.3 * len(x)
     rounding = (torch.finfo(torch.float32).eps * high * (low == high)).square() + 1e-200
     return is_atom * _ATOM_FLOOR * (high - low).square() + rounding

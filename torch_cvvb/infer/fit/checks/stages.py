@@ -10,6 +10,7 @@ from torch import Tensor
 from ...program.rescaling import original_draws
 from ...program.sites import Tensors
 from ..families.approximation import Approximation
+from ..families.frame import Frame
 from .chains import Chains
 from .columns import Columns
 from .funnels import Pilot
@@ -22,6 +23,8 @@ _FEWEST_CHAINS, _MOST_CHAINS = 8, 256  # enough for a standard error; enough for
 _MOST_DRAWS = 8192  # that a stage keeps
 _MOST_NUMBERS = 8_000_000  # likewise, for a large model
 _FEWEST_KEPT = 8  # of each chain: fewer could not show that it has forgotten its start
+_FEWEST_DRAWS = _FEWEST_CHAINS * _FEWEST_KEPT
+_NUMBERS_OF_GAUSSIAN = 500_000  # in the draws that measure a Gaussian q
 # Chains that are still making their way into a tail move about as far again as they did since the
 # last stage. In the first there is only their start to go by, which is further back.
 _STILL_TO_COME = 1 / 3
@@ -70,8 +73,7 @@ class Sampler:
         self.q, self.pilot, self.columns = q, pilot, Columns(q)
         wanted = min(max(q.target.affordable(4), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))
-        self._starts, _ = pilot.q.sample(self.count)
-        draws = self.frame.unconstrained(self._starts)
+        draws = self.frame.unconstrained(pilot.q.sample(self.count)[0])
         self.discrete = {n: x for n, x in draws.items() if n not in self.frame.names}
         self.chains = Chains(
             lambda points: self.frame.evaluate(points, self.discrete), self.frame.points(draws)
@@ -133,14 +135,26 @@ class Sampler:
         }
 
     def _moments_of_q(self) -> Moments:
+        """A Gaussian knows the moments of its own scores, so a few of its draws will do."""
         if self._of_q is None:
-            count = min(_MOST_DRAWS // 2, _MOST_NUMBERS // self.q.size)
-            draws, _ = self.q.sample(max(count, _FEWEST_CHAINS * _FEWEST_KEPT))
-            self._of_q = chain_moments(self.columns(draws)[None])
+            q, controls = self.q, None
+            room = _NUMBERS_OF_GAUSSIAN if q.is_gaussian else _MOST_NUMBERS
+            draws, _ = q.sample(min(max(room // q.size, _FEWEST_DRAWS), _MOST_DRAWS // 2))
+            table = self.columns(draws)
+            if q.is_gaussian:
+                frame = q.frame()
+                scores = frame.standard_scores(frame.points(draws))
+                controls = self._aligned(frame, scores, scores.square() - 1)[:, None]
+            self._of_q = chain_moments(table[None], controls)
         return self._of_q
 
-    def _moments(self, pilots: Tensors) -> Moments:
-        return chain_moments(self.columns(original_draws(self.pilot.q.target, pilots))[None])
+    def _moments_at_start(self) -> Moments:
+        pilot = self.pilot.q
+        draws = original_draws(pilot.target, pilot.sample(max(self.count, _FEWEST_DRAWS))[0])
+        return chain_moments(self.columns(draws)[None])
+
+    def _aligned(self, frame: Frame, *controls: Tensor) -> Tensor:
+        return torch.stack([self.columns.aligned(frame.by_site(c)) for c in controls])
 
     def _measure(self, points: Tensor, gradient: Tensor, discrete: Tensors) -> Stage:
         frame, columns = self.frame, self.columns
@@ -153,13 +167,14 @@ class Sampler:
         if frame.size and self.q.target.differentiable:
             # Stein's identities, E[∇ log p] = 0 and E[u ∇ log p] = -1, along each coordinate.
             slopes = frame.standard_scores(gradient)
-            controls = [columns.aligned(frame.by_site(c)) for c in (slopes, scores * slopes + 1)]
-            truth = chain_moments(x, torch.stack([self._by_chain(c) for c in controls]))
+            truth = chain_moments(
+                x, self._by_chain(self._aligned(frame, slopes, scores * slopes + 1))
+            )
 
         free = {n: x.reshape(len(x), -1) for n, x in (frame.by_site(scores) | discrete).items()}
         flat = torch.cat([part.double() for part in free.values()], 1)
         slow = slowness(self._by_chain(flat), [part.size(1) for part in free.values()])
-        moved = gap(self._last or self._moments(self._starts), plain, columns.sizes)
+        moved = gap(self._last or self._moments_at_start(), plain, columns.sizes)
         drift = (moved.errors - moved.noise).nan_to_num(0).clamp(min=0)
         drift, self._last = drift * (1 if self._last else _STILL_TO_COME), plain
         missing = 0.0 if self.outskirts is None else unseen(self.q, self.outskirts, draws)
@@ -183,7 +198,7 @@ class Sampler:
         )
 
     def _by_chain(self, x: Tensor) -> Tensor:
-        return x.view(-1, self.count, x.size(1))
+        return x.unflatten(-2, (-1, self.count))
 
 
 def _funnel(scores: Tensors, gradient: Tensor) -> str | None:

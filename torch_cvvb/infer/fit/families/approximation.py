@@ -25,10 +25,11 @@ class Approximation(ABC):
         watched: How many entries of a displacement, at its start, belong to global sites that many
             local ones would drown out.
         jumps: Whether it has a :meth:`jump`.
+        is_gaussian: Whether it is exactly standard normal in its :meth:`frame`.
         parameter_gain: What the last step could have gained from the model's own parameters.
     """
 
-    jumps = False
+    jumps = is_gaussian = False
 
     def __init__(self, target: Density, size: int) -> None:
         self.target, self.size = target, size

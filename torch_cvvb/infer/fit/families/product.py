@@ -41,6 +41,7 @@ class Product(Approximation):
         self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
         self._polisher = Polisher(target, self.gaussian if target.differentiable else None)
         self.jumps = any(site.discrete for site in target.sites.values())
+        self.is_gaussian = bool(self.gaussian and not self.factors.factors)
         self._stiff, self._refinements = False, 0
         if layout and layout.dense < self.size:
             self.watched = layout.dense * (layout.dense + 1)
