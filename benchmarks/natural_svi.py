@@ -28,16 +28,16 @@ FULL, MEAN_FIELD = autoguide.AutoMultivariateNormal, autoguide.AutoNormal
 NAMES = {FULL: list(models.REFERENCE), MEAN_FIELD: [*models.REFERENCE, "wells", "radon"]}
 # Adam's rates. --tune tries all of RATES, and prints the best.
 TUNED = {f"{FULL.__name__} {name}": rate for name, (rate, _) in peers.TUNED_SVI.items()} | {
-    "AutoNormal kidiq": 0.3,
+    "AutoNormal kidiq": 1.0,
     "AutoNormal earnings": 0.3,
-    "AutoNormal sblrc": 0.3,
-    "AutoNormal diamonds": 0.1,
+    "AutoNormal sblrc": 0.1,
+    "AutoNormal diamonds": 0.3,
     "AutoNormal arK": 0.03,
     "AutoNormal eight_schools": 0.1,
     "AutoNormal gp_regr": 0.1,
     "AutoNormal low_dim_gauss_mix": 0.1,
     "AutoNormal wells": 0.1,
-    "AutoNormal radon": 0.1,
+    "AutoNormal radon": 0.01,
     "Dirichlet process mixture": 0.1,
     "sparse Gamma factorisation": 1.0,
     "subsampled topic model": 0.1,
