@@ -80,9 +80,18 @@ class Move:
         """The step, and about the metric times it. See `Drift`."""
         return torch.stack([self.step, -self.rate * self.gradient])
 
-    def take(self, push: Tensor | None = None) -> None:
-        """Puts the parameters at the end of the step, and a push beyond it."""
-        assign(self.leaves, self.start + (self.step if push is None else self.step + push))
+    def take(self) -> None:
+        """Puts the parameters at the end of the step."""
+        assign(self.leaves, self.start + self.step)
+
+    def take_with(self, push: Tensor) -> None:
+        """Goes on by a push in the parameters, as far as the charts let one step go.
+
+        Unchecked, a push that suits the straight part of a softplus can run far down its tail.
+        """
+        self.undo()
+        change = self.atlas.retract(self.rate * self.tangent + self.pullback.push(push))
+        assign(self.leaves, self.start + self.step + self.pullback.step_for(change - self._change))
 
     def undo(self) -> None:
         """Puts them back."""

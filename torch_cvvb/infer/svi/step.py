@@ -206,7 +206,7 @@ class Step:
             # would hold back an entry that the minibatches miss.
             push = drift.push(move.group.key)
             if push is not None and not move.correlations and control.share == 1:
-                move.take(push)
+                move.take_with(push)
                 pushed.append(move.group.key)
         self.progress.drift = drift.after(
             {move.group.key: move.way() for move in moves},
