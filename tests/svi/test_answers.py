@@ -358,3 +358,31 @@ def test_a_hierarchy_too_large_for_a_dense_regression():
     until_converged(model, guide := autoguide.AutoNormal(model), 60)
     close(guide.median()["mean"], y.mean(), 0.01)
     close(guide.median()["spread"], (y.var() - 1).sqrt(), 0.01)
+
+
+@pytest.mark.parametrize("seed", (0, 4, 5))
+def test_momentum_does_not_run_a_sparse_gamma_down_the_tail_of_its_softplus(seed):
+    torch.manual_seed(0)
+    prior, sizes = dist.Gamma(0.3, 0.3), {"left": (100, 5), "right": (5, 40)}
+    counts = torch.poisson(prior.sample(sizes["left"]) @ prior.sample(sizes["right"]))
+
+    def model():
+        left, right = (pyro.sample(n, prior.expand(s).to_event(2)) for n, s in sizes.items())
+        pyro.sample("counts", dist.Poisson(left @ right).to_event(2), obs=counts)
+
+    def arguments(name):
+        start = torch.tensor([0.5, 0.0])[:, None, None]
+        free = pyro.param(name + "_q", lambda: start + 0.1 * torch.randn(2, *sizes[name]))
+        return softplus(free)
+
+    def guide():
+        for name in sizes:
+            shape, mean = arguments(name)
+            pyro.sample(name, dist.Gamma(shape, shape / mean).to_event(2))
+
+    torch.manual_seed(seed)
+    svi = NaturalSVI(model, guide)
+    for _ in range(70):
+        svi.step()
+        # Each entry's best shape is the prior's plus a share of the counts, so at least 0.3.
+        assert min(arguments(name)[0].min() for name in sizes) > 1e-3

@@ -56,6 +56,14 @@ class Drift:
         """What to add to a group's next step."""
         return self.speed * self.last[key][0] if self.speed and key in self.last else None
 
+    def overshoots(self, gradients: Mapping[str, Tensor]) -> bool:
+        """Whether the push would raise the loss by a nat more than noise in the gradient could."""
+        pushes = ((self.push(key), gradient) for key, gradient in gradients.items())
+        rise = sum(float(push @ gradient) for push, gradient in pushes if push is not None)
+        return rise > 1 and rise > 1 + self.speed * math.sqrt(
+            2 * abs(_product(self.last, self.last))
+        )
+
     def after(self, ways: Ways, pushed: Collection[str], rate: float, share: float) -> "Drift":
         """The state after a step.
 

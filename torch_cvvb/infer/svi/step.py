@@ -201,6 +201,8 @@ class Step:
     def _follow_drift(self, moves: Sequence[Move], controls: Sequence[AnnealedControl]) -> None:
         """Adds the momentum of the slow directions to the steps that have been taken."""
         drift, pushed = self.progress.drift, []
+        if drift.overshoots({move.group.key: move.gradient for move in moves}):
+            drift = Drift(age=drift.age)
         for move, control in zip(moves, controls, strict=True):
             # A straight line in the parameters soon leaves a ridge of correlations, and nothing
             # would hold back an entry that the minibatches miss.
