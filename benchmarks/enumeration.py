@@ -101,7 +101,7 @@ def topic_model(documents: int = 60, length: int = 40, topics: int = 4, words: i
 PROBLEMS = {
     "Gaussian mixture": (gaussian_mixture, 1500, 0.1),
     "hidden Markov model": (hidden_markov, 400, 0.1),
-    "topic model": (topic_model, 2000, 0.1),
+    "topic model": (topic_model, 2000, 0.3),
 }
 
 
