@@ -13,7 +13,7 @@ from posteriordb import ARRIVED, errors
 
 import torch_cvvb as cvvb
 
-DRAWS = 10_000
+DRAWS = 100_000  # a minor mode can hold half of a variance with a thousandth of the draws
 WRONG, RIGHT, FALSE_ALARMS = 0.35, 0.15, 0.03
 
 

@@ -11,6 +11,8 @@ import torch_cvvb as cvvb
 from torch_cvvb.infer.fit.checks import correction
 from torch_cvvb.infer.fit.checks.chains import Chains
 from torch_cvvb.infer.fit.checks.moments import chain_moments, gap
+from torch_cvvb.infer.fit.checks.outskirts import far_variance
+from torch_cvvb.infer.fit.isolation import isolated
 from torch_cvvb.infer.program.density import Density
 from torch_cvvb.infer.program.rescaling import original_draws, rescaled
 
@@ -114,6 +116,22 @@ def test_a_banana_is_corrected():
     draws = fit(banana).sample(8000)
     assert_moments(draws["x"], 0.0, 1.0, 0.15)
     assert_moments(draws["y"], 1.0, 3**0.5, 0.25)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wide_draws_bound_the_far_variance_closely_from_below(seed, float64):
+    def bent():
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)) ** 2, 0.5))
+
+    posterior = fit_quietly(bent, refine=False, family="full_rank")
+    frame = posterior._q.frame()
+    torch.manual_seed(seed)
+    x = torch.randn(400_000)
+    scores = frame.standard_scores(frame.points({"x": x, "y": x**2 + 0.5 * torch.randn_like(x)}))
+    truth = (scores.square() * (scores.abs().amax(1, keepdim=True) > 4)).mean(0)
+    with isolated(seed=seed):
+        share = far_variance(posterior._q, posterior.log_evidence) / truth
+    assert share.min() > 0.55 and share.max() < 1.02
 
 
 def test_a_shelf_far_from_the_peak_counts(float64):

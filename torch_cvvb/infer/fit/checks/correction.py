@@ -1,6 +1,7 @@
 """Decides how long the chains run, and whether their draws replace q's."""
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from torch import Tensor
@@ -30,7 +31,7 @@ _MOST_DRIFT = 0.1
 _MARGIN = 1.5  # standard errors by which q must pass
 _FINE, _COARSE = 0.1, 0.22  # bounds on the errors: while work is cheap, and while any is left
 _WANTED = 800  # effective draws, while the work is cheap: their means are then good to 0.035 sd
-# An sd that is still uncertain with this many effective draws has a heavy tail, if that happens
+# An sd that would still be uncertain with this many effective draws has a heavy tail, if that happens
 # more often than one stray chain would explain.
 _AMPLE, _HEAVY_STAGES = 1500, 2
 
@@ -63,10 +64,10 @@ def examine(
         spent, heavy = sampler.work(_WARM_UP), 0
         while True:
             spent += sampler.work(length)
-            stage = sampler.run(length, progress.tick)
-            if found := _decide(stage, _FINE if spent < _CHEAP else _COARSE, refine):
+            last, stage = stage, sampler.run(length, progress.tick)
+            if found := _decide(_beside(stage, last), _FINE if spent < _CHEAP else _COARSE, refine):
                 return found
-            heavy += stage.effective >= _AMPLE and stage.precision > _COARSE
+            heavy += stage.effective >= _WANTED and _precision_at(stage, _AMPLE) > _COARSE
             if heavy == _HEAVY_STAGES:
                 return _unsettled(stage, refine, "heavy tail")
             progress.phase(f"{'correcting' if refine else 'checking'}, {stage.effective:.0f} draws")
@@ -81,6 +82,17 @@ def examine(
         if q.target.shards is not None:
             raise  # the other ranks may be at another point
         return _unsettled(stage, refine, "interrupted")
+
+
+def _precision_at(stage: Stage, effective: float) -> float:
+    """What its precision would be with at least this many effective draws."""
+    return stage.precision * math.sqrt(min(stage.effective / effective, 1))
+
+
+def _beside(stage: Stage, last: Stage | None) -> Stage:
+    """A stage that happens to miss a heavy tail looks precise, so the one before has a say."""
+    before = 0.0 if last is None else _precision_at(last, stage.effective)
+    return replace(stage, precision=max(stage.precision, before))
 
 
 def _decide(stage: Stage, bound: float, refine: bool | str) -> Examination | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...program.density import finite_or_impossible
 from ...program.sites import Tensors
 from ..families.approximation import Approximation
+from ..families.frame import Frame
 
 __all__ = ["far_variance", "unseen", "wide_log_prob", "wide_points"]
 
@@ -18,6 +19,7 @@ _MOST_COORDINATES = 6
 # are far in a few coordinates only, as a shelf is.
 _SCALES, _ODDS = (1.0, 3.0, 9.0, 27.0, 81.0, 243.0), (0.45, 0.25, 0.12, 0.08, 0.06, 0.04)
 _FEWEST, _MOST = 256, 4096  # draws, by what the model's passes carry
+_LOOKS = 16  # of that many, if the first finds mass: one would bound a banana's at a third of it
 _FAR = 4.0  # sds
 _SURE = 2.5  # standard errors, so that a few lucky draws prove nothing
 _MATERIAL = 0.1  # of q's variance, which is half of that in a log sd
@@ -28,13 +30,12 @@ def far_variance(q: Approximation, log_evidence: float) -> Tensor | None:
     if q.size > _MOST_COORDINATES or q.jumps or not q.target.mapper.mapped:
         return None
     frame, count = q.frame(), min(max(q.target.affordable(8), _FEWEST), _MOST)
-    points = wide_points(torch.empty(count, q.size, dtype=torch.float64, device=q.target.device))
-    log_p = finite_or_impossible(frame.target.log_density(frame.draws(points)))
-    volume = sum(part.gaussian.entropy() for part in frame.parts) - q.size / 2
-    weights = (log_p + volume - log_evidence - wide_log_prob(points)).exp()
-    added = weights[:, None] * _far_squares(frame.standard_scores(points)) / count
-    if added.sum(0).max() < _MATERIAL:
+    looks = [_look(frame, count, log_evidence)]
+    if looks[0][1].mean(0).max() < _MATERIAL:
         return None
+    looks += [_look(frame, count, log_evidence) for _ in range(_LOOKS - 1)]
+    weights, added = map(torch.cat, zip(*looks, strict=True))
+    added = added / weights.sum().clamp(min=len(weights))  # q's evidence lacks the far mass
     return (added.sum(0) - _SURE * added.norm(dim=0)).nan_to_num(0).clamp(min=0)
 
 
@@ -56,6 +57,16 @@ def wide_log_prob(points: Tensor) -> Tensor:
     """Their log density, without the standard normal's constant."""
     scales, odds = points.new_tensor(_SCALES), points.new_tensor(_ODDS)
     return ((odds / scales).log() - 0.5 * (points[..., None] / scales) ** 2).logsumexp(2).sum(1)
+
+
+def _look(frame: Frame, count: int, log_evidence: float) -> tuple[Tensor, Tensor]:
+    """The importance weights of some wide points, and those times their far squares."""
+    like = torch.empty(count, frame.size, dtype=torch.float64, device=frame.target.device)
+    points = wide_points(like)
+    log_p = finite_or_impossible(frame.target.log_density(frame.draws(points)))
+    volume = sum(part.gaussian.entropy() for part in frame.parts) - frame.size / 2
+    weights = (log_p + volume - log_evidence - wide_log_prob(points)).exp()
+    return weights, weights[:, None] * _far_squares(frame.standard_scores(points))
 
 
 def _far_squares(scores: Tensor) -> Tensor:
