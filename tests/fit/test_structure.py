@@ -141,6 +141,23 @@ def test_the_scale_of_a_centred_series_gets_its_full_spread():
     assert_moments(fit(walk, y, None).sample(4000)["spread"], mean, sd, 0.2)
 
 
+@pytest.mark.parametrize("length", [60, 210])
+def test_the_scale_of_a_series_that_may_not_move_reaches_zero(length, float64):
+    def model(y):
+        x = flat("x", length)
+        pyro.factor("steps", steps(x, scale("spread")))
+        pyro.sample("y", Normal(x, 1.0).to_event(1), obs=y)
+
+    torch.manual_seed(0)
+    y, grid = torch.randn(length), torch.linspace(0.0005, 0.4, 400)
+    values, vectors = torch.linalg.eigh(walk_covariance(length, 1.0))
+    log_p = Normal(0.0, (1 + grid[:, None] ** 2 * values).sqrt()).log_prob(y @ vectors).sum(1)
+    weights = (log_p - grid**2 / 2).softmax(0)
+    mean = weights @ grid
+    sd = (weights @ (grid - mean) ** 2).sqrt()
+    assert_moments(fit(model, y).sample(8000)["spread"], mean, sd, 0.15)
+
+
 def crossed(first, second, y):
     with pyro.plate("items", 70):
         item = pyro.sample("item", Normal(0.0, 1.0))

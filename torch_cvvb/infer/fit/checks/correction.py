@@ -31,8 +31,8 @@ _MOST_DRIFT = 0.1
 _MARGIN = 1.5  # standard errors by which q must pass
 _FINE, _COARSE = 0.1, 0.22  # bounds on the errors: while work is cheap, and while any is left
 _WANTED = 800  # effective draws, while the work is cheap: their means are then good to 0.035 sd
-# An sd that would still be uncertain with this many effective draws has a heavy tail, if that happens
-# more often than one stray chain would explain.
+# An sd that would still be uncertain with this many effective draws has a heavy tail, if that
+# happens more often than one stray chain would explain.
 _AMPLE, _HEAVY_STAGES = 1500, 2
 
 
