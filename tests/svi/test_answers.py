@@ -386,3 +386,18 @@ def test_momentum_does_not_run_a_sparse_gamma_down_the_tail_of_its_softplus(seed
         svi.step()
         # Each entry's best shape is the prior's plus a share of the counts, so at least 0.3.
         assert min(arguments(name)[0].min() for name in sizes) > 1e-3
+
+
+@pytest.mark.parametrize("start", [60.0, 400.0])
+def test_a_wide_scale_does_not_shrink_through_the_knee_of_its_softplus(start):
+    precision = T([[4.0, 1.9], [1.9, 1.0]])
+
+    def model():
+        pyro.sample("x", dist.MultivariateNormal(torch.ones(2), precision_matrix=precision))
+
+    guide = autoguide.AutoMultivariateNormal(model, init_scale=start)
+    svi = NaturalSVI(model, guide)
+    for _ in range(40):
+        svi.step()
+        assert guide.scale.min() > 1e-3
+    close(guide.get_posterior().stddev, precision.inverse().diag().sqrt(), 0.1)

@@ -99,12 +99,20 @@ class Move:
 
     def correct(self, reached: Atlas) -> bool:
         """Takes a Gauss-Newton step if a curved map has missed the aim, and says whether it did."""
-        miss = self._origin + self._change - reached.coordinates.detach()
+        miss = self._miss(reached)
         if not self.atlas.length(miss) > _MISS * self._touched:
             return False
         self.step = self.step + Pullback(reached, self.leaves, self.group.onto).step_for(miss)
         self.take()
         return True
+
+    def is_lost(self, reached: Atlas) -> bool:
+        """Whether it has ended further from its aim than it began, as down a softplus's tail."""
+        allowed = self.atlas.length(self._change) + _STRAIGHT * self._touched
+        return not self.atlas.length(self._miss(reached)) <= allowed
+
+    def _miss(self, reached: Atlas) -> Tensor:
+        return self._origin + self._change - reached.coordinates.detach()
 
 
 def assign(leaves: Sequence[Tensor], values: Tensor) -> None:

@@ -301,7 +301,9 @@ class Step:
                 reached = [atlas_of(m.group, self.plan, sketch, regressed) for m in curved]
                 if not all(atlas.coordinates.isfinite().all() for atlas in reached):
                     return _NAN
-                pairs = zip(curved, reached, strict=True)
+                pairs = list(zip(curved, reached, strict=True))
+                if not remaining and any(move.is_lost(atlas) for move, atlas in pairs):
+                    return _NAN
                 curved = [move for move, atlas in pairs if remaining and move.correct(atlas)]
                 if checks and not curved:
                     return self._loss(regression, sketch)
