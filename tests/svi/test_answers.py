@@ -401,3 +401,13 @@ def test_a_wide_scale_does_not_shrink_through_the_knee_of_its_softplus(start):
         svi.step()
         assert guide.scale.min() > 1e-3
     close(guide.get_posterior().stddev, precision.inverse().diag().sqrt(), 0.1)
+
+
+@pytest.mark.parametrize("start", [30.0, 3e4])
+@pytest.mark.parametrize("family", [autoguide.AutoNormal, autoguide.AutoLowRankMultivariateNormal])
+def test_a_scale_that_starts_far_too_wide_comes_down(family, start):
+    truth = dist.Normal(T([3.0, 1.0]), T([0.01, 1.0]))
+    guide = family(lambda: pyro.sample("x", truth.to_event(1)), init_scale=start)
+    run(guide.model, guide, 40)
+    low, high = guide.quantiles([0.1587, 0.8413])["x"]
+    close((high - low) / 2 / truth.scale, torch.ones(2), 0.1)

@@ -55,13 +55,14 @@ class Move:
         self.gradient = gradient / self.weight
         self._touched = max(int(self.pullback.touched.sum()), 1)
         self.correlations = sum(chart.correlations for chart in atlas.charts)
-        self.rate, self.step = 0.0, torch.zeros_like(gradient)
+        self.rate, self._part, self.step = 0.0, 1.0, torch.zeros_like(gradient)
         self._change = torch.zeros_like(self._origin)
 
-    def aim(self, rate: float) -> None:
-        """Works out the step of this length. The parameters must be at the start."""
-        if rate != self.rate:
-            self.rate, self._change = rate, self.atlas.retract(rate * self.tangent)
+    def aim(self, rate: float, part: float = 1.0) -> None:
+        """Works out a part of the step of this length. The parameters must be at the start."""
+        if (rate, part) != (self.rate, self._part):
+            self.rate, self._part = rate, part
+            self._change = part * self.atlas.retract(rate * self.tangent)
             self.step = self.pullback.step_for(self._change)
 
     def length(self) -> float:
@@ -90,7 +91,8 @@ class Move:
         Unchecked, a push that suits the straight part of a softplus can run far down its tail.
         """
         self.undo()
-        change = self.atlas.retract(self.rate * self.tangent + self.pullback.push(push))
+        tangent = self.rate * self.tangent + self.pullback.push(push)
+        change = self._part * self.atlas.retract(tangent)
         assign(self.leaves, self.start + self.step + self.pullback.step_for(change - self._change))
 
     def undo(self) -> None:
@@ -107,9 +109,14 @@ class Move:
         return True
 
     def is_lost(self, reached: Atlas) -> bool:
-        """Whether it has ended further from its aim than it began, as down a softplus's tail."""
-        allowed = self.atlas.length(self._change) + _STRAIGHT * self._touched
-        return not self.atlas.length(self._miss(reached)) <= allowed
+        """Whether a chart has ended further from its aim than it began, as down a softplus."""
+        metric = self.atlas.diagonal() / (2 * self.weight)
+        began, ended = (
+            self.atlas.parts(metric * x**2) for x in (self._change, self._miss(reached))
+        )
+        return not all(
+            b.max() <= a.max() + 1 for a, b in zip(began, ended, strict=True) if a.numel()
+        )
 
     def _miss(self, reached: Atlas) -> Tensor:
         return self._origin + self._change - reached.coordinates.detach()

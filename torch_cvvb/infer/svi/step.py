@@ -165,10 +165,11 @@ class Step:
         self, moves: Sequence[Move], rates: Sequence[float], loss: float, checks: bool
     ) -> tuple[bool, float | None]:
         """Shortens the moves until they are safe. Also gives the loss then, if it was checked."""
-        progress, after = self.progress, None
+        progress, after, reach, part = self.progress, None, self.progress.reach, 1.0
         for attempt in range(_ATTEMPTS):
-            reach = progress.reach / _BACKTRACK**attempt
-            losses = self._try(moves, [reach * rate for rate in rates], checks or attempt > 0)
+            for move, rate in zip(moves, rates, strict=True):
+                move.aim(reach * rate, part)
+            losses = self._try(moves, checks or attempt > 0)
             if losses is None:
                 break
             # Samplers that reject, and discrete ones, do not keep their noise as q moves.
@@ -182,6 +183,10 @@ class Step:
                 break
             for move in moves:
                 move.undo()
+            # A shrinking scale goes nearly as far at a lower rate, so the way itself is cut short.
+            reach, part = (
+                (reach, part / _BACKTRACK) if losses is _NAN else (reach / _BACKTRACK, part)
+            )
         else:
             progress.reach = 1.0
             return False, None
@@ -284,10 +289,8 @@ class Step:
             progress.secants = replace(progress.secants, pairs=[])
         return best.gain
 
-    def _try(self, moves: Sequence[Move], rates: Sequence[float], checks: bool) -> Tensor | None:
+    def _try(self, moves: Sequence[Move], checks: bool) -> Tensor | None:
         """Takes the moves. Returns the loss after them if asked to, and NaN if they are invalid."""
-        for move, rate in zip(moves, rates, strict=True):
-            move.aim(rate)
         for move in moves:
             move.take()
         curved = [m for m in moves if m.may_miss()]
