@@ -27,7 +27,15 @@ STEPS, ADAM_STEPS, WRITTEN_STEPS = 300, 10_000, 3000
 FULL, MEAN_FIELD = autoguide.AutoMultivariateNormal, autoguide.AutoNormal
 NAMES = {FULL: list(models.REFERENCE), MEAN_FIELD: [*models.REFERENCE, "wells", "radon"]}
 # Adam's rates. --tune tries all of RATES, and prints the best.
-TUNED = {f"{FULL.__name__} {name}": rate for name, (rate, _) in peers.TUNED_SVI.items()} | {
+TUNED = {
+    "AutoMultivariateNormal kidiq": 1.0,
+    "AutoMultivariateNormal earnings": 0.01,
+    "AutoMultivariateNormal sblrc": 0.3,
+    "AutoMultivariateNormal diamonds": 0.3,
+    "AutoMultivariateNormal arK": 0.03,
+    "AutoMultivariateNormal eight_schools": 0.03,
+    "AutoMultivariateNormal gp_regr": 0.03,
+    "AutoMultivariateNormal low_dim_gauss_mix": 1.0,
     "AutoNormal kidiq": 1.0,
     "AutoNormal earnings": 0.3,
     "AutoNormal sblrc": 0.1,

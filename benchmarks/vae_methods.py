@@ -41,6 +41,7 @@ LONG_GUMBEL: dict[str, Setting] = {
     "categorical": WARMER | {"rate": 0.008},
     "two-layer": {"exact_kl": False},
 }
+QUICK_GUMBEL: dict[str, Setting] = {"categorical": {"temperature": 0.7, "exact_kl": True}}
 
 # Each method's rate and draws at 3 s, for each model.
 QUICK = {
@@ -48,9 +49,9 @@ QUICK = {
     GUMBEL: [(0.016, 1), (0.016, 1), (0.016, 1)],
     STRAIGHT: [(0.032, 1), (0.016, 2), (0.032, 1)],
     DEFAULT: [(0.016, 2), (0.016, 4), (0.016, 4)],
-    DOUBLE: [(0.016, 4), (0.016, 2), (0.016, 4)],
-    PLAIN: [(0.016, 4), (0.016, 4), (0.008, 2)],
-    ANTITHETIC: [(0.008, 4), (0.016, 4), (0.016, 8)],
+    DOUBLE: [(0.016, 4), (0.016, 4), (0.016, 2)],
+    PLAIN: [(0.016, 4), (0.016, 4), (0.016, 4)],
+    ANTITHETIC: [(0.016, 2), (0.016, 2), (0.016, 2)],
     TRACE_CV: [(0.016, 4), (0.016, 4), (0.016, 4)],
 }
 
@@ -58,7 +59,8 @@ QUICK = {
 def entries_for(name: str, seconds: float) -> tuple[list[Entry], bool]:
     """The methods and settings for a model, and whether they are those of the long runs."""
     is_long, settings = seconds >= LONG_ENOUGH, dict(LONG)
-    settings[GUMBEL] = settings[GUMBEL] | (LONG_GUMBEL.get(name, {}) if is_long else WARMER)
+    changes = LONG_GUMBEL.get(name, {}) if is_long else WARMER | QUICK_GUMBEL.get(name, {})
+    settings[GUMBEL] = settings[GUMBEL] | changes
     if is_long:
         return list(settings.items()), True
     entries = []
