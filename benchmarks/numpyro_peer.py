@@ -16,6 +16,7 @@ from numpyro.infer import NUTS, SVI, Trace_ELBO, autoguide, init_to_feasible
 from numpyro_models import MODELS
 
 numpyro.enable_x64()
+numpyro.enable_validation(False)  # a first point at which an ODE overflows is then drawn again
 
 # The worse of the two errors of some draws.
 Referee = Callable[[dict[str, np.ndarray]], float]
