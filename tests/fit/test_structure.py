@@ -13,7 +13,7 @@ from torch_cvvb.infer.fit.families.recentring import recentred
 from torch_cvvb.infer.fit.isolation import isolated
 from torch_cvvb.infer.program.density import Density
 
-from .programs import assert_guide_agrees, assert_moments, density, fit, fit_quietly
+from .programs import assert_guide_agrees, assert_moments, density, fit, fit_quietly, on_a_grid
 
 T, Normal = torch.tensor, dist.Normal
 
@@ -152,9 +152,7 @@ def test_the_scale_of_a_series_that_may_not_move_reaches_zero(length, float64):
     y, grid = torch.randn(length), torch.linspace(0.0005, 0.4, 400)
     values, vectors = torch.linalg.eigh(walk_covariance(length, 1.0))
     log_p = Normal(0.0, (1 + grid[:, None] ** 2 * values).sqrt()).log_prob(y @ vectors).sum(1)
-    weights = (log_p - grid**2 / 2).softmax(0)
-    mean = weights @ grid
-    sd = (weights @ (grid - mean) ** 2).sqrt()
+    mean, sd = on_a_grid(lambda spread: log_p - spread**2 / 2, grid)
     assert_moments(fit(model, y).sample(8000)["spread"], mean, sd, 0.15)
 
 

@@ -8,7 +8,7 @@ precision that it decides is multiplied by :math:`e^{-2 p \Delta}`, and so is th
 .. math:: \lambda_i = 1 + \rho_i g, \qquad m_i = -c_i g / (2 p \lambda_i), \qquad
     g = e^{-2 p \Delta} - 1,
 
-where :math:`c_i` is q's own slope of the mean. So the details that the data decide stay as they
+where :math:`c_i` is the mean's measured slope. So the details that the data decide stay as they
 are, until the scale is so small that the prior takes them over too. With any other dense
 coordinate, the mean and the log spread are taken to be linear. Where the data decide only a few
 details, those are turned to their own axes, in which the formulas are exact for a Gaussian series.
