@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib.metadata
 import re
 import subprocess
 import sys
@@ -12,7 +13,9 @@ import pytest
 import torch_cvvb as cvvb
 
 PACKAGE = Path(cvvb.__file__).parent
-LAYERS = ["distributions", "estimators", "optim", "infer"]
+# Each folder imports only from those before it.
+WITHOUT_PYRO = ["distributions", "vmap", "jit", "estimators", "natgrad", "mcmc", "optim"]
+LAYERS = [*WITHOUT_PYRO, "program", "elbo", "svi", "fitting", "posterior"]
 
 
 def imports(path):
@@ -26,11 +29,20 @@ def imports(path):
             yield from (".".join(filter(None, [*base, node.module, a.name])) for a in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_a_layer_imports_neither_pyro_nor_the_layers_below_it(layer):
-    below = [f"torch_cvvb.{other}" for other in LAYERS[LAYERS.index(layer) + 1 :]]
-    found = [name for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)]
-    assert found and not [name for name in found if name.startswith(("pyro", *below))]
+def imported_by(folder, pattern="**/*.py"):
+    return [name for path in (PACKAGE / folder).glob(pattern) for name in imports(path)]
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_none_of_those_after_it(layer):
+    later = [f"torch_cvvb.{other}" for other in LAYERS[LAYERS.index(layer) + 1 :]]
+    forbidden = (*later, "pyro") if layer in WITHOUT_PYRO else tuple(later)
+    found = imported_by(layer)
+    assert found and not [name for name in found if name.startswith(forbidden)]
 
 
 def test_there_is_no_import_circle():
@@ -45,13 +57,23 @@ def test_there_is_no_import_circle():
         for module, path in modules.items()
     }
     order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises at a circle
-    assert order.index("torch_cvvb.infer.program.model") < order.index("torch_cvvb.infer.fit.api")
+    assert order.index("torch_cvvb.program.model.model") < order.index("torch_cvvb.posterior.api")
 
 
-@pytest.mark.parametrize("user", ["elbo", "svi", "fit"])
-def test_the_reader_of_programs_knows_none_of_its_users(user):
-    found = [name for path in (PACKAGE / "infer/program").rglob("*.py") for name in imports(path)]
-    assert found and not [name for name in found if name.startswith(f"torch_cvvb.infer.{user}")]
+@pytest.mark.parametrize(("one", "other"), [("model", "guide"), ("guide", "model")])
+def test_densities_and_elbo_terms_share_only_pyros_rules(one, other):
+    found = imported_by(f"program/{one}") + imported_by("program", "*.py")
+    assert found and not [name for name in found if name.startswith(f"torch_cvvb.program.{other}")]
+
+
+def test_only_one_module_uses_private_names_of_pyro():
+    private = re.compile(r"(runtime|pyro[\w.]*|store(\(\))?)\._[A-Za-z]|from pyro.* import .*\b_")
+    users = [path for path in PACKAGE.rglob("*.py") if private.search(path.read_text("utf-8"))]
+    assert users == [PACKAGE / "program/private.py"]
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert cvvb.__version__ == importlib.metadata.version("torch_cvvb")
 
 
 def test_only_one_module_uses_private_names_of_torch():

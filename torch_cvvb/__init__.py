@@ -2,12 +2,14 @@
 
 from . import distributions, estimators, optim
 from .distributions import wrap
+from .elbo import JitTraceCV_ELBO, TraceCV_ELBO
 from .estimators import expectation, importance_weighted, kl
-from .infer.elbo import JitTraceCV_ELBO, TraceCV_ELBO
-from .infer.fit import Posterior, fit, load
-from .infer.program import protocol as _protocol  # noqa: F401  (lets pyro.sample take wrappers)
-from .infer.svi import NaturalSVI
 from .optim import Learnable
+from .posterior import Posterior, fit, load
+from .program import registration as _protocol  # noqa: F401  (lets pyro.sample take wrappers)
+from .svi import NaturalSVI
+
+__version__ = "0.2.0"
 
 __all__ = [
     "JitTraceCV_ELBO",

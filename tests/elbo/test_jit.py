@@ -17,7 +17,7 @@ from tests.elbo.generated import generated_program
 from tests.elbo.programs import PROGRAMS, Case, gradients, normal, take_gradient
 from tests.elbo.test_state import Guide, Model
 from torch_cvvb import TraceCV_ELBO, estimators
-from torch_cvvb.infer.elbo import JitTraceCV_ELBO
+from torch_cvvb.elbo import JitTraceCV_ELBO
 
 pytestmark = [
     pytest.mark.usefixtures("float64"),

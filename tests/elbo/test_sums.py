@@ -12,7 +12,7 @@ from pyro.infer import config_enumerate
 from pyro.ops.indexing import Vindex
 from pyro.poutine.util import prune_subsample_sites
 
-from torch_cvvb.infer.program.enumeration import Enumerator, Sums
+from torch_cvvb.program.enumeration import Enumerator, Sums
 
 DATA = torch.tensor([[0.3, -1.0], [1.5, 0.2], [0.9, 2.0]])
 MOVES = torch.tensor([[[0.8, 0.2], [0.3, 0.7]], [[0.1, 0.9], [0.5, 0.5]]])

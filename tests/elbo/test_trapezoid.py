@@ -11,8 +11,8 @@ from pyro.infer import TraceEnum_ELBO, config_enumerate
 
 from tests.statistics import assert_unbiased, z_scores
 from torch_cvvb import TraceCV_ELBO
+from torch_cvvb.elbo import JitTraceCV_ELBO
 from torch_cvvb.estimators import Trapezoid
-from torch_cvvb.infer.elbo import JitTraceCV_ELBO
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("error")]
 

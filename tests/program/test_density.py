@@ -10,8 +10,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from torch_cvvb.infer.program.density import Density
-from torch_cvvb.infer.program.log_probs import log_prob
+from torch_cvvb.program.log_probs import log_prob
+from torch_cvvb.program.model.density import Density
 
 GROUP, Y = torch.arange(1200) % 7, torch.linspace(-2, 2, 1200)
 

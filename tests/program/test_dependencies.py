@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from torch_cvvb.infer.program.model import Model
+from torch_cvvb.program.model.model import Model
 
 
 def through_a_view(z):

@@ -12,9 +12,9 @@ from pyro import poutine
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to, constraints
 
-from torch_cvvb.infer.program.density import Density
-from torch_cvvb.infer.program.probes import anywhere
-from torch_cvvb.infer.program.values import log_likelihood, site_values
+from torch_cvvb.program.model.density import Density
+from torch_cvvb.program.model.probes import anywhere
+from torch_cvvb.program.model.values import log_likelihood, site_values
 
 pytestmark = pytest.mark.usefixtures("float64")
 

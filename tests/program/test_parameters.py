@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 import torch_cvvb as cvvb
 
-from ..fit.programs import fit
+from ..fitting.programs import fit
 
 T = torch.tensor
 

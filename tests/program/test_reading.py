@@ -12,12 +12,12 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_cvvb as cvvb
 from torch_cvvb import private
-from torch_cvvb.infer.program.density import Density
-from torch_cvvb.infer.program.mapping import validation
-from torch_cvvb.infer.program.probes import anywhere
-from torch_cvvb.infer.program.values import site_values
+from torch_cvvb.program.mapping import validation
+from torch_cvvb.program.model.density import Density
+from torch_cvvb.program.model.probes import anywhere
+from torch_cvvb.program.model.values import site_values
 
-from ..fit.programs import assert_moments, fit, fit_quietly
+from ..fitting.programs import assert_moments, fit, fit_quietly
 
 T = torch.tensor
 

@@ -11,11 +11,11 @@ from pyro.infer import Predictive, Trace_ELBO, TraceEnum_ELBO, TraceGraph_ELBO, 
 from pyro.ops.indexing import Vindex
 
 import torch_cvvb as cvvb
-from torch_cvvb.infer.program.density import Density
-from torch_cvvb.infer.program.probes import decided_by_labels
-from torch_cvvb.infer.program.values import log_likelihood, with_labels
+from torch_cvvb.program.model.density import Density
+from torch_cvvb.program.model.probes import decided_by_labels
+from torch_cvvb.program.model.values import log_likelihood, with_labels
 
-from ..fit.programs import assert_moments, fit, fit_quietly
+from ..fitting.programs import assert_moments, fit, fit_quietly
 
 pytestmark = pytest.mark.usefixtures("float64")
 T = torch.tensor

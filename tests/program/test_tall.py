@@ -5,8 +5,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from torch_cvvb.infer.program import subsampling
-from torch_cvvb.infer.program.density import Density
+from torch_cvvb.program.model import subsampling
+from torch_cvvb.program.model.density import Density
 
 ROWS, BATCH = 20_050, 100  # the last batch wraps around
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..distributions import Wrapped
 from ..distributions.gaussian import MultivariateNormalFamily
 from ..distributions.linalg import matvec, unpack_pairing
+from ..natgrad.steps import centred_covariances, covariances, quadratic_step
 from .learnable import Learnable
-from .steps import centred_covariances, covariances, quadratic_step
 
 __all__ = ["SampleForm", "form_of"]
 

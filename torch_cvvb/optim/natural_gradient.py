@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.utils.checkpoint import get_device_states, set_device_states
 
 from ..graphs import leaves_of
+from ..natgrad.step_control import ALIGNED
+from ..natgrad.steps import natural_gradient
+from ..natgrad.trust_region import FIRST_RADIUS, LONG, confined, divergence, resized
 from .base import DistributionOptimizer, Params
-from .control import ALIGNED
 from .learnable import Learnable
-from .steps import natural_gradient
-from .trust import FIRST_RADIUS, LONG, confined, divergence, resized
 
 __all__ = ["NaturalGradient"]
 

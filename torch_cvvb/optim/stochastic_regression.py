@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..natgrad.step_control import ALIGNED, DECAY, GROWTH, TRUST
+from ..natgrad.steps import shorten, solve
+from ..natgrad.trust_region import FIRST_RADIUS, confined, resized
 from .base import DistributionOptimizer, Params
-from .control import ALIGNED, DECAY, GROWTH, TRUST
 from .forms import SampleForm, form_of
 from .learnable import Learnable
-from .steps import shorten, solve
-from .trust import FIRST_RADIUS, confined, resized
 
 __all__ = ["StochasticRegression"]
 

@@ -1,0 +1,1 @@
+"""The algorithm behind `fit`: choose a family, optimise it, and check the result."""

@@ -1,0 +1,41 @@
+"""What is known of a fit's quality."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ...program.model.sites import Tensors
+from .weights import Diagnostics
+
+__all__ = ["Correction", "Verdict"]
+
+
+class Correction(NamedTuple):
+    """A pool of corrected draws, in random order and in q's form, and their effective number."""
+
+    draws: Tensors
+    effective: float
+
+
+@dataclass
+class Verdict:
+    """``problem`` is empty if the fit has converged, and ``advice`` if it is reliable too.
+
+    Attributes:
+        errors: For each site that was measured, the worst error of a mean, in sds, and of a log sd.
+        correction: The draws that replace q's, if any do. The errors are then theirs.
+        logged: The sites that have no variance, so that their errors are of their logarithms.
+    """
+
+    history: list[float]
+    diagnostics: Diagnostics
+    problem: str
+    advice: str
+    errors: dict[str, tuple[float, float]] = field(default_factory=dict)
+    correction: Correction | None = None
+    logged: list[str] = field(default_factory=list)
+
+    def warn(self) -> None:
+        """Passes the advice on to the caller of the public function that calls this."""
+        if self.advice:
+            warnings.warn(self.advice, stacklevel=3)

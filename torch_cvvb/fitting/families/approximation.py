@@ -1,0 +1,113 @@
+"""What the fitting loop and a posterior need from a variational family."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...program.model.density import Density
+from ...program.model.sites import Tensors
+from .whitening import Frame
+
+__all__ = ["Approximation", "State", "blend"]
+
+State = list[Tensor]
+
+
+class Approximation(ABC):
+    """A distribution q over a target's latent sites, and the steps that improve it.
+
+    Steps replace the tensors of ``state`` and never write into them, so an old state can be kept.
+
+    Attributes:
+        size: The number of latent coordinates, by which tolerances in nats are scaled.
+        watched: How many entries of a displacement, at its start, belong to global sites that many
+            local ones would drown out.
+        jumps: Whether it has a :meth:`jump`.
+        is_gaussian: Whether it is exactly standard normal in its :meth:`frame`.
+        parameter_gain: What the last step could have gained from the model's own parameters.
+    """
+
+    jumps = is_gaussian = False
+
+    def __init__(self, target: Density, size: int) -> None:
+        self.target, self.size = target, size
+        self.watched, self.parameter_gain = 0, 0.0
+
+    @property
+    def state(self) -> State:
+        """q's :meth:`tensors`, followed by the model's parameters."""
+        return self.tensors() + [leaf.detach().clone() for leaf in self.target.leaves.values()]
+
+    def load(self, state: Sequence[Tensor]) -> None:
+        """Goes to a state."""
+        own = len(state) - len(self.target.leaves)
+        self.set_tensors(state[:own])
+        with torch.no_grad():
+            for leaf, value in zip(self.target.leaves.values(), state[own:], strict=True):
+                leaf.copy_(value)
+
+    @abstractmethod
+    def tensors(self) -> State:
+        """q's parameters, in a form in which an average of valid ones is valid."""
+
+    @abstractmethod
+    def set_tensors(self, tensors: Sequence[Tensor]) -> None:
+        """The inverse of :meth:`tensors`."""
+
+    @abstractmethod
+    def sample(self, count: int) -> tuple[Tensors, Tensor]:
+        """Draws, and ``log q`` at each."""
+
+    @abstractmethod
+    def search(self) -> float:
+        """Takes a bold step, fit for far from the answer. Returns the ELBO before it."""
+
+    @abstractmethod
+    def refine(self, rate: float) -> float:
+        """Takes a natural-gradient step of this length. Returns the ELBO before it."""
+
+    @abstractmethod
+    def top_rate(self) -> float:
+        """The longest step that the draws of one call of :meth:`refine` can support."""
+
+    @abstractmethod
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        """A vector whose half squared length is about the KL divergence between two states."""
+
+    @abstractmethod
+    def shrink(self, factor: float) -> None:
+        """Makes q narrower, around the same centre."""
+
+    @abstractmethod
+    def frame(self) -> Frame:
+        """Coordinates for the continuous sites, in which q or its components are about white."""
+
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
+        """``count`` draws of q, then as many of a distribution r with fuller tails.
+
+        Returns them with ``log q`` and ``log r - log q`` at each.
+        """
+        draws, log_q = self.sample(2 * count)
+        return draws, log_q, torch.zeros_like(log_q)
+
+    def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
+        """Proposes a move that no gradient could make, from unconstrained draws.
+
+        Also returns the log density of proposing the way back, less that of the way there.
+        """
+        raise NotImplementedError
+
+    def unresolved_site(self) -> str | None:
+        """A site whose spread, given the others, is lost in the rounding of its values."""
+        return None
+
+    def diverged(self) -> bool:
+        """Whether q has left the range that any proper posterior could have."""
+        return not all(tensor.abs().le(1e24).all() for tensor in self.tensors())
+
+
+def blend(before: Sequence[Tensor], after: Sequence[Tensor], weight: float) -> State:
+    """The state that lies this fraction of the way from one to another."""
+    return [a.lerp(b, weight) for a, b in zip(before, after, strict=True)]

@@ -1,0 +1,199 @@
+"""Fits a Gaussian in unconstrained space to some of a model's sites."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...natgrad.banded import BandedGaussian, BandFit
+from ...natgrad.gaussian import BlockGaussian, Quadratic
+from ...program.model.density import Density, require_finite
+from ...program.model.sites import Tensors
+from .layout import Layout
+from .whitening import Gaussian
+
+__all__ = ["GaussianFactor"]
+
+# Draws the remaining sites, from their own factors.
+Rest = Callable[[int], Tensors]
+
+# Of a searching step: short ones for a log link that overflows, and long ones to come down from it.
+_LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 4, 1 / 2, 1.0, 2.0, 8.0)
+_TRUSTED = 1.0  # nats: a step that promises no more is taken without a line search
+_CAUTIOUS = 1.5  # the widening of a second candidate, which halves the steps of an item model
+_DISTINCT = 0.1  # nats of entropy by which that must differ to be worth its draws
+_NUDGE = 0.1  # sds: off zero, a saddle of many models, which antithetic draws would never leave
+_MOMENTUM = 0.85  # so a slow direction moves as far as seven steps would take it
+
+# Draws are priced in runs of the model: on a small one, many cost no more than few.
+_SEARCHING, _MOST_SEARCHING = 0.25, 64  # far from the answer, precision is wasted
+_FIRST, _LATER = 0.5, 2.0  # a near-Gaussian posterior is done before there is noise to average
+_FIRST_STEPS, _FEWEST_DRAWS = 2, 16
+_NARROW = 32  # dense coordinates, up to which a step covers every direction whatever that costs
+_MOST_DRAWS = 512  # of a step: their noise is then under the tolerance of the average
+_SUSPICIOUS = 0.15  # the variance of log p - log q under which no jump can matter much
+_STRETCH = 3.0  # takes a few draws in a hundred past six sds, where a heavy tail shows
+_MISFIT, _STANDARD_ERRORS = 0.2, 6  # by which one of hundreds of Stein's identities must fail
+_RESOLVED = 8  # epsilons of a value, under which a spread is lost
+
+
+class GaussianFactor:
+    """The part of an approximation that is a Gaussian, held in float64."""
+
+    def __init__(self, target: Density, layout: Layout) -> None:
+        self.target, self.layout = target, layout
+        sites = [target.sites[name] for name in layout.names]
+        loc = layout.pack([site.start[None] for site in sites])[0]
+        scale = layout.pack([site.spread[None] for site in sites])[0]
+        start = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
+        self.q: Any = BandedGaussian.unlinked(start) if layout.chained else start
+        self._last: Gaussian | None = None  # after the last step, before its momentum
+        self._symmetric, self._refinements = True, 0
+        self._residuals: tuple[Tensor, Tensor, Gaussian] | None = None  # of the last step
+
+    def sample(self, count: int) -> tuple[Tensors, Tensor]:
+        """Draws, and ``log q`` at each."""
+        noise = self.q.noise(count)
+        return self.layout.unpack(self.q.transform(noise)), self.q.log_prob(noise)
+
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
+        """See :meth:`Approximation.sample_broadly`. r stretches one coordinate of the noise."""
+        width, device = self.layout.dense or self.layout.size, self.q.loc.device
+        tails = self.q.noise(count)
+        rows = torch.arange(count, device=device)
+        tails[rows, torch.randint(width, (count,), device=device)] *= _STRETCH
+        noise = torch.cat([self.q.noise(count), tails])
+        log_ratio = (0.5 * (1 - _STRETCH**-2) * noise[:, :width].square()).logsumexp(1)
+        draws = self.layout.unpack(self.q.transform(noise))
+        return draws, self.q.log_prob(noise), log_ratio - math.log(_STRETCH * width)
+
+    def search(self, rest: Rest) -> Tensor:
+        """A full regression step, with a line search on the mean. Returns the ELBO before it."""
+        count = min(self.target.affordable(_SEARCHING), _MOST_SEARCHING)
+        elbo, fit = self._regress(rest, max(count, self.q.least_draws(), _FEWEST_DRAWS // 2))
+        before, self.q, self._last = self.q, self.q.step(fit, 1.0), None
+        if 0.5 * fit.slope.square().sum() > _TRUSTED:
+            ends = [self.q]
+            if self.target.affordable():
+                cautious = before.step(fit, 1.0, widening=_CAUTIOUS)
+                ends += [cautious] * bool(cautious.entropy() < self.q.entropy() - _DISTINCT)
+            self._line_search(before, ends, rest)
+        if self._symmetric:
+            self.q = self.q._replace(loc=self.q.transform(_NUDGE * self.q.noise(1))[0])
+            self._symmetric = False
+        return elbo
+
+    def refine(self, rest: Rest, rate: float) -> Tensor:
+        """A damped regression step, with Nesterov's momentum. Returns the ELBO before it."""
+        elbo, fit = self._regress(rest, self._refining_draws())
+        self._refinements += 1
+        moved = self.q.step(fit, rate)
+        # A global scale and its local spreads follow each other as slowly as in EM, at any rate.
+        # Elsewhere momentum only makes up for the damping.
+        momentum = _MOMENTUM * (1 if self.q.blocks and self.layout.dense else 1 - rate)
+        self.q, self._last = moved.extrapolate(self._last or self.q, momentum), moved
+        return elbo
+
+    def load(self, tensors: Sequence[Tensor]) -> None:
+        """Goes to other parameters, and forgets the momentum."""
+        self.q, self._last = self.q.from_tensors(tensors), None
+
+    def top_rate(self) -> float:
+        """A step may be only as long as the share of directions that its draws cover."""
+        coverage = self._refining_draws() / self.q.least_draws()
+        return min(coverage, 1.0) if self.target.differentiable else 1.0
+
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        """See :meth:`BlockGaussian.displacement`."""
+        old, new = self.q.from_tensors(before), self.q.from_tensors(after)
+        return torch.cat([part.flatten() for part in old.displacement(new)])
+
+    def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
+        """Draws for a `Polisher`: noise for this factor, and those of the other sites."""
+        count = min(self.target.affordable(), _MOST_DRAWS // 2)
+        count = max(count, self.q.least_draws(), _FEWEST_DRAWS)
+        noise = self.q.design(-(-count // 4) * 4)
+        return noise, rest(len(noise))
+
+    def gradient_misleads(self, rest: Rest) -> bool:
+        """Tests Stein's identities ``E[ε f] = E[∇f]`` and ``E[(ε² - 1) f] = E[ε ∇f]``.
+
+        They fail when the density jumps, or when autograd does not see a part of it.
+        """
+        if self._residuals is not None:
+            values, noise, q = self._residuals
+            rounding = self.target.precision * values.abs().max()
+            if (values - q.log_prob(noise)).var() < _SUSPICIOUS or rounding > 2:
+                return False
+        count = max(64, min(self.target.affordable(4), 1024))
+        noise = self.q.noise(count)
+        draws = self.layout.unpack(self.q.transform(noise)) | rest(count)
+        values, gradients, _ = self.target.gradient(draws, self.layout.names)
+        residual = values - self.q.log_prob(noise)
+        residual = (residual - residual.mean())[:, None]
+        slope = self.q.whiten(self.layout.pack(gradients)) + noise
+        gaps = torch.cat([noise * residual - slope, (noise**2 - 1) * residual - noise * slope], 1)
+        limits = _MISFIT + _STANDARD_ERRORS * gaps.std(0) / math.sqrt(count)
+        return bool((gaps.mean(0).abs() > limits).any())
+
+    def unresolved_site(self) -> str | None:
+        """See :meth:`Approximation.unresolved_site`."""
+        identity = torch.eye(self.layout.dense).to(self.q.scale)
+        inverse = torch.linalg.solve_triangular(self.q.scale, identity, upper=False)
+        blocks = (block.diagonal(0, 1, 2).flatten() for block in self.q.blocks)
+        spread = torch.cat([1 / inverse.norm(dim=0), *blocks])
+        ratios = self.layout.unpack(spread / (self.q.loc.abs() + self.q.stddev()))
+        lost = (n for n, x in ratios.items() if x.min() < _RESOLVED * torch.finfo(x.dtype).eps)
+        return next(lost, None)
+
+    def _refining_draws(self) -> int:
+        effort = _FIRST if self._refinements < _FIRST_STEPS else _LATER
+        count = max(_FEWEST_DRAWS, min(self.target.affordable(effort), _MOST_DRAWS))
+        if self.q.blocks or self.layout.dense <= _NARROW:
+            count = max(count, self.q.least_draws() + 4)  # one more row of the design than unknowns
+        return count
+
+    def _regress(self, rest: Rest, count: int) -> tuple[Tensor, Quadratic | BandFit]:
+        if not self.target.differentiable:  # four draws for each coefficient of a quadratic
+            count = max(count, 2 * (self.layout.size + 1) * (self.layout.size + 2), _MOST_SEARCHING)
+        count = -(-count // 4) * 4
+        noise = self.q.design(count)
+        draws = self.layout.unpack(self.q.transform(noise))
+        # Opposite draws share the other sites' values, whose noise then cancels in the curvature.
+        copies = 4 if self.q.blocks and self.layout.dense else 2
+        draws |= {name: torch.cat([x] * copies) for name, x in rest(count // copies).items()}
+        if self.target.differentiable:
+            values, gradients, _ = self.target.gradient(draws, self.layout.names)
+            gradient = self.layout.pack(gradients)
+            require_finite(draws, values + gradient.sum(1))
+            fit = self.q.regress(noise, gradient)
+        else:
+            values = self.target.log_density(draws)
+            require_finite(draws, values)
+            fit = self.q.regress_values(noise, values)
+        self._residuals = values, noise, self.q
+        return values.mean() + self.q.entropy(), fit
+
+    def _line_search(self, before: Gaussian, ends: list[Gaussian], rest: Rest) -> None:
+        """Takes the best end's covariance and the best length of its step, in one evaluation."""
+        lengths = before.loc.new_tensor(_LENGTHS)
+        rows = len(ends) * len(lengths)
+        pairs = max(1, min(self.target.affordable(_FIRST) // (2 * rows), _FEWEST_DRAWS))
+        noise = before.noise(pairs)
+        if self.target.affordable():  # on a large model, one draw tells the lengths apart
+            noise = torch.cat([noise, -noise])
+        means = torch.stack([torch.lerp(before.loc, end.loc, lengths[:, None]) for end in ends])
+        spreads = torch.stack([end.colour(noise) for end in ends])
+        draws = self.layout.unpack((means[:, :, None] + spreads[:, None]).flatten(0, 2))
+        draws |= {
+            name: torch.cat([x] * (rows * len(noise) // pairs)) for name, x in rest(pairs).items()
+        }
+        values = self.target.log_density(draws).view(len(ends), len(lengths), -1).mean(-1)
+        values = values + torch.stack([end.entropy() for end in ends])[:, None]
+        values = values.nan_to_num(-1e300, -1e300, -1e300)
+        # Of lengths that rounding cannot tell apart, take the one nearest the full step.
+        values = values - 1e-14 * (lengths - 1).abs() * values.abs()
+        end, length = divmod(int(values.argmax()), len(lengths))
+        self.q = ends[end]._replace(loc=means[end, length])

@@ -1,0 +1,133 @@
+"""A Gaussian over some sites, times an exponential family for each of the others."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...program.model.density import Density
+from ...program.model.sites import Tensors
+from .approximation import Approximation, State
+from .gaussian import GaussianFactor
+from .layout import Layout
+from .mean_field import Factors
+from .sample_average import Polisher
+from .whitening import Frame, Part
+
+__all__ = ["Product"]
+
+# Blocks that leave out interactions can hold each other back. Every so many steps L-BFGS is tried,
+# and it stays on if it gains several times what a natural step promised, and more than noise could.
+_STIFFNESS_PERIOD, _STIFF_RATIO, _NOISE = 16, 4, 1e-3  # the last in nats for each coordinate
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 512  # for the model's parameters, where no design evens them out
+
+
+class Product(Approximation):
+    """Either part may be missing. A step updates the factors first, and then the Gaussian.
+
+    The layout is ``complete`` if it is known to leave out no interaction between its coordinates.
+    """
+
+    def __init__(
+        self,
+        target: Density,
+        layout: Layout | None,
+        factors: Sequence[str] = (),
+        complete: bool = False,
+    ) -> None:
+        self.gaussian = None if layout is None else GaussianFactor(target, layout)
+        self.factors = Factors(target, factors)
+        super().__init__(target, (layout.size if layout else 0) + self.factors.size)
+        self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
+        self._polisher = Polisher(target, self.gaussian if target.differentiable else None)
+        self.jumps = any(site.discrete for site in target.sites.values())
+        self.is_gaussian = bool(self.gaussian and not self.factors.factors)
+        self._stiff, self._refinements = False, 0
+        if layout and layout.dense < self.size:
+            self.watched = layout.dense * (layout.dense + 1)
+        self._partial = bool(layout and layout.batches and target.differentiable) and not complete
+
+    def tensors(self) -> State:
+        return (self.gaussian.q.tensors() if self.gaussian else []) + self.factors.tensors()
+
+    def set_tensors(self, tensors: Sequence[Tensor]) -> None:
+        if self.gaussian:
+            self.gaussian.load(tensors[: self._own])
+        self.factors.set_tensors(tensors[self._own :])
+
+    def sample(self, count: int) -> tuple[Tensors, Tensor]:
+        draws, log_q = self.gaussian.sample(count) if self.gaussian else ({}, 0.0)
+        draws |= self.factors.draw(count)
+        return draws, torch.as_tensor(log_q + self.factors.log_prob(draws))
+
+    def search(self) -> float:
+        elbos = [self.factors.step(self.sample, 1.0)] if self.factors.size else []
+        elbos += [self.gaussian.search(self.factors.draw)] if self.gaussian else []
+        self._polish(1.0, check=False)
+        return float(elbos[0])
+
+    def refine(self, rate: float) -> float:
+        elbos = [self.factors.step(self.sample, rate)] if self.factors.size else []
+        elbos += [self.gaussian.refine(self.factors.draw, rate)] if self.gaussian else []
+        self._polish(rate, check=self._refinements % _STIFFNESS_PERIOD == 0)
+        self._refinements += 1
+        return float(elbos[0])
+
+    def frame(self) -> Frame:
+        parts = [Part(self.gaussian.layout, self.gaussian.q)] if self.gaussian else []
+        return Frame(self.target, parts + self.factors.parts())
+
+    def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
+        """r tries labels that q rules out or, if there are none, the Gaussian's tails."""
+        if self.gaussian and not self.factors.labels:
+            draws, log_q, log_ratio = self.gaussian.sample_broadly(count)
+            draws |= self.factors.draw(2 * count)
+            return draws, log_q + self.factors.log_prob(draws), log_ratio
+        draws, log_gaussian = self.gaussian.sample(2 * count) if self.gaussian else ({}, 0.0)
+        own = self.factors.draw(count)
+        with self.factors.flattened():
+            draws |= {n: torch.cat([own[n], x]) for n, x in self.factors.draw(count).items()}
+            log_r = self.factors.log_prob(draws)
+        log_q = torch.as_tensor(self.factors.log_prob(draws))
+        return draws, log_gaussian + log_q, log_r - log_q
+
+    def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
+        return self.factors.jump(draws)
+
+    def _polish(self, rate: float, check: bool) -> None:
+        """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
+        gaussian = self._polisher.gaussian
+        check = check and self._partial
+        if not (self.target.leaves or self._stiff or check):
+            return
+        if gaussian is None:
+            count = max(_FEWEST_DRAWS, min(self.target.affordable(), _MOST_DRAWS))
+            gain = self._polisher(self.sample(count)[0], None, rate)
+        else:
+            noise, draws = gaussian.fixed_draws(self.factors.draw)
+            gain = self._polisher(draws, noise, rate)
+            self._stiff |= check and gain.total > _STIFF_RATIO * gain.promised + _NOISE * self.size
+        self.parameter_gain = gain.total
+
+    def top_rate(self) -> float:
+        return self.gaussian.top_rate() if self.gaussian else 1.0
+
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        own = self._own
+        pairs = zip(self.factors.factors.values(), before[own:], after[own:], strict=False)
+        parts = [factor.displacement(old, new) for factor, old, new in pairs]
+        if self.gaussian:
+            parts.insert(0, self.gaussian.displacement(before[:own], after[:own]))
+        return torch.cat(parts)
+
+    def diverged(self) -> bool:
+        return super().diverged() or any(f.diverged() for f in self.factors.factors.values())
+
+    def unresolved_site(self) -> str | None:
+        return self.gaussian.unresolved_site() if self.gaussian else None
+
+    def shrink(self, factor: float) -> None:
+        if self.gaussian:
+            self.gaussian.q = self.gaussian.q.scaled(factor)
+        for part in self.factors.factors.values():
+            part.shrink(factor)

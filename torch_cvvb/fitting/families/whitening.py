@@ -1,0 +1,107 @@
+"""Coordinates in which q is about standard normal, for the starts and the chains."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...natgrad.banded import BandedGaussian
+from ...natgrad.gaussian import BlockGaussian
+from ...program.model.density import Density, finite_or_impossible
+from ...program.model.model import concatenate
+from ...program.model.sites import Tensors
+from .layout import Layout
+
+__all__ = ["Frame", "Gaussian", "Part"]
+
+Gaussian = BlockGaussian | BandedGaussian
+
+
+class Part(NamedTuple):
+    """A Gaussian over some of the sites."""
+
+    layout: Layout
+    gaussian: Gaussian
+
+
+class Frame:
+    """An affine map from *points* ``(S, size)`` to the continuous sites in unconstrained space.
+
+    Arguments:
+        target: The density of the q that the frame is for.
+        parts: Independent Gaussians that cover the continuous sites.
+    """
+
+    def __init__(self, target: Density, parts: Sequence[Part]) -> None:
+        self.parts, self.sizes = parts, [part.layout.size for part in parts]
+        self.size = sum(self.sizes)
+        self.names = [name for part in parts for name in part.layout.names]
+        self._direct = {
+            name: site.transform
+            for name, site in target.sites.items()
+            if site.direct and site.transform
+        }
+        changes = {name: {"direct": False} for name in self._direct}
+        self.target = target.variant(changes) if changes else target
+
+    def draws(self, points: Tensor) -> Tensors:
+        """The unconstrained draws that the points stand for."""
+        draws: Tensors = {}
+        for (layout, gaussian), part in self._split(points):
+            draws |= layout.unpack(gaussian.transform(part))
+        return draws
+
+    def points(self, draws: Tensors) -> Tensor:
+        """The inverse of :meth:`draws`."""
+        parts = [
+            gaussian.standardise(layout.pack([draws[n] for n in layout.names]) - gaussian.loc)
+            for layout, gaussian in self.parts
+        ]
+        return _join(parts, like=next(iter(draws.values())))
+
+    def unconstrained(self, draws: Tensors) -> Tensors:
+        """Draws of q, some of whose sites may be constrained, with none that is."""
+        return draws | {name: t.inv(draws[name]) for name, t in self._direct.items()}
+
+    def as_drawn(self, draws: Tensors) -> Tensors:
+        """The inverse of :meth:`unconstrained`."""
+        return draws | {name: t(draws[name]) for name, t in self._direct.items()}
+
+    def evaluate(self, points: Tensor, discrete: Tensors | None = None) -> tuple[Tensor, Tensor]:
+        """``log p`` and its gradient to the points: -inf and zero where either is not finite."""
+        draws = self.draws(points) | (discrete or {})
+        if not (self.target.differentiable and self.names):  # q's own gradient stands in
+            return finite_or_impossible(self.target.log_density(draws)), -points
+        values, gradients, _ = self.target.gradient(draws, self.names)
+        by_name = dict(zip(self.names, gradients, strict=True))
+        white = [g.whiten(lay.pack([by_name[n] for n in lay.names])) for lay, g in self.parts]
+        gradient = _join(white, points)
+        return finite_or_impossible(values + 0 * gradient.sum(1)), gradient.nan_to_num(0, 0, 0)
+
+    def standard_scores(self, points: Tensor) -> Tensor:
+        """How many of q's marginal sds each coordinate of the draws is from q's mean."""
+        scores = [part.gaussian.colour(x) for part, x in self._split(points)]
+        return _join(scores, points) / self._spread
+
+    def by_site(self, scores: Tensor) -> Tensors:
+        """Cuts ``(S, size)``, laid out like :meth:`standard_scores`, into the sites' shapes."""
+        return {
+            n: x for part, own in self._split(scores) for n, x in part.layout.unpack(own).items()
+        }
+
+    @cached_property
+    def _spread(self) -> Tensor:
+        spreads = [part.gaussian.stddev() for part in self.parts]
+        return concatenate(spreads) if spreads else torch.ones(0, device=self.target.device)
+
+    def _split(self, points: Tensor) -> zip:
+        parts = [points] if len(self.parts) == 1 else points.split(self.sizes or [0], 1)
+        return zip(self.parts, parts, strict=False)
+
+
+def _join(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    if not parts:
+        return like.new_zeros(len(like), 0, dtype=torch.float64)
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), 1)

@@ -1,0 +1,155 @@
+"""Runs a fit: a search, then a refinement, backing off where the density is not finite."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ...program.model.density import NonFiniteError
+from ..families.approximation import Approximation, State, blend
+from ..progress import Progress
+from .stopping import FAR, Refinement
+
+__all__ = ["Loop", "Outcome", "climb"]
+
+# A step that gains or moves less ends the search: half an sd in each coordinate, or one in one.
+_NEAR, _NEAR_IN_ALL = 0.1, 0.5  # nats
+_MOST_FAILURES = 20  # halvings of q, after which it is a millionth as wide and the wall is real
+_RETREAT, _WARY_RATE = 0.25, 0.5  # what is kept of a step that did not pay, and the rate after it
+_BLIND_SHRINK = 0.1  # before any step has worked, nothing says that q's scale is even near
+_LEVEL = 4  # damped steps, after which the ELBO is within a nat or so of where it will end
+
+
+@dataclass
+class Outcome:
+    """How a run ended. ``problem`` says why it has not converged, and is empty if it has."""
+
+    INTERRUPTED = "It was interrupted. Call resume() on the result to continue."
+
+    problem: str = ""
+    history: list[float] = field(default_factory=list)
+    walled: bool = False  # it kept meeting draws at which the density is not finite
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C ended it."""
+        return self.problem == self.INTERRUPTED
+
+
+class Loop:
+    """Searches with full regression steps while they pay, then refines with damped ones."""
+
+    def __init__(
+        self, q: Approximation, progress: Progress | None = None, history: Sequence[float] = ()
+    ) -> None:
+        self.q, self.progress, self.history = q, progress or Progress(False), list(history)
+        self.refinement: Refinement | None = None  # None during the search
+        self.good: State | None = None  # the last state at which every draw was finite
+        self.latest = q.state  # the state after the last whole step
+        self.failures, self.problem, self.ended = 0, "", False
+        self._best = -math.inf
+
+    @property
+    def elbo(self) -> float:
+        """The ELBO of late, or -inf if the run has failed."""
+        if self.problem or not self.history:
+            return -math.inf
+        return max(statistics.fmean(self.history[-n:]) for n in (1, 2))
+
+    def level_off(self, max_steps: int) -> bool:
+        """Steps until the ELBO is good enough to compare with others. Says whether it has one."""
+        while not self.ended and len(self.history) < max_steps:
+            if self.refinement and len(self.refinement.rates) >= _LEVEL:
+                break
+            self._advance()
+        return self.elbo > -math.inf
+
+    def run(self, max_steps: int) -> Outcome:
+        """Steps until q has converged or cannot, or the history is this long."""
+        while not self.ended and len(self.history) < max_steps:
+            self._advance()
+        if not self.ended:
+            self.problem = (
+                f"It ran out of steps after {max_steps}. Call resume() on the result, or raise "
+                "max_steps. If it never settles, check that the posterior is proper."
+            )
+        return Outcome(self.problem, self.history, self.failures >= _MOST_FAILURES)
+
+    def _advance(self) -> None:
+        self.ended = self.step()
+        if self.history:
+            self.progress.tick(f"ELBO {self.history[-1]:.6g}")
+
+    def step(self) -> bool:
+        """Takes one step, and says whether it was the last."""
+        before = self.q.state
+        self._renew()
+        try:
+            elbo = (
+                self.q.refine(self.refinement.control.rate) if self.refinement else self.q.search()
+            )
+        except NonFiniteError as error:
+            return self._back_off(before, error)
+        move = self.q.displacement(before, self.q.state)
+        length = 0.5 * float(move @ move) / self.q.size
+        if not math.isfinite(length) or self.q.diverged():
+            self.q.load(before)
+            self.problem = (
+                "The approximation grows without bound, so the posterior is probably improper. "
+                "Give every site a proper prior."
+            )
+            return True
+        self.history.append(elbo)
+        done = False
+        if self.refinement is None:
+            self._judge_search(before, elbo, length)
+        else:
+            self.good, done = before, self.refinement.judge(before, move, self.history)
+            if self.refinement.lost:
+                self.refinement, self._best = None, -math.inf
+        self.latest = self.q.state
+        return done
+
+    def _renew(self) -> None:
+        """Renews the batch of tall data if need be, and moves the earlier ELBOs to its level."""
+        q, rough = self.q, self.refinement is None
+        if shift := q.target.renew(lambda count: q.sample(count)[0], rough, keep=True):
+            self._best += shift
+            self.history[:] = [elbo + shift for elbo in self.history]
+
+    def _judge_search(self, before: State, elbo: float, length: float) -> None:
+        q, gain, near = self.q, elbo - self._best, _NEAR_IN_ALL + _NEAR * self.q.size
+        if gain < -near and self.good is not None:  # the last step but one overshot
+            q.load(blend(self.good, before, _RETREAT))
+            self.refinement = Refinement(q, _WARY_RATE)
+            return
+        self.good, self._best = before, elbo
+        if length * q.size < near:
+            self.refinement = Refinement(q, 1.0)
+        elif gain < near and length < FAR:  # the steps are mostly noise
+            q.load(blend(before, q.state, _RETREAT))
+            self.refinement = Refinement(q, _WARY_RATE)
+
+    def _back_off(self, before: State, error: NonFiniteError) -> bool:
+        """Goes half way back to the last state that worked, and halves the scale."""
+        self.failures += 1
+        self.q.load(before if self.good is None else blend(self.good, before, 0.5))
+        self.q.shrink(0.5 if self.good is not None else _BLIND_SHRINK)
+        self.latest = self.q.state
+        if self.refinement:
+            self.refinement = Refinement(self.q, self.refinement.control.rate / 2)
+        if self.failures < _MOST_FAILURES:
+            return False
+        self.problem = (
+            f"In part of the approximation's range {self.q.target.culprit(error.draw)}. Check "
+            "that the data are possible under the model. If this is a hard limit, declare it as "
+            "the support of a prior. If it is overflow, use tighter priors or float64."
+        )
+        return True
+
+
+def climb(q: Approximation, max_steps: int) -> float:
+    """A short run, to compare starting points. Returns the ELBO reached, or -inf if it failed."""
+    loop = Loop(q)
+    loop.level_off(max_steps)
+    return loop.elbo

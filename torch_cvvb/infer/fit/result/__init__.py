@@ -1,1 +1,0 @@
-"""The posterior, its guide, reports and storage."""

@@ -1,0 +1,227 @@
+"""Watches one ordinary run of a function, and writes down the ATen calls that it makes.
+
+The calls are seen below autograd and vmap, so a tape holds the backward pass and the batching as
+plain operations. Whatever Python learns about the numbers in a tensor becomes a guard.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..private import DispatchMode, entry_point, memory_of, unmapped
+from .operators import traits
+from .tape import Call, Tape, Value, values_in
+from .trees import flatten
+
+__all__ = ["Recorder"]
+
+aten = torch.ops.aten
+
+# These read their first argument, and return no tensor.
+_READS = {"_local_scalar_dense", "is_nonzero", "_linalg_check_errors", "_assert_async"}
+_COMPARISONS = {"equal": aten.eq.Tensor, "allclose": aten.isclose.default}
+_RESHAPES = {"squeeze_", "unsqueeze_", "t_", "transpose_", "as_strided_", "detach_"}
+# These need the numbers as they are now. So does a clone that Leftovers swaps with another tensor.
+_URGENT = {*_READS, *_COMPARISONS, "lift_fresh", "clone"}
+# Ways to the numbers in a tensor that do not, or not always, pass the dispatcher.
+_EXPORTS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__}
+_EXPORTS |= {Tensor.__float__, Tensor.__int__, Tensor.__index__, Tensor.__complex__}
+_CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
+
+
+class Recorder(DispatchMode):
+    """Fills a tape while it is active. It never raises an error of its own into the function.
+
+    Attributes:
+        obstacle: Why the tape cannot stand for the function, if it cannot.
+        literals: The held values that the function built from Python's numbers.
+    """
+
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.tape = Tape()
+        self.obstacle: str | None = None
+        self.literals: set[Value] = set()
+        self._values: dict[int, Value] = {}
+        self._fresh: dict[int, list[Value]] = {}  # by storage, all that the run itself has made
+        self._alive: list[Tensor] = []  # so that no identity is used twice
+        self._pending: list[tuple[Any, tuple, dict[str, Any], Any]] = []
+        self.tape.inputs = [self._bind(x, Value(x, memory_of(x))) for x in inputs]
+
+    def run(self, fn: Callable[[], Any]) -> Any:
+        """Calls the function, and takes the tensors that it returns for the outputs."""
+        with _Exports(self), self:
+            result = fn()
+        self._watch(self._catch_up)
+        outputs: list[Tensor] = []
+        flatten(result, outputs)
+        self._watch(self.tape.outputs.extend, map(self._value, outputs))
+        return result
+
+    def guard(self, tensor: Tensor) -> None:
+        """Notes that the rest of the run holds only for these numbers in the tensor."""
+        self._watch(self._catch_up)
+        self._watch(self._guard, tensor)
+
+    def __torch_dispatch__(
+        self, op: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        kwargs, kind, call = kwargs or {}, traits(op), None
+        if urgent := kind.writes or kind.reshapes_in_place or kind.name in _URGENT:
+            self._watch(self._catch_up)
+            call = self._watch(self._before, op, args, kwargs)
+        try:
+            result = entry_point(op)(*args, **kwargs)
+        except Exception:
+            self.obstacle = self.obstacle or f"it carries on after an error in {op}"
+            raise
+        if call is not None:
+            self._watch(self._after, call, result, args, kwargs)
+        elif not (urgent or self.obstacle):
+            self._pending.append((op, args, kwargs, result))
+        return result
+
+    def _catch_up(self) -> None:
+        """Writes down the calls that could wait. In one loop that takes a third of the time."""
+        pending, self._pending = self._pending, []
+        for op, args, kwargs, result in pending:
+            if (call := self._before(op, args, kwargs)) is not None:
+                self._after(call, result, args, kwargs)
+
+    def _watch(self, action: Callable[..., Any], *args: Any) -> Any:
+        try:
+            return None if self.obstacle else action(*args)
+        except Exception as error:
+            self.obstacle = str(error).partition("\n")[0] or type(error).__name__
+            return None
+
+    def _before(self, op: Any, args: tuple, kwargs: dict[str, Any]) -> Call | None:
+        kind = traits(op)
+        if kind.name.startswith("profiler::"):
+            return None
+        if kind.name == "lift_fresh":
+            literal = aten.clone.default(args[0])
+            self.literals.add(value := self._value(literal))
+            return Call(aten.clone.default, (value,), {}, [value])
+        named = {name: self._argument(x) for name, x in kwargs.items()}
+        call = Call(op, tuple([self._argument(x) for x in args]), named, [], random=kind.random)
+        call.reads = list(values_in((*call.args, *named.values())))
+        if kind.name.startswith("as_strided") and call.reads[0].base in self.tape.inputs:
+            raise ValueError("it addresses the storage of an argument")
+        if kind.reshapes_in_place:
+            target = call.reads[0]
+            if kind.name not in _RESHAPES or target in (*self.tape.inputs, *self.tape.held):
+                raise ValueError(f"it changes the layout of a tensor with {kind.name}")
+            target.tensor = aten.alias.default(target.tensor)
+            call.op = getattr(getattr(aten, kind.name[:-1]), str(op).rpartition(".")[2])
+        elif kind.writes:
+            targets = [call.args[i] if i < len(args) else named.get(n) for i, n in kind.writes]
+            call.writes = list(values_in(targets))
+        return call
+
+    def _after(self, call: Call, result: Any, args: tuple, kwargs: dict[str, Any]) -> None:
+        kind = traits(call.op)
+        if kind.name in _READS:
+            self._guard(args[0])
+        elif kind.name in _COMPARISONS:
+            if kind.name != "equal" or args[0].shape == args[1].shape:
+                same = self.__torch_dispatch__(_COMPARISONS[kind.name], (), args, kwargs)
+                self.guard(self.__torch_dispatch__(aten.all.default, (), (same,)))
+        elif kind.name != "is_same_size":
+            if any(value.tensor.shape != value.shape for value in call.writes):
+                raise ValueError(f"it resizes a tensor in {call.op}")
+            call.many = isinstance(result, tuple | list)
+            call.results = [self._result(x, call) for x in (result if call.many else [result])]
+            if kind.sized_by_data and _sized_by_data(call):
+                self.tape.sizes += filter(None, call.results)
+            self.tape.calls.append(call)
+
+    def _result(self, result: Any, call: Call) -> Value | None:
+        if result is None or any(result is value.tensor for value in call.writes):
+            return None
+        if not isinstance(result, Tensor):
+            raise ValueError(f"it reads a {type(result).__name__} from {call.op}")
+        memory = _memory(result)
+        viewed = next((value for value in call.reads if value.memory == memory), None)
+        value = Value(result, memory, viewed and viewed.base)
+        if viewed is None or memory in self._fresh:
+            self._fresh.setdefault(memory, []).append(value)
+        return self._bind(result, value)
+
+    def _guard(self, tensor: Tensor) -> None:
+        source = self._value(tensor)
+        with torch.no_grad():
+            copy = aten.clone.default(tensor)
+        value = Value(copy, memory_of(copy))
+        self.tape.calls.append(Call(aten.clone.default, (source,), {}, [source], results=[value]))
+        self.tape.guards.append((value, copy))
+
+    def _argument(self, argument: Any) -> Any:
+        if isinstance(argument, Tensor):
+            return self._value(argument)
+        if isinstance(argument, list | tuple):
+            return [self._argument(x) for x in argument]
+        if isinstance(argument, torch.Generator):
+            self.tape.generators.append(argument)
+        return argument
+
+    def _value(self, tensor: Tensor) -> Value:
+        if (known := self._values.get(id(tensor))) is not None:
+            return known
+        value = Value(tensor, _memory(tensor))
+        if value.memory not in self._fresh:
+            self.tape.held.append(value)
+            return self._bind(tensor, value)
+        for twin in self._fresh[value.memory]:
+            if twin.layout == value.layout:
+                return self._bind(tensor, twin)
+        raise ValueError("it makes a view behind the dispatcher's back")
+
+    def _bind(self, tensor: Tensor, value: Value) -> Value:
+        self._values[id(tensor)] = value
+        self._alive.append(tensor)
+        return value
+
+
+class _Exports(TorchFunctionMode):
+    """Tells a recorder of the reads that it cannot see."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(
+        self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        read: list[Tensor] = []
+        if func in _EXPORTS:
+            read.append(args[0])
+        elif func in _CONSTRUCTORS:
+            flatten([x for x in (*args, *(kwargs or {}).values()) if type(x) in _LISTS], read)
+        elif func is Tensor.__bool__:
+            args = (args[0].bool(),)  # only the truth has to be the same again
+        elif func == _SET_DATA:
+            self.recorder.obstacle = "it assigns to a tensor's .data"
+        for tensor in read:
+            self.recorder.guard(unmapped(tensor))
+        return func(*args, **(kwargs or {}))
+
+
+_LISTS = (list, tuple)
+_SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
+
+
+def _memory(tensor: Tensor) -> int:
+    plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided
+    if not plain or tensor.is_complex():
+        raise ValueError("it uses a sparse or complex tensor, or a subclass")
+    return memory_of(tensor)
+
+
+def _sized_by_data(call: Call) -> bool:
+    """Indexing has a fixed size, unless it is by a mask."""
+    masks = (torch.bool, torch.uint8)
+    return traits(call.op).name != "index" or any(x.dtype in masks for x in call.reads[1:])

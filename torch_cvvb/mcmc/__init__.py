@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo and its diagnostics, for any log density of flat points."""

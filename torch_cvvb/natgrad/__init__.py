@@ -1,0 +1,1 @@
+"""Natural-gradient steps on plain tensors: structured Gaussians, curvature and step control."""

@@ -1,0 +1,152 @@
+"""Shows draws from a posterior: as data, a table or a plot."""
+
+import html
+import importlib
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..program.model.sites import Tensors
+from .sampling import NUMBERS_AT_ONCE
+
+__all__ = ["cells", "figure", "html_table", "optional", "quantiles_of", "statistics", "table"]
+
+Shapes = Mapping[str, torch.Size]
+
+_QUANTILES = (0.05, 0.5, 0.95)
+_COLUMNS = ("mean", "sd", *(f"{100 * level:g}%" for level in _QUANTILES))
+_ERRORS = ("mean_error", "sd_error")
+_PANELS = 11
+
+
+def statistics(
+    draws: Tensors, shapes: Shapes, errors: Mapping[str, tuple[float, float]]
+) -> dict[str, dict[str, float]]:
+    """``{column: {label: number}}``, for the columns of ``draws``: the first of each site."""
+    found: dict[str, dict[str, float]] = {column: {} for column in _COLUMNS + _ERRORS}
+    for name, x in draws.items():
+        if not x.numel():
+            continue
+        labels = list(itertools.islice(_labels(name, shapes[name]), x.size(1)))
+        parts = []
+        for part in x.split(max(1, NUMBERS_AT_ONCE // len(x)), 1):
+            part = part.double()
+            parts.append(torch.stack([part.mean(0), part.std(0), *quantiles_of(part, _QUANTILES)]))
+        for column, numbers in zip(_COLUMNS, torch.cat(parts, 1).tolist(), strict=True):
+            found[column].update(zip(labels, numbers, strict=True))
+        for column, error in zip(_ERRORS, errors.get(name, (math.nan, math.nan)), strict=True):
+            found[column].update(dict.fromkeys(labels, float(error)))
+    return found
+
+
+def quantiles_of(draws: Tensor, levels: Sequence[float]) -> Tensor:
+    """For each level, the draw of that rank in every entry. It has the draws' dtype."""
+    ranks = [min(int(level * len(draws)), len(draws) - 1) for level in levels]
+    return draws.sort(0).values[ranks]
+
+
+def cells(
+    draws: Tensors, shapes: Shapes, errors: Mapping[str, tuple[float, float]]
+) -> list[list[str]]:
+    """The :func:`statistics` as rows of text under a heading. A site's errors are on its first."""
+    columns = _COLUMNS + _ERRORS if errors else _COLUMNS
+    rows = [["", *columns]]
+    for name, x in draws.items():
+        found = statistics({name: x}, shapes, errors)
+        for place, (label, spread) in enumerate(found["sd"].items()):
+            rows.append([label, *(_number(found[column][label], spread) for column in _COLUMNS)])
+            rows[-1] += [f"{error:.2f}" for error in errors.get(name, ()) if not place]
+        if (left := shapes[name].numel() - x.size(1)) > 0:
+            rows.append([f"({left:,} more)"])
+    return [row + [""] * (1 + len(columns) - len(row)) for row in rows]
+
+
+def table(rows: list[list[str]]) -> str:
+    """:func:`cells` in aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for label, *numbers in rows:
+        padded = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=True))
+        lines.append("  ".join([label.ljust(widths[0]), *padded]).rstrip())
+    return "\n".join(lines)
+
+
+def html_table(paragraphs: list[str], rows: list[list[str]]) -> str:
+    """Some paragraphs and then :func:`cells`, for a notebook."""
+
+    def row(texts: list[str], tag: str) -> str:
+        label, *numbers = map(html.escape, texts)
+        return f"<tr><th>{label}</th>{''.join(f'<{tag}>{n}</{tag}>' for n in numbers)}</tr>"
+
+    text = "".join(f"<p>{html.escape(paragraph)}</p>" for paragraph in paragraphs)
+    body = "".join(row(texts, "td") for texts in rows[1:])
+    return f"{text}<table><thead>{row(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def figure(history: Sequence[float], draws: Tensors, shapes: Shapes, note: str = "") -> Any:
+    """The ELBO step by step, and histograms of the first few coordinates of each site."""
+    pyplot = optional("matplotlib.pyplot", "plot")
+    ranked = [
+        (rank, order, label, column)
+        for order, (name, x) in enumerate(draws.items())
+        for rank, (label, column) in enumerate(zip(_labels(name, shapes[name]), x.T, strict=False))
+    ]
+    shown = sorted(sorted(ranked, key=lambda item: item[:2])[:_PANELS], key=lambda item: item[1])
+    columns = min(4, len(shown) + 1)
+    rows = math.ceil((len(shown) + 1) / columns)
+    result, axes = pyplot.subplots(
+        rows, columns, figsize=(3 * columns, 2.4 * rows), layout="constrained", squeeze=False
+    )
+    if note:
+        result.suptitle(note)
+    first, *rest = axes.flat
+    best = max(history, default=0.0)
+    first.plot(range(1, len(history) + 1), [best - elbo for elbo in history], marker=".")
+    first.set_yscale("symlog", linthresh=0.1)
+    first.set(title="Convergence", xlabel="step", ylabel="nats below the best ELBO")
+    first.set_ylim(bottom=0)
+    for axis, (_, _, label, column) in zip(rest, shown, strict=False):
+        axis.hist(_central(column).tolist(), bins=40, density=True)
+        axis.set(title=label, yticks=[])
+    for axis in rest[len(shown) :]:
+        axis.remove()
+    return result
+
+
+def _central(column: Tensor) -> Tensor:
+    column = column.double()
+    low, high = column.quantile(column.new_tensor([0.002, 0.998]))
+    return column[(low <= column) & (column <= high)]
+
+
+def _labels(name: str, shape: torch.Size) -> Iterator[str]:
+    for index in itertools.product(*map(range, shape)):
+        yield f"{name}[{', '.join(map(str, index))}]" if index else str(name)
+
+
+def _number(value: float, spread: float) -> str:
+    """To the precision that the spread deserves: three of its digits."""
+    if not (math.isfinite(value) and math.isfinite(spread) and spread > 0):
+        return f"{value:.4g}"
+    place = math.floor(math.log10(spread)) - 2
+    if -6 <= place <= 3 and abs(value) < 1e9:
+        return f"{value:z.{max(0, -place)}f}"
+    digits = math.floor(math.log10(abs(value))) - place if value else 0
+    return f"{value:.{min(max(digits, 1), 15)}e}"
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Imports a module that comes with an extra, or says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, which is optional. Run: pip install {package}\n"
+            f'or, in a clone of torch_cvvb: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,1 @@
+"""A Pyro guide and its model, as the terms of an ELBO."""

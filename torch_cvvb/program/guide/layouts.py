@@ -1,0 +1,150 @@
+"""Where the particles are in the tensors of one run of a program."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Beta, Dirichlet
+from torch.overrides import TorchFunctionMode
+
+from ...distributions.structure import tensors_in
+from ...estimators.surrogate import recipe_for
+from ...private import draws_dim, is_mapped, standard_gamma, unmapped
+from ...vmap.inplace import own_copies
+
+__all__ = ["Layout", "MappedLayout", "PlateLayout"]
+
+_BUFFERS = ("empty", "empty_like", "new", "new_empty", "new_zeros")
+
+
+class Layout:
+    """A run with one particle. The subclasses hold many, and look the same from outside.
+
+    Attributes:
+        count: The number of particles in the run.
+        index: Which of the step's particles each one is.
+    """
+
+    count = 1
+
+    def __init__(self, index: Any = 0) -> None:
+        self.index = index
+
+    def draw(self, q: Any, reparameterised: bool) -> Tensor:
+        """Draws from a distribution, independently for each particle."""
+        return q.rsample() if reparameterised else q.sample()
+
+    def buffers(self) -> AbstractContextManager:
+        """A context in which each particle gets its own copy of a new tensor, to fill in place."""
+        return nullcontext()
+
+    def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
+        """The ordinary tensor that holds all the particles, and their dimension if it has one."""
+        return tensor, None
+
+    def varies(self, tensor: Tensor, event_dim: int) -> bool | None:
+        """Whether the tensor may depend on a draw, or None if the layout cannot tell."""
+        return None
+
+    def shares(self, q: Any) -> bool:
+        """Whether this is one particle's distribution, and the same for all in the run."""
+        return not any(is_mapped(tensor) for tensor in tensors_in(q))
+
+    def lift(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
+        """An ordinary tensor whose first dimension is the particles, or 1 if they share it."""
+        tensor, dim = self.locate(tensor, event_dim)
+        return tensor[None] if dim is None else _first(tensor, dim)
+
+    def total(self, scalar: Tensor) -> Tensor:
+        """The sum over the particles of what was summed inside the run."""
+        return scalar
+
+
+class PlateLayout(Layout):
+    """Particles along an outermost plate, as with Pyro's ``vectorize_particles``."""
+
+    def __init__(self, count: int, dim: int) -> None:
+        self.count, self.dim = count, dim
+
+    @property
+    def index(self) -> Tensor:
+        """The particles' numbers, along their plate."""
+        return torch.arange(self.count).view(-1, *[1] * (-1 - self.dim))
+
+    def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
+        dim = self.dim - event_dim
+        return tensor, dim if tensor.dim() >= -dim else None
+
+    def varies(self, tensor: Tensor, event_dim: int) -> bool:
+        _, dim = self.locate(tensor, event_dim)
+        return dim is not None and tensor.shape[dim] > 1 and tensor.stride(dim) != 0
+
+    def shares(self, q: Any) -> bool:
+        return False
+
+    def lift(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
+        lifted = super().lift(tensor, event_dim)
+        return lifted if lifted.stride(0) else lifted[:1]
+
+
+class MappedLayout(Layout):
+    """Particles hidden by ``torch.vmap``, given the mapped index of the particle."""
+
+    def __init__(self, index: Tensor) -> None:
+        self.index, self.count = index, len(unmapped(index))
+
+    def draw(self, q: Any, reparameterised: bool) -> Tensor:
+        recipe = recipe_for(q)
+        family = recipe and recipe.family
+        with torch.set_grad_enabled(reparameterised and torch.is_grad_enabled()):
+            if family is Dirichlet:
+                return _dirichlet(q.concentration)
+            if family is Beta:
+                return _dirichlet(torch.stack([q.concentration1, q.concentration0], -1))[..., 0]
+        with self.buffers():
+            value = super().draw(q, reparameterised)
+        if not reparameterised and not is_mapped(value):
+            raise RuntimeError(f"vmap cannot repeat {type(q).__name__}'s sampler for each draw")
+        return value
+
+    def buffers(self) -> AbstractContextManager:
+        return _MappedBuffers(self.index)
+
+    def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
+        return (unmapped(tensor), draws_dim(tensor)) if is_mapped(tensor) else (tensor, None)
+
+    def varies(self, tensor: Tensor, event_dim: int) -> bool:
+        return is_mapped(tensor)
+
+    def total(self, scalar: Tensor) -> Tensor:
+        return unmapped(scalar).sum() if is_mapped(scalar) else scalar * self.count
+
+
+class _MappedBuffers(TorchFunctionMode):
+    """Gives each particle its own copy of the buffers that distributions fill in place."""
+
+    def __init__(self, index: Tensor) -> None:
+        super().__init__()
+        self.index = index
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", None), kwargs or {}
+        if name == "binomial":  # its rule for vmap fails unless both arguments are mapped
+            args = tuple(own_copies(argument, self.index) for argument in args)
+        result = func(*args, **kwargs)
+        return own_copies(result, self.index) if name in _BUFFERS else result
+
+
+def _first(tensor: Tensor, dim: int) -> Tensor:
+    return tensor if dim % tensor.dim() == 0 else tensor.movedim(dim, 0)
+
+
+def _dirichlet(concentration: Tensor) -> Tensor:
+    """A reparameterised draw by way of Gammas, since vmap refuses torch's own."""
+    gammas = standard_gamma(concentration.double())  # small concentrations underflow
+    value = (gammas / gammas.sum(-1, keepdim=True)).to(concentration.dtype)
+    info = torch.finfo(value.dtype)
+    return value + (value.clamp(info.tiny, 1 - info.eps / 2) - value).detach()

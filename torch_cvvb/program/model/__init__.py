@@ -1,0 +1,1 @@
+"""A Pyro model alone, as a log density."""

@@ -1,0 +1,161 @@
+"""Serves any number of draws from one recording of a model's density."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...jit import Compile, Recorded
+from ...jit.trees import flatten
+from .runner import OVERHEAD, concatenate, count_of
+from .sites import Tensors
+
+__all__ = ["Evaluation", "Passes", "join", "tile_width", "total"]
+
+# A tile's own overhead is that of _PER_TILE numbers, and of _PER_OPERATION for each operation. It
+# takes as many draws as hold that much: no fewer than _NARROW, which matrix products need, and no
+# more than _WIDE, so that padding costs little. But its work must stay in the cache.
+_PER_TILE, _PER_OPERATION, _NARROW, _WIDE, _CACHE = 100_000, 250, 16, 256, 1_000_000
+_SETUP = 8  # recording, checking and fusing cost about as much as this many runs of the model
+_DECIDED = 1000  # calls to announce, once all that remains is to go through with it
+_TRIALS = 8  # after this many tiles in a row that were not fused, or not replayed, none will be
+_LISTED_TILES = 3  # without fusion, so many tiles are still quicker than one ordinary run
+
+
+class Evaluation(NamedTuple):
+    """``log p`` at each draw, its gradients to some sites, and the sums of those to some leaves."""
+
+    values: Tensor
+    gradients: list[Tensor]
+    sums: list[Tensor]
+
+
+def join(parts: Sequence[Evaluation]) -> Evaluation:
+    """The evaluation of all the parts' draws."""
+    if len(parts) == 1:
+        return parts[0]
+    values, gradients, sums = zip(*parts, strict=True)
+    return Evaluation(
+        concatenate(values),
+        [concatenate(site) for site in zip(*gradients, strict=True)],
+        [torch.stack(leaf).sum(0) for leaf in zip(*sums, strict=True)],
+    )
+
+
+def total(parts: Iterator[Evaluation]) -> Evaluation:
+    """The sum of densities that are evaluated at the same draws. It is taken in float64."""
+    first = next(parts)
+    if (second := next(parts, None)) is None:
+        return first
+    like = [first.values, *first.gradients, *first.sums]
+    totals = [x.to(torch.float64, copy=True) for x in like]
+    for values, gradients, sums in itertools.chain([second], parts):
+        for so_far, x in zip(totals, (values, *gradients, *sums), strict=True):
+            so_far += x
+    values, *rest = (x.to(kind.dtype) for x, kind in zip(totals, like, strict=True))
+    return Evaluation(values, rest[: len(first.gradients)], rest[len(first.gradients) :])
+
+
+def tile_width(work: int, operations: int) -> int:
+    """The draws in a tile, a power of two, if each holds that many numbers in that many tensors."""
+    wanted = min(max((_PER_TILE + _PER_OPERATION * operations) // work, _NARROW), _WIDE)
+    return 1 << max(0, min(wanted, _CACHE // work).bit_length() - 1)
+
+
+@lru_cache(maxsize=32)
+def _padded(count: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The draw in each place of whole tiles, and whether it counts there."""
+    with torch.inference_mode(False):
+        places = torch.arange(count + -count % width, device=device)
+        return places.clamp(max=count - 1), places < count
+
+
+class Passes:
+    """Decides how to run ``fn(draws, weights, *rest)``, which treats every draw on its own.
+
+    A fit asks for many different numbers of draws, most of them only a few times. So once the work
+    repays a fused recording, the draws are cut into tiles of one width. The last is padded, and
+    ``weights``, if they are asked for, are zero for the padding and one elsewhere. Where fusing
+    fails, many tiles cost too much, and each larger number that recurs is recorded for itself.
+    """
+
+    def __init__(self, fn: Callable[..., Evaluation], compile: Compile) -> None:
+        name = "fit" if compile is True else None
+        self.recorded = Recorded(fn, compile, name=name, frozen=True, capacity=16)
+        self._runs: Counter[Hashable] = Counter()
+        self._tiers: dict[Hashable, str] = {}  # how the last tile ran
+        self._ordinary: Counter[Hashable] = Counter()  # how many in a row ran that way
+        self._listed: Counter[Hashable] = Counter()
+        self._announced = 0
+
+    def __reduce__(self) -> tuple:
+        """A copy records for itself."""
+        return Passes, (self.recorded.fn, self.recorded.compile)
+
+    def expect(self, calls: int) -> None:
+        """Announces about that many calls like the next one."""
+        self._announced = calls
+
+    def clear(self) -> None:
+        """Forgets every recording."""
+        for table in (self.recorded, self._runs, self._tiers, self._ordinary, self._listed):
+            table.clear()
+
+    def tiling(self, key: Hashable) -> bool:
+        """Whether tiles are in use under that key, or on their way."""
+        return key in self._tiers and self._ordinary[key] < _TRIALS
+
+    def whole(self, draws: Tensors, *rest: Any, key: Hashable) -> Evaluation:
+        """Runs the draws as they are."""
+        draws = {name: x.contiguous() for name, x in draws.items()}
+        if key in self._tiers:
+            return self.recorded(draws, None, *rest, key=key)
+        return self.recorded.fn(draws, None, *rest)
+
+    def tiled(
+        self, draws: Tensors, *rest: Any, key: Hashable, work: int, width: int, weigh: bool
+    ) -> Evaluation | None:
+        """Runs the draws in tiles, unless that does not pay. One draw holds ``work`` numbers."""
+        count = count_of(draws)
+        if not self._pays(key, 1 + count * work / OVERHEAD, -(-count // width)):
+            return None
+        rows, counts = _padded(count, width, next(iter(draws.values())).device)
+        columns = [x.index_select(0, rows) for x in draws.values()] + [counts] * weigh
+        tiles = zip(*(x.split(width) for x in columns), strict=True) if count > width else [columns]
+        results: list[Sequence[Tensor]] = []
+        shared: list[Tensor] = []
+        flatten(rest, shared)
+        for tile in tiles:
+            if not (results and (result := self.recorded.again([*tile, *shared]))):
+                if self._tiers.get(key) != "fused":
+                    self.recorded.expect(_DECIDED)
+                part, weights = dict(zip(draws, tile, strict=False)), tile[-1] if weigh else None
+                values, gradients, sums = self.recorded(part, weights, *rest, key=key)
+                self._note(key, self.recorded.tier)
+                if self._ordinary[key] >= _TRIALS:
+                    return None
+                result = [values, *gradients, *sums]
+            results.append(result)
+        parts, end = list(zip(*results, strict=True)), 1 + len(gradients)
+        joined = [concatenate(part) for part in parts[:end]]
+        values, *gradients = (x[:count] for x in joined) if count % width else joined
+        return Evaluation(values, gradients, [sum(part[1:], part[0]) for part in parts[end:]])
+
+    def _pays(self, key: Hashable, runs: float, tiles: int) -> bool:
+        """Whether to use that many tiles for what would take as long as that many ordinary runs."""
+        calls, self._announced = max(1, self._announced), 0
+        if key not in self._tiers:
+            self._runs[key] += round(runs)
+            return self._runs[key] + (calls - 1) * runs >= _SETUP or self.recorded.compile is True
+        if self._tiers[key] == "listing" and self._listed[key] >= _TRIALS:
+            return tiles <= _LISTED_TILES
+        return self._ordinary[key] < _TRIALS
+
+    def _note(self, key: Hashable, tier: str) -> None:
+        self._tiers[key] = tier
+        self._ordinary[key] = self._ordinary[key] + 1 if tier == "ordinary" else 0
+        self._listed[key] = self._listed[key] + 1 if tier == "listing" else 0

@@ -1,0 +1,1 @@
+"""Maps a function of one draw over many draws, with ``torch.vmap``."""
