@@ -63,7 +63,7 @@ def print_results(entries: Sequence[Entry], results: Results) -> None:
     harness.print_table([*header, "held-out likelihood"], rows)
 
 
-def judge(name: str, results: Results, is_long: bool) -> dict[str, bool]:
+def diagnose(name: str, results: Results, is_long: bool) -> dict[str, bool]:
     """The targets at equal time, each with the lead that decides it."""
 
     def lead(ours: str, theirs: str, score: str = "train") -> tuple[float, str]:
@@ -113,7 +113,7 @@ def equal_time(experiment: Experiment, args: argparse.Namespace) -> dict[str, bo
         results = compete(experiment, name, entries, is_long)
         print(f"\n### {name.capitalize()}, {experiment.seconds:g} s of training")
         print_results(entries, results)
-        targets |= judge(name, results, is_long)
+        targets |= diagnose(name, results, is_long)
         times = [share * experiment.seconds for share in CURVE]
         panels[name] = {
             method: (times, torch.tensor([run.curve for run in runs]).mean(0))

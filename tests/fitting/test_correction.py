@@ -12,7 +12,7 @@ from torch_cvvb.fitting.checks import correction
 from torch_cvvb.fitting.checks.tail_mass import far_variance
 from torch_cvvb.fitting.isolation import isolated
 from torch_cvvb.mcmc.diagnostics import chain_moments, gap
-from torch_cvvb.mcmc.hmc import Chains
+from torch_cvvb.mcmc.hmc import HMC
 from torch_cvvb.program.model.density import Density
 from torch_cvvb.program.model.rescaling import original_draws, rescaled
 
@@ -51,7 +51,7 @@ def true_scale():
 
 def test_chains_keep_a_skewed_density_and_their_standard_errors_hold(float64):
     """The logarithm of a Gamma(2), whose moments are the digamma and trigamma functions."""
-    chains = Chains(lambda x: ((2 * x - x.exp()).sum(1), 2 - x.exp()), torch.randn(500, 3))
+    chains = HMC(lambda x: ((2 * x - x.exp()).sum(1), 2 - x.exp()), torch.randn(500, 3))
     kept = []
     for _ in range(60):
         chains.advance()
@@ -124,10 +124,12 @@ def test_wide_draws_bound_the_far_variance_closely_from_below(seed, float64):
         pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)) ** 2, 0.5))
 
     posterior = fit_quietly(bent, refine=False, family="full_rank")
-    frame = posterior._q.frame()
+    whitening = posterior._q.whitening()
     torch.manual_seed(seed)
     x = torch.randn(400_000)
-    scores = frame.standard_scores(frame.points({"x": x, "y": x**2 + 0.5 * torch.randn_like(x)}))
+    scores = whitening.standard_scores(
+        whitening.points({"x": x, "y": x**2 + 0.5 * torch.randn_like(x)})
+    )
     truth = (scores.square() * (scores.abs().amax(1, keepdim=True) > 4)).mean(0)
     with isolated(seed=seed):
         share = far_variance(posterior._q, posterior.log_evidence) / truth
@@ -165,14 +167,14 @@ def test_chains_that_run_out_of_budget_say_so_and_true_runs_them_on(monkeypatch)
 
 
 def test_ctrl_c_during_the_chains_returns_what_there_is(monkeypatch):
-    advance, calls = Chains.advance, iter(range(15))
+    advance, calls = HMC.advance, iter(range(15))
 
     def interrupted(chains):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         advance(chains)
 
-    monkeypatch.setattr(Chains, "advance", interrupted)
+    monkeypatch.setattr(HMC, "advance", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         posterior = cvvb.fit(banana, seed=0, progress=False)
     assert posterior.converged and not posterior.reliable

@@ -247,18 +247,18 @@ def test_a_bent_frame_is_a_change_of_variables(bent, float64):
     family = "hierarchical" if bent is breathing else "auto"
     q = fit_quietly(*args, family=family, max_steps=12, refine=False)._q
     with isolated(seed=0):
-        frame = bent(q.frame())
-        points = torch.randn(3, frame.size)
-        values, gradient = frame.evaluate(points)
-        torch.testing.assert_close(frame.points(frame.draws(points)), points)
+        whitening = bent(q.whitening())
+        points = torch.randn(3, whitening.size)
+        values, gradient = whitening.evaluate(points)
+        torch.testing.assert_close(whitening.points(whitening.draws(points)), points)
 
         def joined(x):
-            return torch.cat([part.flatten() for part in frame.draws(x[None]).values()])
+            return torch.cat([part.flatten() for part in whitening.draws(x[None]).values()])
 
         volumes = [torch.autograd.functional.jacobian(joined, x).slogdet()[1] for x in points]
-        constants = values - q.target.log_density(frame.draws(points)) - torch.stack(volumes)
+        constants = values - q.target.log_density(whitening.draws(points)) - torch.stack(volumes)
         change = 1e-6 * torch.randn_like(points)
-        rise = frame.evaluate(points + change)[0] - frame.evaluate(points - change)[0]
+        rise = whitening.evaluate(points + change)[0] - whitening.evaluate(points - change)[0]
     assert constants.std() < 1e-8
     torch.testing.assert_close(rise, 2 * (gradient * change).sum(1), rtol=1e-4, atol=1e-9)
 

@@ -32,7 +32,7 @@ def stepped(q, target, rate):
 
 
 def dense(q):
-    root = q.colour(torch.eye(len(q.loc))).T
+    root = q.unwhiten(torch.eye(len(q.loc))).T
     return torch.distributions.MultivariateNormal(q.loc, root @ root.T)
 
 
@@ -44,10 +44,10 @@ def test_one_step_from_any_member_is_exact_on_a_banded_target(head, count, width
         q = stepped(q, target, 1.0)
         torch.testing.assert_close(q.loc, mean)
         torch.testing.assert_close(dense(q).precision_matrix, precision)
-    noise, root = q.noise(5), q.colour(torch.eye(len(mean))).T
+    noise, root = q.noise(5), q.unwhiten(torch.eye(len(mean))).T
     torch.testing.assert_close(q.stddev(), dense(q).stddev)
     torch.testing.assert_close(q.log_prob(noise), dense(q).log_prob(q.transform(noise)))
-    torch.testing.assert_close(q.standardise(q.colour(noise)), noise)
+    torch.testing.assert_close(q.standardise(q.unwhiten(noise)), noise)
     torch.testing.assert_close(q.whiten(noise), noise @ root)
     shift, stretch = noise[0], noise[1].exp()
     moved = q.shifted(shift, stretch).transform(noise)

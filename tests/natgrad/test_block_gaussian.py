@@ -16,7 +16,7 @@ def start():
 
 
 def dense(q):
-    root = q.colour(torch.eye(12)).T
+    root = q.unwhiten(torch.eye(12)).T
     return torch.distributions.MultivariateNormal(q.loc, root @ root.T)
 
 

@@ -255,8 +255,8 @@ def test_the_guide_has_the_median_and_quantiles_of_its_draws(family):
 def test_everything_uses_the_corrected_draws_and_saves_them(tmp_path, capsys):
     plain, pool = fit(line, X, Y), 100 + torch.arange(50.0)
     changes = {"errors": {"slope": (0.125, 0.25)}, "correction": Correction({"slope": pool}, 31.0)}
-    verdict = dataclasses.replace(plain._verdict, **changes)
-    cvvb.Posterior(plain._q, plain._plan, verdict).save(tmp_path / "fit.pt")
+    diagnosis = dataclasses.replace(plain._diagnosis, **changes)
+    cvvb.Posterior(plain._q, plain._plan, diagnosis).save(tmp_path / "fit.pt")
     posterior = cvvb.load(tmp_path / "fit.pt", line, X, Y)
     assert posterior.refined and not plain.refined and posterior.errors == changes["errors"]
     assert len(posterior.sample(50)["slope"].unique()) == 50

@@ -87,7 +87,9 @@ class Controls:
         else:
             pushes = self._awake(sites, gradients)
         if schedule is not None and schedule.left:
-            later = schedule.verdict(sites, self._moments) if schedule.is_due else schedule.ticked()
+            later = (
+                schedule.decision(sites, self._moments) if schedule.is_due else schedule.ticked()
+            )
             self.drafts[schedule_key(self.prefix)] = later.state()
         return pushes
 

@@ -25,7 +25,7 @@ _COST = 0.4
 # about half of the noise is then in its draws: the rest is the minibatch's and the decoder's. The
 # second pass goes through a network, which takes an autoencoder about four particles to repay.
 _AMORTISED, _CONTROLLABLE, _NETWORK_COST = 4, 0.5, 2.0
-# Steps until a verdict. An amortised site's weights are known after one batch of draws. A quadratic
+# Steps to a decision. An amortised site's weights are known after one batch of draws. A quadratic
 # that has lain idle needs several batches, and a new one far more.
 _GLANCE, _TRIAL, _TERM = 6, 24, 240
 _FIRST_REST, _LONGEST_REST = 200, 1600  # each rest is twice the last, so the trials cost ever less
@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
         dormant: Whether the surrogates are at rest.
         left: How many more steps that lasts, counting this one, or zero if nobody is counting.
         last_rest: The length of the last rest, or zero if the surrogates have paid since.
-        trial: The length of the next trial, or zero before the first verdict.
+        trial: The length of the next trial, or zero before the first decision.
         by_path: Codes for the sites that get the path derivative during a rest.
     """
 
@@ -64,7 +64,7 @@ class Schedule(NamedTuple):
 
     @property
     def is_due(self) -> bool:
-        """Whether this step ends with a :meth:`verdict`. Otherwise the next is :meth:`ticked`."""
+        """Whether this step ends with a :meth:`decision`. Otherwise the next is :meth:`ticked`."""
         return self.left == 1 and not self.dormant
 
     @property
@@ -87,7 +87,7 @@ class Schedule(NamedTuple):
             return self._replace(left=self.left - 1)
         return self._replace(dormant=False, left=self.trial)
 
-    def verdict(
+    def decision(
         self, sites: Sequence[Site], moments: Callable[[Site], Tensor | None]
     ) -> "Schedule":
         """The schedule after a trial, given the moments of each site's controls if it has any."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ..program.model.density import Density
 from .checks import advice
-from .checks.diagnose import judge, unjudged
-from .checks.diagnosis import Verdict
+from .checks.diagnose import diagnose, undiagnosed
+from .checks.diagnosis import Diagnosis
 from .families.approximation import Approximation
 from .families.choice import Plan, choose, covering_plan
 from .families.mixture import MOST_COMPONENTS, Mixture
@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
 
     q: Approximation
     plan: Plan
-    verdict: Verdict
+    diagnosis: Diagnosis
 
 
 def solve(target: Density, family: str, options: Options) -> Fitted:
@@ -64,7 +64,7 @@ def solve(target: Density, family: str, options: Options) -> Fitted:
             except KeyboardInterrupt:
                 if target.shards is not None:
                     raise
-                return Fitted(first.build(target), first, unjudged([]))
+                return Fitted(first.build(target), first, undiagnosed([]))
             if not target.differentiable:
                 warnings.warn(_NO_GRADIENT, stacklevel=3)
             q = plan.build(target)
@@ -76,12 +76,12 @@ def solve(target: Density, family: str, options: Options) -> Fitted:
             target = target.variant({}, differentiable=False)
 
 
-def converge(q: Approximation, plan: Plan, options: Options, fresh: bool) -> Verdict:
+def converge(q: Approximation, plan: Plan, options: Options, fresh: bool) -> Diagnosis:
     """Goes on with a fit in place. A ``fresh`` q has not yet taken a step."""
     with _working(q.target, options) as progress:
         fitted = _converge(q, plan, options, progress, fresh, None)
     assert fitted is not None
-    return fitted.verdict
+    return fitted.diagnosis
 
 
 @contextmanager
@@ -117,21 +117,23 @@ def _converge(
     wider = covering_plan(plan, q) if asked == "auto" and left_out(landscape, q) else None
     # Optima along a funnel look like modes. Unless a mixture is cheap, the chains go first.
     if not (wider and q.size <= _FEW and not run.problem):
-        verdict = judge(q, plan, run, not (wider or landscape.concave), options.refine, progress)
-        pool = verdict.correction.draws if verdict.correction else None
-        if verdict.advice:  # chains that cross between modes only now and then never settle
-            wider = wider if options.refine and not verdict.problem and q.size <= _SOME else None
+        diagnosis = diagnose(
+            q, plan, run, not (wider or landscape.concave), options.refine, progress
+        )
+        pool = diagnosis.correction.draws if diagnosis.correction else None
+        if diagnosis.advice:  # chains that cross between modes only now and then never settle
+            wider = wider if options.refine and not diagnosis.problem and q.size <= _SOME else None
         elif others := left_out(landscape, q, pool):
-            verdict = replace(verdict, advice=advice.other_mode(*others))
+            diagnosis = replace(diagnosis, advice=advice.other_mode(*others))
         else:
             wider = None
     if wider:
-        q, plan, verdict = _cover(q.target, wider, landscape, run.history, options, progress)
-    if landscape.rising and not verdict.problem:
-        verdict = replace(verdict, advice=advice.STILL_RISING)
-    progress.phase(f"ELBO {verdict.diagnostics.elbo:.6g}")
+        q, plan, diagnosis = _cover(q.target, wider, landscape, run.history, options, progress)
+    if landscape.rising and not diagnosis.problem:
+        diagnosis = replace(diagnosis, advice=advice.STILL_RISING)
+    progress.phase(f"ELBO {diagnosis.diagnostics.elbo:.6g}")
     q.target.use_all_rows()
-    return Fitted(q, plan, verdict)
+    return Fitted(q, plan, diagnosis)
 
 
 def _cover(
@@ -152,7 +154,7 @@ def _cover(
         run = loop.run(options.max_steps or _MAX_STEPS)
     except KeyboardInterrupt:
         run = _interrupted(loop)
-    return Fitted(q, plan, judge(q, plan, run, False, options.refine, progress))
+    return Fitted(q, plan, diagnose(q, plan, run, False, options.refine, progress))
 
 
 def _interrupted(loop: Loop) -> Outcome:

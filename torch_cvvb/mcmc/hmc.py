@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .mass_matrix import Metric
+from .mass_matrix import MassMatrix
 
-__all__ = ["Chains"]
+__all__ = ["HMC"]
 
 # Takes points (chains, d) to log densities, -inf where there is none, and their gradients.
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -22,7 +22,7 @@ _CAUTIOUS = 0.1  # the odds of one that is shorter still, which frees a chain fr
 _MOST_LEAPS = 128  # past this, more trajectories tell more than longer ones
 
 
-class Chains:
+class HMC:
     """Hamiltonian Monte Carlo that follows a reference Gaussian exactly.
 
     With log p = log N + r, a step is half a kick by ∇r, a rotation in phase space, and half a kick
@@ -38,7 +38,7 @@ class Chains:
         passes: How often the density has been evaluated.
 
     Example:
-        >>> chains = Chains(lambda x: (-(x - 3).square().sum(1) / 2, 3 - x), torch.randn(4000, 1))
+        >>> chains = HMC(lambda x: (-(x - 3).square().sum(1) / 2, 3 - x), torch.randn(4000, 1))
         >>> for _ in range(10):
         ...     chains.advance()
         >>> chains.points.mean().round()
@@ -48,7 +48,7 @@ class Chains:
     def __init__(self, evaluate: Evaluate, points: Tensor) -> None:
         self.evaluate, self.points = evaluate, points
         self.values, self.gradient = evaluate(points)
-        self.metric = Metric.identity(points)
+        self.metric = MassMatrix.identity(points)
         self.step, self.duration, self.passes = 0.6, _QUARTER_TURN, 1
         self._trajectories = 0  # since the metric last changed
         self._jumps = points.new_zeros(2, points.size(1))  # squared: to half way, and to the end
@@ -75,7 +75,7 @@ class Chains:
         for leap in range(leaps):
             momentum = momentum.addcmul(half, force)
             position, momentum = position * cos + momentum * sin, momentum * cos - position * sin
-            points = metric.colour(position)
+            points = metric.unwhiten(position)
             values, gradient = self.evaluate(points)
             force = metric.whiten(gradient) + position
             momentum = momentum.addcmul(half, force)
@@ -103,7 +103,7 @@ class Chains:
             self.duration *= 2 if self.leaps < _MOST_LEAPS else 1
         elif to_end < 1.3 * to_middle:
             self.duration = max(self.duration / 2, _QUARTER_TURN)
-        self.metric = Metric.estimate(visited, effective)
+        self.metric = MassMatrix.estimate(visited, effective)
         self._trajectories, self._jumps = 0, torch.zeros_like(self._jumps)
 
     def _tune_step(self, merit: Tensor) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Metric"]
+__all__ = ["MassMatrix"]
 
 _MOST_ROWS = 512  # of the points that are used: the eigenvalues cost the cube of this
 # Coordinates for each effective point. Beyond it an axis that stands out is largely noise, and
@@ -14,7 +14,7 @@ _MOST_ROWS = 512  # of the points that are used: the eigenvalues cost the cube o
 _MOST_RATIO = 16
 
 
-class Metric(NamedTuple):
+class MassMatrix(NamedTuple):
     """``u → centre + scale (u + Σ_k (stretch_k - 1) (u·a_k) a_k)``, for orthonormal axes a_k."""
 
     centre: Tensor  # (d,)
@@ -23,13 +23,13 @@ class Metric(NamedTuple):
     stretch: Tensor  # (k,)
 
     @classmethod
-    def identity(cls, like: Tensor) -> "Metric":
+    def identity(cls, like: Tensor) -> "MassMatrix":
         """The standard normal, for points like these."""
         zeros = like.new_zeros(like.size(1))
         return cls(zeros, zeros + 1, like.new_zeros(0, len(zeros)), zeros[:0])
 
     @classmethod
-    def estimate(cls, points: Tensor, effective: float) -> "Metric":
+    def estimate(cls, points: Tensor, effective: float) -> "MassMatrix":
         """The identity, changed only where the points differ from it by more than chance.
 
         In many dimensions the noise of a sample's moments would do more harm than they do good.
@@ -51,7 +51,7 @@ class Metric(NamedTuple):
         stretch = torch.where(root > 1, (values - ratio).clamp(min=1).sqrt(), root)[kept]
         return cls(centre * (centre.abs() > chance * scale), scale, axes, stretch)
 
-    def colour(self, position: Tensor) -> Tensor:
+    def unwhiten(self, position: Tensor) -> Tensor:
         """The map itself."""
         return self.centre.addcmul(self.scale, self._stretched(position, self.stretch))
 

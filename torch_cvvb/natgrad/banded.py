@@ -71,14 +71,14 @@ class BandedGaussian:
 
     def transform(self, noise: Tensor) -> Tensor:
         """The draws ``(S, d)`` that the noise stands for."""
-        return self.loc + self.colour(noise)
+        return self.loc + self.unwhiten(noise)
 
-    def colour(self, noise: Tensor) -> Tensor:
+    def unwhiten(self, noise: Tensor) -> Tensor:
         """``A ε``, where ``A Aᵀ`` is the covariance."""
-        return self._along(self._sweep.propagate, self._inner.colour(noise))
+        return self._along(self._sweep.propagate, self._inner.unwhiten(noise))
 
     def standardise(self, deviation: Tensor) -> Tensor:
-        """The inverse of :meth:`colour`."""
+        """The inverse of :meth:`unwhiten`."""
         return self._inner.standardise(self._along(self._innovations, deviation))
 
     def whiten(self, gradient: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ class BandedGaussian:
         """
         dense, width, rows = len(self.scale), self.links.size(1), len(noise) // self._copies
         own = pad(noise[:rows, dense:], (dense, 0))
-        x = pad(self._chain(self.colour(own)), (0, 0, 0, 0, 1, 1))
+        x = pad(self._chain(self.unwhiten(own)), (0, 0, 0, 0, 1, 1))
         x = torch.cat([x[:-2], x[1:-1], x[2:]], 1)
         # The rows that share the chain's noise differ in the sign of the dense block's.
         plus, minus = gradient.view(-1, 2, rows, gradient.size(1)).mean(0)

@@ -36,7 +36,7 @@ class Spread(Chart):
         self.scale, self.correlations = self._log_scale.exp(), self._rest.numel()
 
     @abstractmethod
-    def colour(self, noise: Tensor) -> Tensor:
+    def unwhiten(self, noise: Tensor) -> Tensor:
         """``A noise``."""
 
     @abstractmethod
@@ -75,7 +75,7 @@ class Diagonal(Spread):
         """The spread with these standard deviations."""
         return cls(scale.log()[..., None])
 
-    def colour(self, noise: Tensor) -> Tensor:
+    def unwhiten(self, noise: Tensor) -> Tensor:
         return noise * self.scale
 
     def whiten(self, gradient: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class Triangular(Spread):
         below = self._below(self._rest)
         return (below * self.scale[..., None] if self.relative else below) + self.scale.diag_embed()
 
-    def colour(self, noise: Tensor) -> Tensor:
+    def unwhiten(self, noise: Tensor) -> Tensor:
         return (self._tril @ noise.movedim(0, -1)).movedim(-1, 0)
 
     def whiten(self, gradient: Tensor) -> Tensor:
@@ -217,7 +217,7 @@ class LowRank(Spread):
         vectors, values, _ = self._svd
         return columns + vectors @ ((values**power - 1)[..., None] * (vectors.mT @ columns))
 
-    def colour(self, noise: Tensor) -> Tensor:
+    def unwhiten(self, noise: Tensor) -> Tensor:
         return self._power(noise.movedim(0, -1), 0.5).movedim(-1, 0) * self.scale
 
     def whiten(self, gradient: Tensor) -> Tensor:
@@ -325,7 +325,7 @@ class GaussianChart(Chart):
 
     def solve(self, gradient: Tensor) -> Tensor:
         slope, rest = self._split(gradient)
-        shift = self.spread.colour(self.spread.whiten(slope))[0]
+        shift = self.spread.unwhiten(self.spread.whiten(slope))[0]
         return torch.cat([shift, self.spread.solve(rest)], -1)
 
     def retract(self, tangent: Tensor) -> Tensor:
@@ -333,7 +333,7 @@ class GaussianChart(Chart):
         change = self.spread.retract(rest)
         moved = self.spread.moved(change)
         return torch.cat(
-            [moved.colour(moved.whiten(self.spread.precision_times(shift)))[0], change], -1
+            [moved.unwhiten(moved.whiten(self.spread.precision_times(shift)))[0], change], -1
         )
 
     def _split(self, vector: Tensor) -> tuple[Tensor, Tensor]:

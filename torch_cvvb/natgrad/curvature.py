@@ -73,9 +73,9 @@ class Gaussians:
             start += size
         return parts
 
-    def colour(self, noise: Tensor) -> Tensor:
-        """See `Spread.colour`."""
-        return self.each(lambda spread: spread.colour, noise)
+    def unwhiten(self, noise: Tensor) -> Tensor:
+        """See `Spread.unwhiten`."""
+        return self.each(lambda spread: spread.unwhiten, noise)
 
     def whiten(self, gradient: Tensor) -> Tensor:
         """See `Spread.whiten`."""
@@ -103,7 +103,7 @@ class Gaussians:
 
     def draws(self, noise: Tensor) -> Tensor:
         """The draws that the noise stands for."""
-        return self.loc.detach() + self.colour(noise)
+        return self.loc.detach() + self.unwhiten(noise)
 
     def with_spreads(self, changes: Sequence[Tensor]) -> "Gaussians":
         """The same means, with a change to the coordinates of each of `spreads`."""
@@ -189,7 +189,7 @@ class Curvature:
         weight = min(max(agreement[0] / agreement[1], 0.0), 1.0) if agreement[1] > 0 else 1.0
         if self.hessian is not None:
             linked, rest = noise[:, : q.dense], missed[:, : q.dense]
-            predicted = q.whiten(q.colour(linked) @ self.hessian.mT) - linked
+            predicted = q.whiten(q.unwhiten(linked) @ self.hessian.mT) - linked
             along, square = float((rest * predicted).sum()), float(predicted.square().sum())
             unit = square + float(rest.square().sum()) or 1.0  # so that each step counts alike
             agreement = (_follow(agreement[0], along / unit), _follow(agreement[1], square / unit))
@@ -212,7 +212,7 @@ class Curvature:
     def _with_rows(self, q: Gaussians, noise: Tensor, changes: Tensor, kept: int) -> "Curvature":
         if not q.dense:
             return self
-        shifts, changes = q.colour(noise[:, : q.dense]), changes[:, : q.dense]
+        shifts, changes = q.unwhiten(noise[:, : q.dense]), changes[:, : q.dense]
         if self.shifts is not None and self.changes is not None and len(shifts) < kept:
             shifts = torch.cat([shifts, self.shifts[: kept - len(shifts)]])
             changes = torch.cat([changes, self.changes[: kept - len(changes)]])
@@ -256,7 +256,7 @@ class MeansChart(Chart):
     def times(self, tangent: Tensor) -> Tensor:
         q = self._q
         white = q.whiten(q.precision_times(tangent[None])) * self._stiffness
-        product = q.precision_times(q.colour(white))[0]
+        product = q.precision_times(q.unwhiten(white))[0]
         if self._metric is not None:
             product[: q.dense] = self._metric @ tangent[: q.dense]
         return product
@@ -269,7 +269,7 @@ class MeansChart(Chart):
         q, root = self._q, self._root
         if root is not None and q.dense == q.size:
             return root @ (gradient @ root)
-        shift = q.colour(q.whiten(gradient[None]) / self._stiffness)[0]
+        shift = q.unwhiten(q.whiten(gradient[None]) / self._stiffness)[0]
         if root is not None:
             shift[: q.dense] = root @ (gradient[: q.dense] @ root)
         return shift

@@ -96,9 +96,9 @@ class BlockGaussian(NamedTuple):
 
     def transform(self, noise: Tensor) -> Tensor:
         """The draws ``(S, d)`` that the noise stands for."""
-        return self.loc + self.colour(noise)
+        return self.loc + self.unwhiten(noise)
 
-    def colour(self, noise: Tensor) -> Tensor:
+    def unwhiten(self, noise: Tensor) -> Tensor:
         """``A ε``, where ``A Aᵀ`` is the covariance."""
         head, tails = self.split(noise)
         parts = [head @ self.scale.mT]
@@ -108,7 +108,7 @@ class BlockGaussian(NamedTuple):
         return _join(parts)
 
     def standardise(self, deviation: Tensor) -> Tensor:
-        """The inverse of :meth:`colour`."""
+        """The inverse of :meth:`unwhiten`."""
         head, tails = self.split(deviation)
         head = torch.linalg.solve_triangular(self.scale.mT, head, upper=True, left=False)
         parts = [head]
@@ -214,7 +214,7 @@ class BlockGaussian(NamedTuple):
             [_product(block, root) for block, root in zip(self.blocks, roots, strict=True)],
         )
         tails = [_product(r.mT, t[..., None]).flatten() for r, t in zip(roots, slopes, strict=True)]
-        shift = moved.colour(_join([slope @ head, *tails])[None])[0]
+        shift = moved.unwhiten(_join([slope @ head, *tails])[None])[0]
         return moved._replace(loc=self.loc + rate * shift)
 
     def stddev(self) -> Tensor:

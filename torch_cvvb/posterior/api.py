@@ -81,5 +81,5 @@ def fit(
         kwargs, sum_out = model_kwargs or {}, family != "factorized"
         target = Density(model, args, kwargs, shards, sum_out, strict, compile=compile)
         fitted = solve(target, family, Options(max_steps, progress, refine))
-    fitted.verdict.warn()
+    fitted.diagnosis.warn()
     return Posterior(*fitted)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fitting.checks.diagnosis import Correction, Verdict
+from ..fitting.checks.diagnosis import Correction, Diagnosis
 from ..fitting.checks.weights import Diagnostics
 from ..fitting.families.approximation import Approximation
 from ..fitting.families.choice import Plan
@@ -56,18 +56,24 @@ class Posterior:
         history: The ELBO at each step, from that step's few draws.
     """
 
-    def __init__(self, q: Approximation, plan: Plan, verdict: Verdict) -> None:
-        self._q, self._plan, self._verdict = q, plan, verdict
+    def __init__(self, q: Approximation, plan: Plan, diagnosis: Diagnosis) -> None:
+        self._q, self._plan, self._diagnosis = q, plan, diagnosis
         self._state = q.state
         # The parameters as they were fitted, whatever becomes of Pyro's store and the modules.
         self._params = q.target.parameter_values()
-        self._sampler = Sampler(q, verdict.correction.draws if verdict.correction else None)
-        self.family, self.history = plan.family, list(verdict.history)
-        self.converged, self.reliable = not verdict.problem, not verdict.advice
-        self.advice, self.refined = verdict.advice, verdict.correction is not None
-        self.errors = {n: e for n, e in verdict.errors.items() if n in q.target.structure.latent}
-        self.elbo, self.log_evidence = verdict.diagnostics.elbo, verdict.diagnostics.log_evidence
-        self.r_squared, self.pareto_k = verdict.diagnostics.r_squared, verdict.diagnostics.pareto_k
+        self._sampler = Sampler(q, diagnosis.correction.draws if diagnosis.correction else None)
+        self.family, self.history = plan.family, list(diagnosis.history)
+        self.converged, self.reliable = not diagnosis.problem, not diagnosis.advice
+        self.advice, self.refined = diagnosis.advice, diagnosis.correction is not None
+        self.errors = {n: e for n, e in diagnosis.errors.items() if n in q.target.structure.latent}
+        self.elbo, self.log_evidence = (
+            diagnosis.diagnostics.elbo,
+            diagnosis.diagnostics.log_evidence,
+        )
+        self.r_squared, self.pareto_k = (
+            diagnosis.diagnostics.r_squared,
+            diagnosis.diagnostics.pareto_k,
+        )
 
     def sample(self, n: int = 1000, deterministic: bool = True) -> dict[str, Tensor]:
         """``n`` draws of every latent and deterministic site, with the draws on dimension 0.
@@ -133,7 +139,7 @@ class Posterior:
             return Guide(self._q)
 
     def summary(self, max_rows: int = 12) -> None:
-        """Prints the verdict, and a table with at most ``max_rows`` rows for each site."""
+        """Prints the diagnosis, and a table with at most ``max_rows`` rows for each site."""
         check_count("max_rows", max_rows)
         lines = [line for text in self._describe() for line in textwrap.wrap(text, _LINE)]
         rows = report.cells(*self._first_columns(max_rows), self.errors)
@@ -148,7 +154,7 @@ class Posterior:
         """
         check_count("max_rows", max_rows, optional=True)
         found = report.statistics(*self._first_columns(max_rows), self.errors)
-        if correction := self._verdict.correction:
+        if correction := self._diagnosis.correction:
             found["effective_draws"] = dict.fromkeys(found["mean"], float(correction.effective))
         return found
 
@@ -174,7 +180,7 @@ class Posterior:
         draws = self._sampler.map(partial(with_labels, target, params=params), n)
         predictor = self._predictor(target.args, target.kwargs) if posterior_predictive else None
         groups = export.groups(target, draws, params, log_likelihood, predictor, observed_data)
-        correction = self._verdict.correction
+        correction = self._diagnosis.correction
         attributes = {"effective_draws": float(correction.effective)} if correction else {}
         return export.inference_data(groups, target.structure, attributes)
 
@@ -201,16 +207,16 @@ class Posterior:
             q = self._plan.build(target)
             with undone_on_error(q):
                 q.load(self._state)
-                verdict = converge(q, self._plan, options, fresh=not self.history)
-        verdict.history = self.history + verdict.history
-        verdict.warn()
-        return Posterior(q, self._plan, verdict)
+                diagnosis = converge(q, self._plan, options, fresh=not self.history)
+        diagnosis.history = self.history + diagnosis.history
+        diagnosis.warn()
+        return Posterior(q, self._plan, diagnosis)
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a file for :func:`load`, atomically. It holds neither the model nor its data."""
         target, own = self._q.target, len(self._q.tensors())
-        state, correction = self._state, self._verdict.correction
-        record = dataclasses.asdict(self._verdict) | {
+        state, correction = self._state, self._diagnosis.correction
+        record = dataclasses.asdict(self._diagnosis) | {
             "correction": correction and correction._asdict(),
             "sites": _signatures(target),
             "summed": list(target.structure.summed),
@@ -232,8 +238,8 @@ class Posterior:
 
     def _describe(self) -> list[str]:
         status = "converged in" if self.converged else "not converged after"
-        aside = " (the weights are nearly equal)" if self._verdict.diagnostics.close else ""
-        unsummed, logged = self._q.target.why_unsummed(), ", ".join(self._verdict.logged)
+        aside = " (the weights are nearly equal)" if self._diagnosis.diagnostics.close else ""
+        unsummed, logged = self._q.target.why_unsummed(), ", ".join(self._diagnosis.logged)
         paragraphs = [
             f"Family {self.family}, {status} {len(self.history)} steps, "
             f"{'reliable' if self.reliable else 'not reliable'}",
@@ -247,7 +253,7 @@ class Posterior:
         return [paragraph for paragraph in paragraphs if paragraph]
 
     def _correction_note(self) -> str:
-        if (correction := self._verdict.correction) is None:
+        if (correction := self._diagnosis.correction) is None:
             return ""
         return (
             f"{count_of(correction.draws):,} corrected draws, "
@@ -322,12 +328,12 @@ def load(
         storage.check_sites(path, _shapes(saved), _shapes(fresh))
         state = record["tensors"] + [parameters[name] for name in target.leaves]
         q.load([tensor.to(target.device) for tensor in state])
-    fields = {f.name: record[f.name] for f in dataclasses.fields(Verdict) if f.name in record}
+    fields = {f.name: record[f.name] for f in dataclasses.fields(Diagnosis) if f.name in record}
     fields["diagnostics"] = Diagnostics(**record["diagnostics"])
     if (correction := record["correction"]) is not None:
         pool = {name: x.to(target.device) for name, x in correction["draws"].items()}
         fields["correction"] = Correction(**correction | {"draws": pool})
-    return Posterior(q, plan, Verdict(**fields))
+    return Posterior(q, plan, Diagnosis(**fields))
 
 
 def _signatures(target: Density) -> dict[str, Any]:

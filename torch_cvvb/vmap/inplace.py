@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..private import is_mapped, memory_of, unmapped
 
-__all__ = ["Leniency", "Rerouting", "own_copies", "padded"]
+__all__ = ["InPlaceOps", "Rerouting", "own_copies", "padded"]
 
 Place = tuple[str, int, int]  # of a call in the source: its file, line and instruction
 
@@ -25,7 +25,7 @@ _RELAYS = ("torch.overrides", "torch._tensor")
 _SHARED_TARGET = re.compile("vmap.*(is not possible because|inplace)|match the broadcast shape")
 
 
-class Leniency:
+class InPlaceOps:
     """What one program has turned out to need in order to be mapped. At first that is nothing.
 
     vmap refuses to write a draw into a tensor that all the draws share. After such a failure, a
@@ -83,7 +83,7 @@ class Rerouting(TorchFunctionMode):
 class _Filling(Rerouting):
     """Also gives each draw its own copy of the known buffers, and looks for further ones."""
 
-    def __init__(self, leniency: Leniency, index: Tensor) -> None:
+    def __init__(self, leniency: InPlaceOps, index: Tensor) -> None:
         super().__init__()
         self.leniency, self.index = leniency, index
         # Each entry holds its tensor, so that no other can take over the memory.

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ..private import is_mapped, unmapped, validates
-from .inplace import Leniency
+from .inplace import InPlaceOps
 from .random_state import RandomState
 
 __all__ = ["Mapper", "requires_grad", "users_line"]
@@ -52,7 +52,7 @@ class Mapper:
     def __init__(self, validate: bool = False) -> None:
         self.validate = self.validates_map = validate
         self.mapped = True
-        self._calls, self._leniency = 0, Leniency()
+        self._calls, self._in_place = 0, InPlaceOps()
 
     def __call__(
         self, fn: Callable[[Tensors], Tensors], inputs: Mapping[str, Tensor], size: int
@@ -146,7 +146,7 @@ class Mapper:
         self, fn: Callable[[Tensor, Tensors], Tensors], inputs: Mapping[str, Tensor], size: int
     ) -> Tensors:
         def one(index: Tensor, draw: Tensors) -> Tensors:
-            with self._leniency(index):
+            with self._in_place(index):
                 return fn(index, draw)
 
         return torch.vmap(one, randomness="different")(torch.arange(size), dict(inputs))
@@ -159,10 +159,10 @@ class Mapper:
                     result = in_map()
                 break
             except RuntimeError as error:
-                if not self._leniency.learn(error):
+                if not self._in_place.learn(error):
                     raise
             start.restore()
-        self._leniency.learn(None)
+        self._in_place.learn(None)
         if start.foreign_draws():
             raise RuntimeError(
                 "vmap would give all draws the same random numbers from Python or NumPy"

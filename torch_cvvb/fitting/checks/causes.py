@@ -43,15 +43,17 @@ def rounding_problem(q: Approximation, exact: bool) -> str:
 
 def _is_rough(q: Approximation) -> bool:
     """Whether log p is noisy, or stays level over a stride along which its gradient rises."""
-    frame = q.frame()
-    if not (frame.size and q.target.differentiable):
+    whitening = q.whitening()
+    if not (whitening.size and q.target.differentiable):
         return False
-    draws = frame.unconstrained(q.sample(_PROBES)[0])
-    points = frame.points(draws)
-    direction = torch.randn_like(points) / math.sqrt(frame.size)
+    draws = whitening.unconstrained(q.sample(_PROBES)[0])
+    points = whitening.points(draws)
+    direction = torch.randn_like(points) / math.sqrt(whitening.size)
     lengths = points.new_tensor([-_NUDGE, 0, _NUDGE, _STRIDE])[:, None, None]
-    discrete = {n: torch.cat([x] * len(lengths)) for n, x in draws.items() if n not in frame.names}
-    values, gradients = frame.evaluate((points + lengths * direction).flatten(0, 1), discrete)
+    discrete = {
+        n: torch.cat([x] * len(lengths)) for n, x in draws.items() if n not in whitening.names
+    }
+    values, gradients = whitening.evaluate((points + lengths * direction).flatten(0, 1), discrete)
     values, slopes = (
         values.view(len(lengths), -1),
         (gradients.view(-1, *points.shape) * direction).sum(2),

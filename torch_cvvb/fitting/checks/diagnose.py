@@ -12,59 +12,59 @@ from ..search.loop import Outcome
 from . import advice
 from .causes import rounding_problem, varies_at_random
 from .correction import examine
-from .diagnosis import Correction, Verdict
+from .diagnosis import Correction, Diagnosis
 from .improper import improper_site
 from .tail_mass import far_variance
 from .weights import Diagnostics, weigh
 
-__all__ = ["judge", "unjudged"]
+__all__ = ["diagnose", "undiagnosed"]
 
 _SHRINKS = 8  # halvings of a q that keeps meeting a wall, to get its draws clear of it
 
 
-def judge(
+def diagnose(
     q: Approximation,
     plan: Plan,
     run: Outcome,
     look_far: bool,
     refine: bool | str,
     progress: Progress,
-) -> Verdict:
+) -> Diagnosis:
     """Measures the errors of a fitted q, and corrects them if it may and must.
 
     With ``look_far`` it also looks for mass that lies far from q.
     """
     try:
-        verdict, exact = _by_weights(q, run)
-        evidence = verdict.diagnostics.log_evidence
-        outskirts = far_variance(q, evidence) if look_far and not verdict.advice else None
+        diagnosis, exact = _by_weights(q, run)
+        evidence = diagnosis.diagnostics.log_evidence
+        outskirts = far_variance(q, evidence) if look_far and not diagnosis.advice else None
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise
-        return unjudged(run.history)
-    if verdict.advice or (exact and outskirts is None):
-        return verdict
+        return undiagnosed(run.history)
+    if diagnosis.advice or (exact and outskirts is None):
+        return diagnosis
 
     found = examine(q, plan, outskirts, refine, progress)
-    verdict = replace(verdict, advice=advice.after_chains(found, refine, verdict.diagnostics))
+    diagnosis = replace(diagnosis, advice=advice.after_chains(found, refine, diagnosis.diagnostics))
     if (stage := found.stage) is None:
-        return verdict
-    verdict = replace(verdict, logged=stage.logged)
+        return diagnosis
+    diagnosis = replace(diagnosis, logged=stage.logged)
     if not found.adopted:
-        return replace(verdict, errors=_by_name(stage.names, stage.of_q.errors))
+        return replace(diagnosis, errors=_by_name(stage.names, stage.of_q.errors))
     order = torch.randperm(len(next(iter(stage.draws.values()))), device=q.target.device)
     pool = Correction({name: x[order] for name, x in stage.draws.items()}, stage.effective)
-    return replace(verdict, errors=_by_name(stage.names, stage.of_draws.errors), correction=pool)
+    return replace(diagnosis, errors=_by_name(stage.names, stage.of_draws.errors), correction=pool)
 
 
-def unjudged(history: list[float]) -> Verdict:
+def undiagnosed(history: list[float]) -> Diagnosis:
     """For a fit that was interrupted before anything was known of it."""
     problem = Outcome.INTERRUPTED
-    return Verdict(history, Diagnostics.unknown(), problem, advice.not_converged(problem))
+    return Diagnosis(history, Diagnostics.unknown(), problem, advice.not_converged(problem))
 
 
-def _by_weights(q: Approximation, run: Outcome) -> tuple[Verdict, bool]:
-    """The verdict so far, and whether the weights show that q is all but exact."""
+def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
+    """The diagnosis so far, and whether the weights show that q is all but exact."""
     q.target.renew(lambda count: q.sample(count)[0])
     weights = weigh(q)
     for _ in range(_SHRINKS if run.walled else 0):
@@ -85,7 +85,7 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Verdict, bool]:
             rounding = "the log density is too large for its dtype to show how well q fits"
         text = advice.not_converged(problem, rounding) if problem else advice.rounded(rounding)
     errors = {} if weights.errors is None else _by_name(weights.names, weights.errors)
-    return Verdict(run.history, found, problem, text, errors), exact
+    return Diagnosis(run.history, found, problem, text, errors), exact
 
 
 def _improper(q: Approximation, found: Diagnostics) -> str:

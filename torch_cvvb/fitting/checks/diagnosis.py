@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ...program.model.sites import Tensors
 from .weights import Diagnostics
 
-__all__ = ["Correction", "Verdict"]
+__all__ = ["Correction", "Diagnosis"]
 
 
 class Correction(NamedTuple):
@@ -18,7 +18,7 @@ class Correction(NamedTuple):
 
 
 @dataclass
-class Verdict:
+class Diagnosis:
     """``problem`` is empty if the fit has converged, and ``advice`` if it is reliable too.
 
     Attributes:

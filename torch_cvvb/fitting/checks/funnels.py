@@ -9,7 +9,7 @@ from ..families.breathing import breathing
 from ..families.choice import Plan
 from ..families.recentring import recentred
 from ..families.sparsity import exact_pattern
-from ..families.whitening import Frame
+from ..families.whitening import Whitening
 from ..search.loop import climb
 
 __all__ = ["Pilot", "pilot_for"]
@@ -21,14 +21,14 @@ _LOSS = 1.0  # nats, beyond the noise of two ELBOs, by which it may be worse tha
 
 
 class Pilot(NamedTuple):
-    """The approximation in whose frame the chains run, and the sites that it has rescaled."""
+    """The approximation in whose whitening the chains run, and the sites that it has rescaled."""
 
     q: Approximation
     sites: list[str]
 
-    def frame(self) -> Frame:
+    def whitening(self) -> Whitening:
         """Its own, or one that bends with the scales of a series or of non-centred effects."""
-        plain = self.q.frame()
+        plain = self.q.whitening()
         if self.q.jumps or not self.q.target.differentiable:
             return plain
         return breathing(plain) or recentred(plain) or plain
@@ -62,7 +62,7 @@ def _banded(q: Approximation, plan: Plan) -> Approximation | None:
     pattern = exact_pattern(q.target, q.target.sites)
     if not (pattern and pattern.band):
         return None
-    ((layout, gaussian),) = q.frame().parts
+    ((layout, gaussian),) = q.whitening().parts
     centre, spread = layout.unpack(gaussian.loc), layout.unpack(gaussian.stddev())
     changes = {name: {"start": centre[name], "spread": spread[name]} for name in centre}
     return replace(plan, band=pattern.band).build(q.target.variant(changes))

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ...mcmc.diagnostics import Gap, Moments, chain_moments, gap, largest_of, slowness
-from ...mcmc.hmc import Chains
+from ...mcmc.hmc import HMC
 from ...program.model.rescaling import original_draws
 from ...program.model.sites import Tensors
 from ..families.approximation import Approximation
-from ..families.whitening import Frame
+from ..families.whitening import Whitening
 from .columns import Columns
 from .funnels import Pilot
 from .tail_mass import unseen, wide_log_prob, wide_points
@@ -61,7 +61,7 @@ class Stage:
 
 
 class Sampler:
-    """Chains in a pilot's frame.
+    """Chains in a pilot's whitening.
 
     Each trajectory is followed by a jump: one that q proposes, or a wide one if there are
     ``outskirts``: the variances that far mass is known to add, which the chains must then find.
@@ -69,14 +69,15 @@ class Sampler:
 
     def __init__(self, q: Approximation, pilot: Pilot, outskirts: Tensor | None) -> None:
         self.outskirts = outskirts
-        self.frame = pilot.frame()
+        self.whitening = pilot.whitening()
         self.q, self.pilot, self.columns = q, pilot, Columns(q)
         wanted = min(max(q.target.affordable(4), _FEWEST_CHAINS), _MOST_CHAINS)
         self.count = 2 ** int(math.log2(wanted))
-        draws = self.frame.unconstrained(pilot.q.sample(self.count)[0])
-        self.discrete = {n: x for n, x in draws.items() if n not in self.frame.names}
-        self.chains = Chains(
-            lambda points: self.frame.evaluate(points, self.discrete), self.frame.points(draws)
+        draws = self.whitening.unconstrained(pilot.q.sample(self.count)[0])
+        self.discrete = {n: x for n, x in draws.items() if n not in self.whitening.names}
+        self.chains = HMC(
+            lambda points: self.whitening.evaluate(points, self.discrete),
+            self.whitening.points(draws),
         )
         self._last: Moments | None = None
         self._of_q: Moments | None = None
@@ -84,7 +85,7 @@ class Sampler:
     def work(self, trajectories: int) -> float:
         """What this many more trajectories would cost."""
         passes = (
-            (self.chains.leaps if self.frame.size else 0)
+            (self.chains.leaps if self.whitening.size else 0)
             + self.q.jumps
             + (self.outskirts is not None)
         )
@@ -92,7 +93,7 @@ class Sampler:
 
     def advance(self) -> None:
         """Moves every chain once."""
-        if self.frame.size:
+        if self.whitening.size:
             self.chains.advance()
         if self.q.jumps:
             self._jump()
@@ -113,20 +114,20 @@ class Sampler:
         points, gradient = torch.cat([x[0] for x in kept]), torch.cat([x[1] for x in kept])
         discrete = {name: torch.cat([state[2][name] for state in kept]) for name in self.discrete}
         stage = self._measure(points, gradient, discrete)
-        if self.frame.size:
+        if self.whitening.size:
             chains.adapt(points, max(stage.effective, self.count))
         return stage
 
     def _jump(self) -> None:
-        chains, frame = self.chains, self.frame
-        draws, log_ratio = self.q.jump(frame.draws(chains.points) | self.discrete)
+        chains, whitening = self.chains, self.whitening
+        draws, log_ratio = self.q.jump(whitening.draws(chains.points) | self.discrete)
         discrete = {name: draws[name] for name in self.discrete}
-        points = chains.points if discrete else frame.points(draws)
+        points = chains.points if discrete else whitening.points(draws)
         self._propose(points, discrete, log_ratio)
 
     def _propose(self, points: Tensor, discrete: Tensors, log_ratio: Tensor) -> None:
         chains = self.chains
-        values, gradient = self.frame.evaluate(points, discrete)
+        values, gradient = self.whitening.evaluate(points, discrete)
         accepted = torch.rand_like(values).log() < values - chains.values + log_ratio
         chains.move(accepted[:, None], points, values, gradient)
         self.discrete = {
@@ -142,9 +143,9 @@ class Sampler:
             draws, _ = q.sample(min(max(room // q.size, _FEWEST_DRAWS), _MOST_DRAWS // 2))
             table = self.columns(draws)
             if q.is_gaussian:
-                frame = q.frame()
-                scores = frame.standard_scores(frame.points(draws))
-                controls = self._aligned(frame, scores, scores.square() - 1)[:, None]
+                whitening = q.whitening()
+                scores = whitening.standard_scores(whitening.points(draws))
+                controls = self._aligned(whitening, scores, scores.square() - 1)[:, None]
             self._of_q = chain_moments(table[None], controls)
         return self._of_q
 
@@ -153,25 +154,28 @@ class Sampler:
         draws = original_draws(pilot.target, pilot.sample(max(self.count, _FEWEST_DRAWS))[0])
         return chain_moments(self.columns(draws)[None])
 
-    def _aligned(self, frame: Frame, *controls: Tensor) -> Tensor:
-        return torch.stack([self.columns.aligned(frame.by_site(c)) for c in controls])
+    def _aligned(self, whitening: Whitening, *controls: Tensor) -> Tensor:
+        return torch.stack([self.columns.aligned(whitening.by_site(c)) for c in controls])
 
     def _measure(self, points: Tensor, gradient: Tensor, discrete: Tensors) -> Stage:
-        frame, columns = self.frame, self.columns
-        draws = original_draws(self.pilot.q.target, frame.as_drawn(frame.draws(points))) | discrete
-        scores = frame.standard_scores(points)
+        whitening, columns = self.whitening, self.columns
+        draws = (
+            original_draws(self.pilot.q.target, whitening.as_drawn(whitening.draws(points)))
+            | discrete
+        )
+        scores = whitening.standard_scores(points)
         if columns.log_heavy_tails(table := columns(draws)):
             table, self._last, self._of_q = columns(draws), None, None
         x = self._by_chain(table)
         plain = truth = chain_moments(x)
-        if frame.size and self.q.target.differentiable:
+        if whitening.size and self.q.target.differentiable:
             # Stein's identities, E[∇ log p] = 0 and E[u ∇ log p] = -1, along each coordinate.
-            slopes = frame.standard_scores(gradient)
+            slopes = whitening.standard_scores(gradient)
             truth = chain_moments(
-                x, self._by_chain(self._aligned(frame, slopes, scores * slopes + 1))
+                x, self._by_chain(self._aligned(whitening, slopes, scores * slopes + 1))
             )
 
-        free = {n: x.reshape(len(x), -1) for n, x in (frame.by_site(scores) | discrete).items()}
+        free = {n: x.reshape(len(x), -1) for n, x in (whitening.by_site(scores) | discrete).items()}
         flat = torch.cat([part.double() for part in free.values()], 1)
         slow = slowness(self._by_chain(flat), [part.size(1) for part in free.values()])
         moved = gap(self._last or self._moments_at_start(), plain, columns.sizes)

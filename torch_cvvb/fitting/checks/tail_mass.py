@@ -10,7 +10,7 @@ from torch import Tensor
 from ...program.model.density import finite_or_impossible
 from ...program.model.sites import Tensors
 from ..families.approximation import Approximation
-from ..families.whitening import Frame
+from ..families.whitening import Whitening
 
 __all__ = ["far_variance", "unseen", "wide_log_prob", "wide_points"]
 
@@ -29,11 +29,11 @@ def far_variance(q: Approximation, log_evidence: float) -> Tensor | None:
     """The least that far mass adds to each variance, as a share of q's. None if that is little."""
     if q.size > _MOST_COORDINATES or q.jumps or not q.target.mapper.mapped:
         return None
-    frame, count = q.frame(), min(max(q.target.affordable(8), _FEWEST), _MOST)
-    looks = [_look(frame, count, log_evidence)]
+    whitening, count = q.whitening(), min(max(q.target.affordable(8), _FEWEST), _MOST)
+    looks = [_look(whitening, count, log_evidence)]
     if looks[0][1].mean(0).max() < _MATERIAL:
         return None
-    looks += [_look(frame, count, log_evidence) for _ in range(_LOOKS - 1)]
+    looks += [_look(whitening, count, log_evidence) for _ in range(_LOOKS - 1)]
     weights, added = map(torch.cat, zip(*looks, strict=True))
     added = added / weights.sum().clamp(min=len(weights))  # q's evidence lacks the far mass
     return (added.sum(0) - _SURE * added.norm(dim=0)).nan_to_num(0).clamp(min=0)
@@ -41,14 +41,14 @@ def far_variance(q: Approximation, log_evidence: float) -> Tensor | None:
 
 def unseen(q: Approximation, expected: Tensor, draws: Tensors) -> float:
     """By how much the draws' log sds fall short, for lack of the far variance that is expected."""
-    frame = q.frame()
-    scores = frame.standard_scores(frame.points(frame.unconstrained(draws)))
+    whitening = q.whitening()
+    scores = whitening.standard_scores(whitening.points(whitening.unconstrained(draws)))
     found, near = _far_squares(scores).mean(0), (scores.square() - _far_squares(scores)).mean(0)
     return max(float(((near + expected) / (near + found)).log().max()) / 2, 0.0)
 
 
 def wide_points(like: Tensor) -> Tensor:
-    """Points of a frame, at every scale from q's own upwards."""
+    """Points of a whitening, at every scale from q's own upwards."""
     which = like.new_tensor(_ODDS).multinomial(like.numel(), replacement=True)
     return like.new_tensor(_SCALES)[which].view_as(like) * torch.randn_like(like)
 
@@ -59,14 +59,14 @@ def wide_log_prob(points: Tensor) -> Tensor:
     return ((odds / scales).log() - 0.5 * (points[..., None] / scales) ** 2).logsumexp(2).sum(1)
 
 
-def _look(frame: Frame, count: int, log_evidence: float) -> tuple[Tensor, Tensor]:
+def _look(whitening: Whitening, count: int, log_evidence: float) -> tuple[Tensor, Tensor]:
     """The importance weights of some wide points, and those times their far squares."""
-    like = torch.empty(count, frame.size, dtype=torch.float64, device=frame.target.device)
+    like = torch.empty(count, whitening.size, dtype=torch.float64, device=whitening.target.device)
     points = wide_points(like)
-    log_p = finite_or_impossible(frame.target.log_density(frame.draws(points)))
-    volume = sum(part.gaussian.entropy() for part in frame.parts) - frame.size / 2
+    log_p = finite_or_impossible(whitening.target.log_density(whitening.draws(points)))
+    volume = sum(part.gaussian.entropy() for part in whitening.parts) - whitening.size / 2
     weights = (log_p + volume - log_evidence - wide_log_prob(points)).exp()
-    return weights, weights[:, None] * _far_squares(frame.standard_scores(points))
+    return weights, weights[:, None] * _far_squares(whitening.standard_scores(points))
 
 
 def _far_squares(scores: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...program.model.density import Density
 from ...program.model.sites import Tensors
-from .whitening import Frame
+from .whitening import Whitening
 
 __all__ = ["Approximation", "State", "blend"]
 
@@ -25,7 +25,7 @@ class Approximation(ABC):
         watched: How many entries of a displacement, at its start, belong to global sites that many
             local ones would drown out.
         jumps: Whether it has a :meth:`jump`.
-        is_gaussian: Whether it is exactly standard normal in its :meth:`frame`.
+        is_gaussian: Whether it is exactly standard normal in its :meth:`whitening`.
         parameter_gain: What the last step could have gained from the model's own parameters.
     """
 
@@ -81,7 +81,7 @@ class Approximation(ABC):
         """Makes q narrower, around the same centre."""
 
     @abstractmethod
-    def frame(self) -> Frame:
+    def whitening(self) -> Whitening:
         """Coordinates for the continuous sites, in which q or its components are about white."""
 
     def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:

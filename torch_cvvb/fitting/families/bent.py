@@ -1,4 +1,4 @@
-"""A frame that bends with a few of its coordinates, so that the chains meet no funnel."""
+"""A whitening that bends with a few of its coordinates, so that the chains meet no funnel."""
 
 from abc import ABC, abstractmethod
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...natgrad.gaussian import BlockGaussian
 from ...program.model.sites import Tensors
-from .whitening import Frame
+from .whitening import Whitening
 
 __all__ = ["BentFrame"]
 
@@ -16,14 +16,14 @@ _DRAWS = 32  # in each of those, at least
 _WIDENING = 3.0  # in one step: further out the bend is only a guess
 
 
-class BentFrame(Frame, ABC):
+class BentFrame(Whitening, ABC):
     """Maps a *head* and the rest, which given the head is about standard normal, to a plain frame.
 
     The head is then free to move, and far wider than q has it. So it gets a Gaussian of its own,
     whose noise the points begin with. Any bend leaves the chains' target exact.
     """
 
-    def __init__(self, plain: Frame, head: BlockGaussian) -> None:
+    def __init__(self, plain: Whitening, head: BlockGaussian) -> None:
         vars(self).update(vars(plain))
         self._plain, self._head, self._width = plain, head, len(head.loc)
         for rate in _RATES:
@@ -31,11 +31,11 @@ class BentFrame(Frame, ABC):
 
     @abstractmethod
     def bend(self, head: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
-        """The plain frame's points, and the log Jacobian up to a constant."""
+        """The plain whitening's points, and the log Jacobian up to a constant."""
 
     @abstractmethod
     def unbend(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The head and the rest, for points of the plain frame."""
+        """The head and the rest, for points of the plain whitening."""
 
     def draws(self, points: Tensor) -> Tensors:
         return self._plain.draws(self._to_plain(points)[0])

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ...natgrad.gaussian import BlockGaussian
 from .bent import BentFrame
-from .whitening import Frame
+from .whitening import Whitening
 
 __all__ = ["breathing"]
 
@@ -34,10 +34,10 @@ _STRAY = 0.2  # the part of a scale's shares that noise may put outside [0, 1]
 _LEAST_SHARE = 1e-3  # so that no detail is left wide in the very neck
 
 
-def breathing(frame: Frame) -> Frame | None:
-    """Such a frame, if this one's Gaussian has a band and a dense block."""
-    layout = frame.parts[0].layout
-    return _Breathing(frame) if layout.chained and 0 < layout.dense <= _MOST_DENSE else None
+def breathing(whitening: Whitening) -> Whitening | None:
+    """Such a whitening, if this one's Gaussian has a band and a dense block."""
+    layout = whitening.parts[0].layout
+    return _Breathing(whitening) if layout.chained and 0 < layout.dense <= _MOST_DENSE else None
 
 
 class _Response(NamedTuple):
@@ -52,7 +52,7 @@ class _Response(NamedTuple):
 
 
 class _Breathing(BentFrame):
-    def __init__(self, plain: Frame) -> None:
+    def __init__(self, plain: Whitening) -> None:
         layout, gaussian = plain.parts[0]
         moves = torch.eye(layout.dense, layout.size).to(gaussian.loc)
         heads, rests = gaussian.standardise(moves).tensor_split([layout.dense], 1)
@@ -96,7 +96,7 @@ class _Breathing(BentFrame):
             return rows
         return torch.ormqr(*self._reflections, rows, left=False, transpose=to_plain)
 
-    def _measure(self, plain: Frame, heads: Tensor) -> _Response:
+    def _measure(self, plain: Whitening, heads: Tensor) -> _Response:
         """From the curvatures one sd above and below along each of the ``heads``."""
 
         def diagonals(head: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class _Breathing(BentFrame):
         return _Response(rates.where(is_scale, 0), shares, slopes * ~is_scale)
 
 
-def _others_axes(plain: Frame, head: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+def _others_axes(plain: Whitening, head: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
     """Reflections that put first the axes of the curvature that a scale does not decide.
 
     They come from its products with random signs, by Nyström's approximation.
@@ -128,12 +128,12 @@ def _others_axes(plain: Frame, head: Tensor, rate: Tensor) -> tuple[Tensor, Tens
     return torch.geqrf(torch.linalg.svd(root, full_matrices=False).U)
 
 
-def _signs(plain: Frame, head: Tensor) -> Tensor:
+def _signs(plain: Whitening, head: Tensor) -> Tensor:
     count = min(max(plain.target.affordable(4) // 6, _FEWEST_SIGNS), _MOST_SIGNS)
     return torch.randn(count, plain.size - len(head), device=head.device).sign().to(head)
 
 
-def _changes(plain: Frame, head: Tensor, rows: Tensor) -> Tensor:
+def _changes(plain: Whitening, head: Tensor, rows: Tensor) -> Tensor:
     """How the curvature times the rows changes, one sd along ``head`` and one against it."""
     rest, head = torch.cat([rows, -rows]), head / head.norm()
     points = [torch.cat([side * head.expand(len(rest), -1), rest], 1) for side in (1, -1, 0)]

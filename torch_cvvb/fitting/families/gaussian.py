@@ -185,7 +185,7 @@ class GaussianFactor:
         if self.target.affordable():  # on a large model, one draw tells the lengths apart
             noise = torch.cat([noise, -noise])
         means = torch.stack([torch.lerp(before.loc, end.loc, lengths[:, None]) for end in ends])
-        spreads = torch.stack([end.colour(noise) for end in ends])
+        spreads = torch.stack([end.unwhiten(noise) for end in ends])
         draws = self.layout.unpack((means[:, :, None] + spreads[:, None]).flatten(0, 2))
         draws |= {
             name: torch.cat([x] * (rows * len(noise) // pairs)) for name, x in rest(pairs).items()

@@ -13,7 +13,7 @@ from .approximation import Approximation, State
 from .layout import Layout
 from .product import Product
 from .sample_average import Polisher
-from .whitening import Frame, Part
+from .whitening import Part, Whitening
 
 __all__ = ["MOST_COMPONENTS", "Mixture"]
 
@@ -73,13 +73,13 @@ class Mixture(Approximation):
             logits.append(mode.loc.new_full((share,), elbo))
         self.set_tensors([torch.cat(locs), torch.cat(scales), torch.cat(logits)])
 
-    def frame(self) -> Frame:
+    def whitening(self) -> Whitening:
         """That of the mean covariance within a component."""
         locs, scales, logits = self.tensors()
         weights = logits.exp()
         root = torch.linalg.qr((weights.sqrt()[:, None, None] * scales.mT).flatten(0, 1)).R.mT
         gaussian = BlockGaussian(weights @ locs, root * root.diagonal().sign(), [], [])
-        return Frame(self.target, [Part(self.layout, gaussian)])
+        return Whitening(self.target, [Part(self.layout, gaussian)])
 
     def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
         """To a fresh draw, which takes the chains between modes in proportion to their mass."""

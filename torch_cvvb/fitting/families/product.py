@@ -12,7 +12,7 @@ from .gaussian import GaussianFactor
 from .layout import Layout
 from .mean_field import Factors
 from .sample_average import Polisher
-from .whitening import Frame, Part
+from .whitening import Part, Whitening
 
 __all__ = ["Product"]
 
@@ -73,9 +73,9 @@ class Product(Approximation):
         self._refinements += 1
         return float(elbos[0])
 
-    def frame(self) -> Frame:
+    def whitening(self) -> Whitening:
         parts = [Part(self.gaussian.layout, self.gaussian.q)] if self.gaussian else []
-        return Frame(self.target, parts + self.factors.parts())
+        return Whitening(self.target, parts + self.factors.parts())
 
     def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
         """r tries labels that q rules out or, if there are none, the Gaussian's tails."""

@@ -1,4 +1,4 @@
-r"""A frame for non-centred effects, ``scale * z``, of which the data say much.
+r"""A whitening for non-centred effects, ``scale * z``, of which the data say much.
 
 The data fix the product, so z must shrink as its scale grows, along a narrow curved valley. Take
 the effects group by group, each along the axes of its covariance given the earlier ones. If an axis
@@ -17,25 +17,25 @@ from ...natgrad.gaussian import BlockGaussian
 from ...natgrad.steps import solve
 from ...program.model.sites import Site
 from .bent import BentFrame
-from .whitening import Frame, Part
+from .whitening import Part, Whitening
 
 __all__ = ["recentred"]
 
 _MOST_SCALES = 16  # each may have a group, and groups are taken in turn
-_MOST_COORDINATES = 500  # the frame takes a dense step, with twice as many draws
+_MOST_COORDINATES = 500  # the whitening takes a dense step, with twice as many draws
 _INFORMED = 0.7  # the sd of z under which the data say more than its prior
 _UNEXPLAINED = 0.01  # the share of a scale's gradient that rounding may leave
 _LEAST_POWER = 0.1  # a variance has the power 1/2, and a scale that is absent has 0
 
 
-def recentred(frame: Frame) -> Frame | None:
-    """Such a frame, if this one is dense and the density has such products.
+def recentred(whitening: Whitening) -> Whitening | None:
+    """Such a whitening, if this one is dense and the density has such products.
 
     A likelihood of ``scale * z`` has the same gradient to the log scale as to all the log z's
     together, which one pass at fixed scales shows.
     """
-    (layout, q), sites = frame.parts[0], frame.target.sites
-    if not layout.dense == frame.size <= _MOST_COORDINATES:
+    (layout, q), sites = whitening.parts[0], whitening.target.sites
+    if not layout.dense == whitening.size <= _MOST_COORDINATES:
         return None
     standard, fixed = (
         layout.pack([torch.full_like(sites[n].start, test(sites[n]))[None] for n in layout.names])[
@@ -46,7 +46,7 @@ def recentred(frame: Frame) -> Frame | None:
     )
     if not (0 < fixed.sum() <= _MOST_SCALES and (q.stddev()[standard] < _INFORMED).any()):
         return None
-    raw = Frame(frame.target, [Part(layout, _unit(q.loc))])
+    raw = Whitening(whitening.target, [Part(layout, _unit(q.loc))])
     order = torch.cat([fixed.nonzero(), (~fixed).nonzero()])[:, 0]
     scales, free = order.tensor_split([int(fixed.sum())])
     root = _lower_root(q.scale[order])
@@ -56,7 +56,7 @@ def recentred(frame: Frame) -> Frame | None:
     values, gradient = raw.evaluate(x)
     if not values.isfinite().all():
         return None
-    powers = x.new_zeros(len(scales), frame.size)
+    powers = x.new_zeros(len(scales), whitening.size)
     powers[:, standard] = _powers((x * (gradient + x))[:, standard], gradient[:, scales])
     if not (q.stddev()[powers.any(0)] < _INFORMED).any():
         return None
@@ -69,7 +69,12 @@ class _Recentred(BentFrame):
     """The head is the scales, and ``given`` is the Gaussian of the rest at the head's mean."""
 
     def __init__(
-        self, raw: Frame, head: BlockGaussian, given: BlockGaussian, powers: Tensor, order: Tensor
+        self,
+        raw: Whitening,
+        head: BlockGaussian,
+        given: BlockGaussian,
+        powers: Tensor,
+        order: Tensor,
     ) -> None:
         _, groups, counts = (powers != 0).unique(dim=1, return_inverse=True, return_counts=True)
         scaled = powers.any(0)

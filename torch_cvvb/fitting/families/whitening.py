@@ -14,7 +14,7 @@ from ...program.model.model import concatenate
 from ...program.model.sites import Tensors
 from .layout import Layout
 
-__all__ = ["Frame", "Gaussian", "Part"]
+__all__ = ["Gaussian", "Part", "Whitening"]
 
 Gaussian = BlockGaussian | BandedGaussian
 
@@ -26,11 +26,11 @@ class Part(NamedTuple):
     gaussian: Gaussian
 
 
-class Frame:
+class Whitening:
     """An affine map from *points* ``(S, size)`` to the continuous sites in unconstrained space.
 
     Arguments:
-        target: The density of the q that the frame is for.
+        target: The density of the q that the whitening is for.
         parts: Independent Gaussians that cover the continuous sites.
     """
 
@@ -82,7 +82,7 @@ class Frame:
 
     def standard_scores(self, points: Tensor) -> Tensor:
         """How many of q's marginal sds each coordinate of the draws is from q's mean."""
-        scores = [part.gaussian.colour(x) for part, x in self._split(points)]
+        scores = [part.gaussian.unwhiten(x) for part, x in self._split(points)]
         return _join(scores, points) / self._spread
 
     def by_site(self, scores: Tensor) -> Tensors:

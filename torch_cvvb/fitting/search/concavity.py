@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..families.whitening import Frame
+from ..families.whitening import Whitening
 from .starts import fresh_starts, mutations
 
 __all__ = ["slopes_agree"]
@@ -13,7 +13,7 @@ _FAR = 4.0  # sds from the mode, within which a bend cannot hide another
 _SLACK = 0.15  # the share of its own rise by which a tangent may fall short: heavy-tailed priors
 
 
-def slopes_agree(frame: Frame) -> bool:
+def slopes_agree(whitening: Whitening) -> bool:
     """Whether log p is concave, as far as its tangents at many starts can tell.
 
     The tangent of a concave function at x lies above it at every other y. Another basin breaks
@@ -21,9 +21,11 @@ def slopes_agree(frame: Frame) -> bool:
     its coefficients and in its scale apart, so the real and the constrained sites move from q's
     mean in turn, together and an entry at a time. A start that moves both need only be far lower.
     """
-    target = frame.target
+    target = whitening.target
     count = min(max(target.affordable(0.1), _FEWEST), _MOST)
-    centre = frame.draws(torch.zeros(1, frame.size, dtype=torch.float64, device=target.device))
+    centre = whitening.draws(
+        torch.zeros(1, whitening.size, dtype=torch.float64, device=target.device)
+    )
     fresh, groups = fresh_starts(target, count), []
     for real in (False, True):
         if own := {n: x for n, x in fresh.items() if (target.sites[n].transform is None) == real}:
@@ -32,13 +34,15 @@ def slopes_agree(frame: Frame) -> bool:
             groups.append(
                 {n: moved.get(n, x.expand(2 * count + 1, *x.shape[1:])) for n, x in centre.items()}
             )
-    points = frame.points({n: torch.cat([x, *(g[n] for g in groups)]) for n, x in fresh.items()})
-    values, gradients = frame.evaluate(points)
-    far = frame.standard_scores(points).abs().amax(1) > _FAR
+    points = whitening.points(
+        {n: torch.cat([x, *(g[n] for g in groups)]) for n, x in fresh.items()}
+    )
+    values, gradients = whitening.evaluate(points)
+    far = whitening.standard_scores(points).abs().amax(1) > _FAR
     if 2 * far[:count].sum() < count:  # q is as wide as the starts, so they show nothing
         return False
     far &= values.isfinite()
-    if (far & (values > values[count] - frame.size - _FAR**2 / 2))[:count].any():
+    if (far & (values > values[count] - whitening.size - _FAR**2 / 2))[:count].any():
         return False
     parts = (x[count:].unflatten(0, (len(groups), -1)) for x in (points, values, gradients, far))
     return _under_tangents(*parts)

@@ -78,7 +78,7 @@ def left_out(
         return None
     (best, *others), (_, *shares) = landscape.modes, landscape.shares()
     if pool is not None:
-        pool = q.frame().unconstrained(pool)
+        pool = q.whitening().unconstrained(pool)
         shares = [s * _is_outside(mode, pool) for s, mode in zip(shares, others, strict=True)]
     added = {}
     for name, x in best.centre.items():

@@ -104,7 +104,7 @@ class Loop:
         if self.refinement is None:
             self._judge_search(before, elbo, length)
         else:
-            self.good, done = before, self.refinement.judge(before, move, self.history)
+            self.good, done = before, self.refinement.diagnose(before, move, self.history)
             if self.refinement.lost:
                 self.refinement, self._best = None, -math.inf
         self.latest = self.q.state

@@ -14,7 +14,7 @@ from ...program.model.runner import count_of
 from ...program.model.sites import Tensors
 from ..families.approximation import State, blend
 from ..families.product import Product
-from ..families.whitening import Frame
+from ..families.whitening import Whitening
 from .concavity import slopes_agree
 from .loop import Loop, climb
 from .starts import fresh_starts, from_data, mutations
@@ -138,24 +138,24 @@ class ModeSearch:
             draws, log_q = self.q.sample(_SCREENING * _FEWEST)
             if not (self.target.log_density(draws) - log_q).var() < _MISFIT:
                 return False
-        return slopes_agree(self.q.frame())
+        return slopes_agree(self.q.whitening())
 
     def _round(self, fresh: int, mutated: int) -> tuple[bool, bool]:
         """Whether the starts agreed on the best mode, and whether they found a better one."""
         best = self.landscape.modes[0]
         if self._fitted:
             self.q.load(best.state)
-        frame = self.q.frame()
-        starts = self._farthest(frame, fresh_starts(self.target, _SCREENING * fresh), fresh)
+        whitening = self.q.whitening()
+        starts = self._farthest(whitening, fresh_starts(self.target, _SCREENING * fresh), fresh)
         if mutated:
             candidates = mutations(best.centre, from_data(self.target, _MUTANTS * mutated))
             rows = self._heights(candidates).topk(mutated).indices
-            starts = torch.cat([starts, frame.points(candidates)[rows]])
+            starts = torch.cat([starts, whitening.points(candidates)[rows]])
         if self._climbs:
-            strays = self._fit_summits(frame, self._climb(frame, starts, fresh), fresh)
+            strays = self._fit_summits(whitening, self._climb(whitening, starts, fresh), fresh)
         else:
             chosen = starts[[*range(_FITS), *range(fresh, fresh + min(mutated, _FITS))]]
-            strays = [self._fit(frame, start, None) for start in chosen]
+            strays = [self._fit(whitening, start, None) for start in chosen]
         improved = self.landscape.modes[0].elbo > best.elbo + 1 + 0.01 * self.q.size
         self._votes = [] if improved else self._votes + strays
         self._arrivals *= not improved
@@ -188,41 +188,43 @@ class ModeSearch:
         draws = candidates | self.q.factors.draw(count)
         return finite_or_impossible(self.target.log_density(draws))
 
-    def _farthest(self, frame: Frame, candidates: Tensors, count: int) -> Tensor:
+    def _farthest(self, whitening: Whitening, candidates: Tensors, count: int) -> Tensor:
         """Of the candidates that q does not explain, those that would widen it most, as points."""
         values = self._heights(candidates)
-        points = frame.points(candidates)
-        merit = values + (frame.size + 2) * points.norm(dim=1).log()
-        log_q = (frame.size - points.square().sum(1)) / 2 - frame.parts[0].gaussian.entropy()
-        near = frame.standard_scores(points).abs().amax(1) < _NEAR
+        points = whitening.points(candidates)
+        merit = values + (whitening.size + 2) * points.norm(dim=1).log()
+        log_q = (whitening.size - points.square().sum(1)) / 2 - whitening.parts[
+            0
+        ].gaussian.entropy()
+        near = whitening.standard_scores(points).abs().amax(1) < _NEAR
         near &= values - log_q < self.landscape.modes[0].elbo + _NEGLIGIBLE
         return points[finite_or_impossible(merit.where(~near, -_LAST)).topk(count).indices]
 
-    def _climb(self, frame: Frame, starts: Tensor, fresh: int) -> Summits:
-        record = self.landscape.modes[0].elbo - float(frame.parts[0].gaussian.entropy())
+    def _climb(self, whitening: Whitening, starts: Tensor, fresh: int) -> Summits:
+        record = self.landscape.modes[0].elbo - float(whitening.parts[0].gaussian.entropy())
 
         def known(points: Tensor, log_scales: Tensor, elbos: Tensor) -> Tensor:
-            near = frame.standard_scores(points).abs().amax(1) < _NEAR
+            near = whitening.standard_scores(points).abs().amax(1) < _NEAR
             widened = log_scales.amin(1) > math.log(_WIDENED)
             return near & widened & (elbos < record + self._roughness)
 
         scales = starts.new_full((len(starts),), _MUTANT_SCALE)
         scales[:fresh] = _FRESH_SCALE
-        found = climb_together(frame.evaluate, starts, scales, _ITERATIONS, known, record)
+        found = climb_together(whitening.evaluate, starts, scales, _ITERATIONS, known, record)
         overhead = self.target.affordable() * found.passes
         self._spent += self.target.draw_cost() * (found.draws + overhead)
         return found
 
-    def _fit_summits(self, frame: Frame, found: Summits, fresh: int) -> list[bool]:
+    def _fit_summits(self, whitening: Whitening, found: Summits, fresh: int) -> list[bool]:
         """Fits q at the heaviest new summits. Says which fresh starts ended at another optimum."""
-        elbos = found.elbos + frame.parts[0].gaussian.entropy()
+        elbos = found.elbos + whitening.parts[0].gaussian.entropy()
         home, ended, fits = found.arrived.tolist(), found.ended.tolist(), 0
         # If most starts end elsewhere, a fit must show whether that is more than their two draws.
         doubt = sum(home[:fresh]) < _DISSENT_OF_ENOUGH * fresh
         for i in elbos.argsort(descending=True).tolist():
             if home[i] or elbos[i] == -math.inf:
                 continue
-            best, centre = self.landscape.modes[0], frame.draws(found.points[i, None])
+            best, centre = self.landscape.modes[0], whitening.draws(found.points[i, None])
             # A narrow peak may stand within the width of a mode that is known.
             peers = [mode for mode in self._seen if elbos[i] < mode.elbo + self._roughness]
             light = float(elbos[i]) < best.elbo - _NEGLIGIBLE - self._roughness
@@ -230,19 +232,19 @@ class ModeSearch:
             if any(mode is best for mode in peers) and self._is_at(centre, best):
                 home[i] = True
             elif not (light or fits >= _FITS or any(self._is_at(centre, mode) for mode in peers)):
-                home[i] = not self._fit(frame, found.points[i], found.scales[i])
+                home[i] = not self._fit(whitening, found.points[i], found.scales[i])
                 fits += _FITS - 1 if home[i] else 1  # if two come back, the next will too
         self._arrivals += sum(home[:fresh])
         return [not home[i] and (self._rugged or (ended[i] and not fits)) for i in range(fresh)]
 
-    def _fit(self, frame: Frame, point: Tensor, scales: Tensor | None) -> bool:
+    def _fit(self, whitening: Whitening, point: Tensor, scales: Tensor | None) -> bool:
         """A short fit from a start. Says whether it ended away from the best mode."""
         q, modes = self.q, self.landscape.modes
         assert q.gaussian is not None
         self._fitted = True
         q.load(modes[0].state)
         scales = torch.full_like(point, _FRESH_SCALE) if scales is None else scales
-        q.gaussian.load(frame.parts[0].gaussian.shifted(point, scales).tensors())
+        q.gaussian.load(whitening.parts[0].gaussian.shifted(point, scales).tensors())
         elbo = climb(q, _STEPS)
         self._spent += _STEPS * self.target.draw_cost() * (self.target.affordable(2) + q.size)
         if q.gaussian.layout.chained and elbo < modes[0].elbo - _NEGLIGIBLE:

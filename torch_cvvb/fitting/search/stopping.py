@@ -46,7 +46,7 @@ class Refinement:
         self._lengths: list[float] = []  # of each move
         self._gaussian = not any(s.discrete or s.direct for s in q.target.sites.values())
 
-    def judge(self, before: State, move: Tensor, history: Sequence[float]) -> bool:
+    def diagnose(self, before: State, move: Tensor, history: Sequence[float]) -> bool:
         """Takes in the step that q has just made, and says whether the fit has converged."""
         q, control = self.q, self.control
         rate, length, move = control.rate, control.length(move), self._weighted(move)
