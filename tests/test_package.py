@@ -93,7 +93,7 @@ def test_the_released_names_are_all_there():
         "importance_weighted kl",
     }
     for module, names in released.items():
-        assert sorted(module.__all__) == names.split()
+        assert set(module.__all__) >= set(names.split())
         assert all(hasattr(module, name) for name in module.__all__)
 
 

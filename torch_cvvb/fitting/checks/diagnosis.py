@@ -4,6 +4,8 @@ import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ...program.model.sites import Tensors
 from .weights import Diagnostics
 
@@ -11,10 +13,16 @@ __all__ = ["Correction", "Diagnosis"]
 
 
 class Correction(NamedTuple):
-    """A pool of corrected draws, in random order and in q's form, and their effective number."""
+    """A pool of corrected draws, in random order and in q's form.
+
+    Attributes:
+        effective: Their ESS, at the slowest site.
+        places: ``(chains, draws)``: where in the pool each chain's successive draws are, if known.
+    """
 
     draws: Tensors
     effective: float
+    places: Tensor | None = None
 
 
 @dataclass
@@ -25,6 +33,8 @@ class Diagnosis:
         errors: For each site that was measured, the worst error of a mean, in sds, and of a log sd.
         correction: The draws that replace q's, if any do. The errors are then theirs.
         logged: The sites that have no variance, so that their errors are of their logarithms.
+        divergences: How many of HMC's kept trajectories diverged.
+        convergence: For each latent site, if chains ran, its least ESS and its largest R-hat.
     """
 
     history: list[float]
@@ -34,6 +44,8 @@ class Diagnosis:
     errors: dict[str, tuple[float, float]] = field(default_factory=dict)
     correction: Correction | None = None
     logged: list[str] = field(default_factory=list)
+    divergences: int = 0
+    convergence: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def warn(self) -> None:
         """Passes the advice on to the caller of the public function that calls this."""
