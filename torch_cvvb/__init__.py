@@ -4,6 +4,7 @@ from . import distributions, estimators, optim
 from .distributions import wrap
 from .elbo import JitTraceCV_ELBO, TraceCV_ELBO
 from .estimators import expectation, importance_weighted, kl
+from .measurement import measure_gradient
 from .optim import Learnable
 from .posterior import Posterior, fit, load
 from .program import registration as _protocol  # noqa: F401  (lets pyro.sample take wrappers)
@@ -24,6 +25,7 @@ __all__ = [
     "importance_weighted",
     "kl",
     "load",
+    "measure_gradient",
     "optim",
     "wrap",
 ]
