@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from ..estimators import DeltaCV, Estimator, QuadraticCV, Trapezoid
 from ..estimators.checks import check_arguments
 from ..estimators.surrogate import Memory
+from ..lock import exclusive
 from ..program.guide.tracing import Program
 from .chosen import ChosenControls
 from .controls import Choice, Controls
@@ -81,26 +82,31 @@ class TraceCV_ELBO(ELBO):
         module.surrogates = self._memory
         return module
 
+    @exclusive
     def loss(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> float:
         """An estimate of the negative ELBO. Nothing is learned from it."""
         return self._evaluate(Program(model, guide, args, kwargs)).item()
 
+    @exclusive
     def differentiable_loss(
         self, model: Callable, guide: Callable, *args: Any, **kwargs: Any
     ) -> Tensor:
         """An estimate of the negative ELBO, whose backward pass gives the controlled gradient."""
         return self._step(Program(model, guide, args, kwargs), into_grads=False)
 
+    @exclusive
     def loss_and_grads(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> float:
         """An estimate of the negative ELBO. Its gradient is added to each parameter's ``.grad``."""
         return self._step(Program(model, guide, args, kwargs), into_grads=True).item()
 
+    @exclusive
     def compute_marginals(
         self, model: Callable, guide: Callable, *args: Any, **kwargs: Any
     ) -> dict[str, Distribution]:
         """The marginal of each site that the model enumerates, given one draw of the guide."""
         return self._enumerating().compute_marginals(model, guide, *args, **kwargs)
 
+    @exclusive
     def sample_posterior(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> Any:
         """Runs the model with those sites drawn exactly, given one draw of the guide."""
         return self._enumerating().sample_posterior(model, guide, *args, **kwargs)

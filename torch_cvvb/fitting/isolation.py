@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 import pyro
 import torch
 
+from ..lock import exclusive
 from ..program.mapping import validation
 from ..program.model.shards import Shards
 from ..vmap.random_state import seeded
@@ -18,8 +19,8 @@ __all__ = ["isolated", "undone_on_error"]
 def isolated(seed: int | None, shards: Shards | None = None) -> Iterator[None]:
     """Seeds, switches off validation and autograd, and after an error removes new parameters."""
     store = pyro.get_param_store()
-    known = set(store.keys())
-    with ExitStack() as stack:
+    with exclusive, ExitStack() as stack:
+        known = set(store.keys())
         if shards is not None:
             stack.enter_context(shards.together())
             seed = shards.share_seed(seed)

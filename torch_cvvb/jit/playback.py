@@ -81,7 +81,7 @@ class Playback:
         if replayed is None:
             return result, None
         ordinary: list[Tensor] = []
-        same = flatten(result, ordinary) == self.form and after.same_random_state()
+        same = flatten(result, ordinary) == self.form and after.random.is_current()
         pairs = zip([*replayed, *after.copies], [*ordinary, *changed], strict=True)
         return result, same and all(_close(a, b.detach(), tolerance) for a, b in pairs)
 
@@ -96,21 +96,15 @@ class _State:
     """Copies of all that a replay may change."""
 
     def __init__(self, tensors: Sequence[Tensor], generators: Sequence[torch.Generator]) -> None:
-        self.tensors, self.random = tensors, RandomState(foreign=False)
-        self.generators = [(generator, generator.get_state()) for generator in generators]
+        self.tensors, self.random = tensors, RandomState(False, generators)
         with below_autograd():
             self.copies = [tensor.clone() for tensor in tensors]
 
     def restore(self) -> None:
         self.random.restore()
-        for generator, state in self.generators:
-            generator.set_state(state)
         with below_autograd():
             for tensor, copy in zip(self.tensors, self.copies, strict=True):
                 tensor.copy_(copy)
-
-    def same_random_state(self) -> bool:
-        return torch.equal(self.random.torch, torch.get_rng_state())
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:

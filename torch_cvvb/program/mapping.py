@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 import pyro
 from torch.distributions import Distribution
 
+from ..lock import exclusive
 from ..private import validates
 from ..vmap import mapper
 from .private import handler_stack, plate_stack
@@ -33,9 +34,10 @@ class Mapper(mapper.Mapper):
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Sets validation for a while. Pyro's own context would overwrite torch's switch."""
-    torch_switch = validates()
-    try:
-        with pyro.validation_enabled(enabled):
-            yield
-    finally:
-        Distribution.set_default_validate_args(torch_switch)
+    with exclusive:
+        torch_switch = validates()
+        try:
+            with pyro.validation_enabled(enabled):
+                yield
+        finally:
+            Distribution.set_default_validate_args(torch_switch)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..elbo import TraceCV_ELBO
 from ..estimators.surrogate import all_finite
+from ..lock import exclusive
 from ..natgrad.pullback import flatten
 from ..program.guide.prototype import Sketch
 from ..program.guide.tracing import Program
@@ -104,6 +105,7 @@ class NaturalSVI(SVI):
         natural = progress.settled if progress.previous else self._remainder.steps > 0
         return natural and self._remainder.settled and not progress.failed
 
+    @exclusive
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Takes a step, and returns the loss before it. The arguments go to model and guide.
 

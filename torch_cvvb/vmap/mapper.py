@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from ..lock import exclusive
 from ..private import is_mapped, unmapped, validates
 from .inplace import InPlaceOps
 from .random_state import RandomState
@@ -111,6 +112,7 @@ class Mapper:
     def _validation_if(self, kept: bool) -> AbstractContextManager:
         return nullcontext() if kept else self._validation(False)
 
+    @exclusive
     def _run(self, in_map: Callable[[], Result], in_loop: Callable[[], Result]) -> Result:
         failure = None
         if self.mapped:
