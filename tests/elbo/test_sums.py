@@ -12,6 +12,7 @@ from pyro.infer import config_enumerate
 from pyro.ops.indexing import Vindex
 from pyro.poutine.util import prune_subsample_sites
 
+import torch_cvvb as cvvb
 from torch_cvvb.program.enumeration import Enumerator, Sums
 
 DATA = torch.tensor([[0.3, -1.0], [1.5, 0.2], [0.9, 2.0]])
@@ -99,3 +100,55 @@ def test_the_tables_of_a_long_chain_stay_small():
     sums = sums_of(model)
     assert sums.largest == 8
     assert total(sums).abs() < 1e-4
+
+
+def twelve(combine):
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        combine(mean, [pyro.sample(f"z{i}", dist.Categorical(torch.ones(10))) for i in range(12)])
+
+    return config_enumerate(model)
+
+
+def observe(name, mean, sd=1.0):
+    pyro.sample(name, dist.Normal(mean, sd), obs=torch.tensor(1.0))
+
+
+def in_pairs(mean, z):
+    for i, j in itertools.combinations(range(12), 2):
+        observe(f"y{i}_{j}", mean + z[i] - z[j])
+
+
+def mean_only():
+    pyro.sample("mean", dist.Normal(pyro.param("loc", torch.tensor(0.5)), 1e-4))
+
+
+@pytest.mark.parametrize(
+    "combine",
+    [
+        lambda mean, z: observe("y", sum(z, mean)),
+        lambda mean, z: observe("y", mean + sum(z[:6]), 1.0 + sum(z[6:])),
+        lambda mean, z: observe("y", mean.expand([10] * 12)[tuple(z)]),
+        in_pairs,
+    ],
+)
+def test_too_large_a_table_is_refused_with_its_sites(combine):
+    model, message = twelve(combine), r"'z0', 'z1', .*'z7'.* a table of [\d,]+ numbers"
+    for elbo in (cvvb.TraceCV_ELBO(4), cvvb.TraceCV_ELBO(1, max_plate_nesting=0)):
+        with pytest.raises(ValueError, match=message):
+            elbo.loss_and_grads(model, mean_only)
+    with pytest.raises(ValueError, match=r"'z0', .*'z11' together.*1,000,000,000,000"):
+        cvvb.fit(model, progress=False)
+
+
+@pytest.mark.parametrize("elbo", [cvvb.TraceCV_ELBO, cvvb.JitTraceCV_ELBO])
+def test_many_sites_with_small_tables_are_not_refused(elbo):
+    def chain(mean, z):
+        for i in range(11):
+            observe(f"y{i}", mean + z[i] - z[i + 1])
+
+    steps = torch.arange(10.0)
+    link = dist.Normal(0.5 + steps[:, None] - steps, 1.0).log_prob(torch.tensor(1.0)).exp() / 10
+    log_p = (link.matrix_power(11).sum() / 10).log() - 0.5**2 / 2
+    loss = elbo(64).loss_and_grads(twelve(chain), mean_only)
+    assert -loss == pytest.approx(log_p.item() + math.log(1e-4) + 0.5, abs=0.35)

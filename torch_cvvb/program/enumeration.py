@@ -4,8 +4,9 @@ import heapq
 import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from pyro.distributions.util import is_identically_one, scale_and_mask
@@ -14,17 +15,24 @@ from pyro.ops.rings import LogRing
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
+from .table_limit import LARGEST_TABLE, TableGuard, TableSizeError
 from .tables import Axes, Table, plates_of
 
 __all__ = ["Enumerator", "Group", "Sums"]
 
 Site = Mapping[str, Any]
 
-_MOST_NEIGHBOURS = 64  # no table has more dimensions, so a variable with more must wait its turn
+_MOST_NEIGHBOURS = 64  # torch's most dimensions: a variable with more neighbours is summed later
+# Watching a program's operations slows them. With no more joint values of the enumerated sites than
+# this, it is enough to check each site's density.
+_UNWATCHED = 2**12
 
 
 class Enumerator(EnumMessenger):
     """Pyro's parallel enumeration, for a program whose other values may be mapped.
+
+    It raises a :class:`.TableSizeError` before the program builds too large a table. If ``names``
+    are given, checking that is the caller's job.
 
     Arguments:
         first_available_dim: ``-1 - max_plate_nesting``, or None to go on from the guide's.
@@ -37,6 +45,15 @@ class Enumerator(EnumMessenger):
         super().__init__(first_available_dim)
         self.names = names
 
+    def __enter__(self) -> Self:
+        self._variables: dict[int, tuple[str, int]] = {}
+        self._guard, self._modes, self._watching = TableGuard(self._variables), ExitStack(), False
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self._modes.close()
+        super().__exit__(*error)
+
     def _pyro_sample(self, msg: Any) -> None:
         if self.names is not None:
             msg["infer"]["enumerate"] = "parallel" if msg["name"] in self.names else None
@@ -44,8 +61,24 @@ class Enumerator(EnumMessenger):
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if isinstance(msg["value"], Tensor):
-            stand_in: Any = {**msg, "value": _Shape(msg["value"].shape)}
-            super()._pyro_post_sample(stand_in)
+            shape_only: Any = {**msg, "value": _Shape(msg["value"].shape)}
+            super()._pyro_post_sample(shape_only)
+            if self.names is None and hasattr(msg["fn"], "batch_shape"):
+                self._check_size(msg)
+
+    def _check_size(self, msg: Any) -> None:
+        fn, shape = msg["fn"], msg["value"].shape
+        shape = shape[: len(shape) - len(fn.event_shape)]
+        if (dim := msg["infer"].get("_enumerate_dim")) is not None and -dim <= len(shape):
+            self._variables[dim] = msg["name"], shape[dim]
+            if (
+                not self._watching
+                and math.prod(n for _, n in self._variables.values()) > _UNWATCHED
+            ):
+                self._watching = True
+                self._modes.enter_context(self._guard)
+        if self._variables:
+            self._guard.check([fn.batch_shape, shape])
 
 
 class Group(NamedTuple):
@@ -73,7 +106,8 @@ class Sums:
         log_probs: Their log densities by name, without scale or mask.
         axes: The names of the run's dimensions, if a guide has enumerated some.
         kept: The sites that the guide has enumerated, which are not summed here.
-        limit: The most numbers that a table may hold. One that would hold more is a ValueError.
+        limit: The most numbers that a table may hold. Past it, no table is built, and a
+            :class:`.TableSizeError` is raised.
 
     Attributes:
         groups: The sums. With the terms of the sites not absorbed, they add up to the log density.
@@ -100,7 +134,7 @@ class Sums:
         log_probs: Mapping[str, Tensor],
         axes: Axes | None = None,
         kept: Collection[str] = (),
-        limit: float = math.inf,
+        limit: float = LARGEST_TABLE,
     ) -> None:
         self.axes = axes = axes or Axes(sites)
         self._summed = {name for name in axes.variables if name not in kept}
@@ -138,7 +172,7 @@ class Sums:
             if name in self._summed:
                 fn = site["fn"]
                 support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
-                only = Table(support.new_zeros((), dtype=torch.long), ())  # of a single value
+                only = Table(support.new_zeros((), dtype=torch.long), ())  # a site with one value
                 index = axes.tensor(chosen.get(name, only), site)
                 frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
                 shape = list(index.shape)
@@ -171,7 +205,7 @@ class Sums:
 
 
 class _Shape(NamedTuple):
-    """All that Pyro reads of a value. It does so through ``.data``, which vmap refuses."""
+    """Replaces a value whose shape Pyro reads through ``.data``, which vmap refuses."""
 
     shape: torch.Size
 
@@ -197,8 +231,10 @@ class _Ring(LogRing):
     def sumproduct(self, terms: Sequence[Tensor], dims: Collection[str]) -> Tensor:
         tables = [_unpacked(term) for term in terms]
         shapes = tuple((table.dims, tuple(table.values.shape)) for table in tables)
-        turns = _elimination_order(shapes, frozenset(dims))
-        sizes = {dim: size for shape in shapes for dim, size in zip(*shape, strict=True)}
+        turns, size, spanned = _elimination_order(shapes, frozenset(dims))
+        if size > self.limit:
+            names = [name for name in self.axes.variables if name in spanned]
+            raise TableSizeError.over(names, size, self.limit)
         buckets: list[list[Table]] = [[] for _ in range(len(turns) + 1)]
 
         def put(table: Table) -> None:
@@ -208,9 +244,6 @@ class _Ring(LogRing):
         for table in tables:
             put(table)
         for name, turn in turns.items():
-            size = math.prod(sizes[dim] for dim in {d for t in buckets[turn] for d in t.dims})
-            if size > self.limit:
-                raise ValueError(f"Summing '{name}' out would take a table of {size:,} numbers.")
             joint = self._added(buckets[turn])
             self.steps.append((joint, name))
             # A floor keeps NaN out of the gradient of a sum whose every term is impossible.
@@ -306,8 +339,11 @@ def _common_scale(sites: Sequence[Site]) -> Any:
 @lru_cache(maxsize=64)
 def _elimination_order(
     shapes: tuple[tuple[tuple[str, ...], tuple[int, ...]], ...], variables: frozenset[str]
-) -> dict[str, int]:
-    """The turn of each variable, taking always the one whose table would be smallest."""
+) -> tuple[dict[str, int], int, frozenset[str]]:
+    """A greedy order, in which the next variable is the one whose table would be smallest.
+
+    Returns each variable's place in it, and the size and the dimensions of the largest table.
+    """
     sizes: dict[str, int] = {}
     neighbours: dict[str, set[str]] = defaultdict(set)
     for dims, shape in shapes:
@@ -322,13 +358,16 @@ def _elimination_order(
         return size, position[name], name
 
     heap, turns = sorted(map(entry, neighbours)), dict[str, int]()
+    largest, spanned = 0, frozenset[str]()
     while heap:
         *_, name = popped = heapq.heappop(heap)
         if name in turns or popped != entry(name):
             continue
         turns[name] = len(turns)
+        if (size := math.prod(map(sizes.__getitem__, neighbours[name]))) > largest:
+            largest, spanned = size, frozenset(neighbours[name])
         for other in variables & neighbours[name] - {name}:
             neighbours[other] |= neighbours[name]
             neighbours[other].remove(name)
             heapq.heappush(heap, entry(other))
-    return turns
+    return turns, largest, spanned

@@ -1,9 +1,12 @@
 """Tensors whose dimensions are named after the enumerated sites and plates that they run over."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from .table_limit import LARGEST_TABLE, TableSizeError
 
 __all__ = ["Axes", "Table", "plates_of"]
 
@@ -49,7 +52,7 @@ class Axes:
             if dim is not None and site["name"] not in self.variables:
                 self.variables[site["name"]] = site
                 self._names[site["infer"]["_dim_to_id"][dim]] = site["name"]
-        # Plates go last, where they keep the inner loops of a sum over a few values long.
+        # Plates go last: they are long, so torch's innermost loops run over them efficiently.
         self._rank = {name: -1 - i for i, name in enumerate(self.variables)}
 
     def ordered(self, dims: Iterable[str]) -> tuple[str, ...]:
@@ -59,6 +62,11 @@ class Axes:
     def aligned(self, *tables: Table) -> tuple[list[Tensor], tuple[str, ...]]:
         """The tables' values, shaped to broadcast together, and the dimensions of the result."""
         dims = self.ordered(dim for table in tables for dim in table.dims)
+        if math.prod(table.values.numel() for table in tables) > LARGEST_TABLE:
+            sizes = {d: n for t in tables for d, n in zip(t.dims, t.values.shape, strict=True)}
+            if (size := math.prod(sizes.values())) > LARGEST_TABLE:
+                names = [name for name in self.variables if name in sizes]
+                raise TableSizeError.over(names, size, LARGEST_TABLE)
         return [table.along(dims) for table in tables], dims
 
     def variables_in(self, site: Site, tensor: Tensor) -> dict[int, str]:
@@ -102,7 +110,8 @@ class Axes:
     def _check_inside(self, name: str, plates: Collection[str], dims: Iterable[str]) -> None:
         """Refuses a term that depends on an enumerated site from outside that site's plate.
 
-        All the entries of a plate take their values in step, so no term may see two of them.
+        Enumeration gives all the entries of a plate the same value at once, so the sum is right
+        only if no term depends on two of them.
         """
         for dim in dims:
             if left := [p for p in plates_of(self.variables.get(dim)) if p not in plates]:
@@ -114,7 +123,7 @@ class Axes:
 
 
 def plates_of(site: Site | None) -> dict[str, int]:
-    """The position of each vectorised plate around a site. One of size one counts for nothing."""
+    """The position of each vectorised plate around a site. Plates of size one are left out."""
     frames = () if site is None else site["cond_indep_stack"]
     return {frame.name: frame.dim for frame in frames if frame.vectorized and frame.size != 1}
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..table_limit import LARGEST_TABLE, TableSizeError
 from .probes import JITTER, anywhere, term_parents
 from .runner import Runner
 from .sites import Site, Structure, Summation, Tensors
@@ -16,9 +17,9 @@ from .summed_replay import SummedReplay
 
 __all__ = ["summed_structure"]
 
-# An unmarked sum is cheap if no table is larger than the first of these, or than the second times
-# the model's largest term. A marked one only has to fit in memory, a few draws at a time.
-_SMALL_TABLE, _CHEAP_RATIO, _LARGEST_TABLE = 2**16, 128, 2**27
+# A site that is not marked for enumeration is summed out only if that is cheap: no table is larger
+# than _SMALL_TABLE, or than _CHEAP_RATIO times the model's largest term.
+_SMALL_TABLE, _CHEAP_RATIO = 2**16, 128
 _PLAIN_RUNS = 3
 _PLACEHOLDER = "_nothing"
 
@@ -27,6 +28,9 @@ def summed_structure(model: Runner, names: Collection[str]) -> Structure:
     """The model's structure with as many of these sites summed out as can be.
 
     For each of the others, ``unsummed`` says why it is not.
+
+    Raises:
+        TableSizeError: If the sites that are marked for enumeration need too large a table.
     """
     structure, sites = model.structure, model.sites
     reasons = {name: reason for name in names if (reason := _not_finite(sites[name]))}
@@ -44,6 +48,10 @@ def summed_structure(model: Runner, names: Collection[str]) -> Structure:
             sentence = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
             marked = [name for name in chosen if sites[name].marked]
             kept = marked if len(marked) < len(chosen) else []
+            if isinstance(error, TableSizeError) and marked == chosen:
+                raise TableSizeError(
+                    f"{error} With family='factorized', fit sums nothing out."
+                ) from None
             reason = f"a run with all its values at once fails ({sentence or type(error).__name__})"
             reasons |= {name: reason for name in chosen if name not in kept}
             chosen = kept
@@ -51,10 +59,10 @@ def summed_structure(model: Runner, names: Collection[str]) -> Structure:
 
 
 def _parents(model: Runner, names: list[str]) -> dict[str, frozenset[str]]:
-    """What flows into each term. A value that leaves torch shows up in the check instead."""
+    """The sites that each term depends on. :func:`_checked` catches any path outside torch."""
 
     def at(draw: Tensors) -> dict[str, frozenset[str]]:
-        # A label gets a dimension on the left, as it will in the sum. Python would read a scalar.
+        # With a dimension on the left, as in the sum, a label that is an index stays in torch.
         return term_parents(model, draw | {name: draw[name][None] for name in names}, escapes=False)
 
     try:
@@ -74,7 +82,7 @@ def _not_finite(site: Site) -> str:
 def _misplaced(
     structure: Structure, parents: Mapping[str, frozenset[str]], names: list[str]
 ) -> dict[str, str]:
-    """All entries of a plate take their values in step, and only one batch is there at a time."""
+    """The sites that a term uses from outside their plate, or inside a subsampled plate."""
     reasons = {}
     for term, found in parents.items():
         around = set(structure.term_plates[term])
@@ -93,8 +101,15 @@ def _too_large(
     reasons, counts = {}, {name: len(structure.sites[name].options) for name in names}
     for term, found in parents.items():
         found = found.intersection(names)
-        size = structure.term_shapes[term].numel() * math.prod(counts[name] for name in found)
-        for name in found:
+        entries = structure.term_shapes[term].numel()
+        marked = [name for name in names if name in found and structure.sites[name].marked]
+        if (
+            marked
+            and (size := entries * math.prod(map(counts.__getitem__, marked))) > LARGEST_TABLE
+        ):
+            raise TableSizeError.over(marked, size, LARGEST_TABLE)
+        size = entries * math.prod(counts[name] for name in found)
+        for name in found.difference(marked):
             if size > _limit(structure, [name]):
                 reasons[name] = f"the sum at site '{term}' would have {size:.3g} terms"
     return reasons
@@ -102,9 +117,9 @@ def _too_large(
 
 def _limit(structure: Structure, names: Collection[str]) -> int:
     if any(structure.sites[name].marked for name in names):
-        return _LARGEST_TABLE
+        return LARGEST_TABLE
     largest = max(shape.numel() for shape in structure.term_shapes.values())
-    return min(max(_SMALL_TABLE, _CHEAP_RATIO * largest), _LARGEST_TABLE)
+    return min(max(_SMALL_TABLE, _CHEAP_RATIO * largest), LARGEST_TABLE)
 
 
 def _summing(
@@ -114,7 +129,7 @@ def _summing(
     among: dict[str, tuple[str, ...]] = {}
     neighbours: dict[str, dict[str, None]] = {name: {} for name in names}
     for term, found in parents.items():
-        # A constant term, as of a site with one value, does not show that it is the site's own.
+        # A site's own term belongs to its sum even if it is constant, as when it has one value.
         if own := sorted((found | {term}) & order.keys(), key=order.__getitem__):
             among[term] = tuple(own)
             for place, name in enumerate(own):
@@ -158,7 +173,7 @@ def _checked(model: Runner, structure: Structure) -> Structure:
     """The structure with the shapes of its sums, if every term agrees with some plain runs."""
     model, params = model.restructured(structure), model.parameter_values(JITTER)
     labels = anywhere(structure.summed, _PLAIN_RUNS)
-    for name, site in structure.summed.items():  # where `any` and `all` would show
+    for name, site in structure.summed.items():  # all entries equal: shows a use of any or all
         labels[name] = torch.cat([labels[name], site.start[None]])
     draw = {name: x[0] for name, x in anywhere(structure.sites, 1).items()}
     state = torch.get_rng_state()
