@@ -44,3 +44,13 @@ def namesakes(first, second):
     pyro.sample("z", dist.Normal(0.0, 1.0))
     first("a", 3.0)
     second("b", -2.0)
+
+
+def hinge(x, y):
+    """The knot's bounds come from the data."""
+    knot = pyro.sample("knot", dist.Uniform(x.min(), x.max()))
+    with pyro.plate("rows", len(x)):
+        pyro.sample("y", dist.Normal((x - knot).relu(), 0.3), obs=y)
+
+
+HINGE = Y, (Y - 0.5).relu() + 0.2 * (7 * Y).sin()

@@ -135,7 +135,7 @@ def test_a_saved_posterior_comes_back_whole(family, tmp_path):
     params = {name: value.detach().clone() for name, value in pyro.get_param_store().items()}
     pyro.clear_param_store()
     loaded = cvvb.load(tmp_path / "fit.pt", model, *args)
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["format_version"] == 3
     public = [name for name in vars(posterior) if not name.startswith("_")]
     assert [getattr(loaded, n) for n in public] == [getattr(posterior, n) for n in public]
     torch.testing.assert_close(draw(loaded), draw(posterior), rtol=0, atol=0)

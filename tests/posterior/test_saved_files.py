@@ -49,3 +49,19 @@ def test_version_1_sets_only_the_namesake_that_it_learned():
         first, second = saved_models.Offset(), saved_models.Offset()
         cvvb.load(FOLDER / "v1_namesakes.pt", saved_models.namesakes, first, second)
         assert [first.bias.item(), second.bias.item()] == pytest.approx([0, -2], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_bounds_from_the_data_need_the_fitted_rows(version):
+    path, (x, y) = FOLDER / f"v{version}_hinge.pt", saved_models.HINGE
+    posterior = cvvb.load(path, saved_models.hinge, x, y)
+    assert posterior.sample()["knot"].mean().item() == pytest.approx(0.5, abs=0.05)
+    with pytest.raises(ValueError, match=r"site 'knot'.*arguments that were fitted"):
+        cvvb.load(path, saved_models.hinge, x[:5] + 4, y[:5])
+
+
+def test_an_old_file_warns_of_a_bound_that_it_cannot_trace_to_the_arguments():
+    x, y = saved_models.HINGE
+    with pytest.warns(UserWarning, match="'knot' may depend"):
+        cvvb.load(FOLDER / "v2_hinge.pt", lambda: saved_models.hinge(x[:5] + 4, y[:5]))

@@ -6,86 +6,192 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..program.mapping import validation
 from ..program.model.runner import Runner
-from ..program.model.sites import Structure, Tensors
-from ..program.model.values import counted_entries, log_likelihood, observed_sites, site_values
+from ..program.model.sites import Tensors
+from ..program.model.values import (
+    counted_entries,
+    log_likelihood,
+    observed_sites,
+    site_values,
+    with_labels,
+)
+from ..vmap.random_state import seeded
+from .axes import plate_axes
 from .prediction import Predictor
 from .report import optional
 
-__all__ = ["groups", "inference_data"]
+__all__ = ["Groups", "chain_places"]
 
 _RESERVED = ("chain", "draw")
+# ArviZ has no R-hat or ESS for chains shorter than the first. Below the second they are very noisy.
+_SHORTEST, _SHORT = 4, 16
 
 
-def groups(
-    target: Runner,
-    draws: Tensors,
-    params: Tensors,
-    likelihood: bool,
-    predictor: Predictor | None,
-    data: bool,
-) -> dict[str, Tensors]:
-    """ArviZ's groups at the same draws, which include the summed sites. Empty ones are left out."""
-    observed = [name for name in observed_sites(target) if name not in target.structure.factors]
-    with validation(False), torch.no_grad():
-        found = {"posterior": site_values(target, draws, params)}
-        if likelihood:
-            own = {name: draws[name] for name in target.sites}
-            found["log_likelihood"] = log_likelihood(target, own, params)
-        if predictor is not None and observed:
-            predicted = predictor(draws)
-            found["posterior_predictive"] = {n: predicted[n] for n in observed if n in predicted}
-        if data and observed:
-            first = {name: x[:1] for name, x in draws.items()}
-            values, counted = counted_entries(target, observed, first, params)
-            found["observed_data"] = {
-                name: x[0] if counted[name].all() else torch.where(counted[name], x, math.nan)[0]
-                for name, x in values.items()
-            }
-    return {group: tensors for group, tensors in found.items() if tensors}
+def chain_places(places: Tensor | None, count: int | None) -> Tensor | None:
+    """Where in the pool ``count`` draws are, as ``(chains, draws)``. None if they make no chains.
+
+    It keeps as many chains as divide ``count``, and thins each evenly.
+    """
+    if places is None or count is None:
+        return places
+    chains, length = places.shape
+    choices = [
+        n for n in range(2, chains + 1) if not count % n and _SHORTEST <= count // n <= length
+    ]
+    if not choices:
+        return None
+    chains = max(choices, key=lambda n: (min(count // n, _SHORT), n))
+    kept = count // chains
+    return places[:chains, torch.arange(1, kept + 1) * length // kept - 1]
 
 
-def inference_data(
-    groups: Mapping[str, Tensors], structure: Structure, attributes: Mapping[str, Any]
-) -> Any:
-    """An ``InferenceData``, or from ArviZ 1 on a ``DataTree``, with the draws as one chain.
+class Groups:
+    """Computes ArviZ's groups, all at the same draws.
 
     Arguments:
-        groups: Tensors by ArviZ's name for their group. All but the observed data have draws first.
-        structure: The model's sites, whose plates become named dimensions.
-        attributes: Of the posterior group.
+        target: The fitted model.
+        params: Its parameters, as they were fitted.
+        example: A batch of one draw.
+        likelihood: Whether to include the log likelihood.
+        predictor: For the posterior predictive, if that is to be included.
+
+    Attributes:
+        width: About how many numbers one draw takes.
     """
-    arviz = optional("arviz", "arviz")
-    tree = not arviz.__version__.startswith("0.")
-    names = _names((name for group in groups.values() for name in group), tree)
-    arrays: dict[str, dict[str, Any]] = {}
-    dims, sizes = dict[str, list[str]](), dict[str, int]()
-    for group, tensors in groups.items():
-        arrays[group] = {}
-        for name, x in tensors.items():
-            x = x.detach().cpu()
-            x = x.float() if x.dtype == torch.bfloat16 else x
-            observed = group == "observed_data"
-            arrays[group][names[name]] = (x if observed else x[None]).numpy()
-            if group != "log_likelihood" or names[name] not in dims:
-                # A log likelihood lacks the event dimensions, which come last.
-                hidden = structure.event_dims[name] if group == "log_likelihood" else 0
-                shape = x.shape if observed else x.shape[1:]
-                dims[names[name]] = _dims(name, shape, hidden, structure, names, sizes)
-    parts = {}
-    for group, variables in arrays.items():
-        skipped = 0 if group == "observed_data" else 2
-        own = {name: dims[name][: x.ndim - skipped] for name, x in variables.items()}
+
+    def __init__(
+        self,
+        target: Runner,
+        params: Tensors,
+        example: Tensors,
+        likelihood: bool,
+        predictor: Predictor | None,
+    ) -> None:
+        self.target, self.params = target, params
+        self.likelihood, self.predictor = likelihood, predictor
+        self.observed = [n for n in observed_sites(target) if n not in target.structure.factors]
+        self.width = max(target.work, predictor.width if predictor else 0)
+        with validation(False), torch.no_grad(), seeded(0):
+            example = with_labels(target, example, params)
+            self.axes = plate_axes(target, {name: x[0] for name, x in example.items()}, params)
+            self.data = Tensors()
+            if self.observed:
+                values, counted = counted_entries(target, self.observed, example, params)
+                for name, x in values.items():
+                    kept = counted[name]
+                    self.data[name] = (x if kept.all() else torch.where(kept, x, math.nan))[0]
+
+    def at(self, draws: Tensors) -> Tensors:
+        """The groups that have draws, under the keys ``group/site``."""
+        target, params = self.target, self.params
+        labelled = with_labels(target, draws, params)
+        found = {"posterior": site_values(target, labelled, params)}
+        if self.likelihood:
+            found["log_likelihood"] = log_likelihood(target, draws, params)
+        if self.predictor is not None and self.observed:
+            drawn = self.predictor(labelled)
+            found["posterior_predictive"] = {n: drawn[n] for n in self.observed if n in drawn}
+        return {f"{group}/{name}": x for group in found for name, x in found[group].items()}
+
+    def inference_data(
+        self, draws: Tensors, chains: int, data: bool, attributes: Mapping[str, Any]
+    ) -> Any:
+        """An ``InferenceData``, or from ArviZ 1 on a ``DataTree``.
+
+        Arguments:
+            draws: The results of :meth:`at`, one chain after another.
+            chains: The number of chains.
+            data: Whether to include the observed data.
+            attributes: Of the posterior group.
+        """
+        arviz = optional("arviz", "arviz")
+        tree = not arviz.__version__.startswith("0.")
+        sites = {str(name): name for name in self.target.structure.term_plates}
+        groups: dict[str, Tensors] = {}
+        for key, x in draws.items():
+            group, _, name = key.partition("/")
+            groups.setdefault(group, {})[sites[name]] = x.unflatten(0, (chains, -1))
+        if data and self.data:
+            groups["observed_data"] = self.data
+        names = _names((name for group in groups.values() for name in group), tree)
+        parts, sizes = {}, dict[str, int]()
+        for group, tensors in groups.items():
+            skipped = 0 if group == "observed_data" else 2
+            dims = {
+                name: self._dims(name, x.shape[skipped:], group == "log_likelihood", names, sizes)
+                for name, x in tensors.items()
+            }
+            coords = self._drop_masked(tensors, dims, names) if group == "log_likelihood" else {}
+            if not tensors:
+                continue
+            arrays = {names[name]: _array(x) for name, x in tensors.items()}
+            options = {"dims": {names[name]: dims[name] for name in tensors}, "coords": coords}
+            if tree:
+                parts[group] = arviz.from_dict({group: arrays}, **options)[group].to_dataset()
+            else:
+                with warnings.catch_warnings():  # HMC here runs many short chains
+                    warnings.filterwarnings("ignore", "More chains")
+                    parts[group] = arviz.from_dict(**{group: arrays}, **options)[group]
+        parts["posterior"].attrs.update(attributes)
         if tree:
-            parts[group] = arviz.from_dict({group: variables}, dims=own)[group].to_dataset()
-        else:
-            parts[group] = arviz.from_dict(**{group: variables}, dims=own)[group]
-    parts["posterior"].attrs.update(attributes)
-    if tree:
-        return optional("xarray", "arviz").DataTree.from_dict(parts)
-    return arviz.InferenceData(**parts)
+            return optional("xarray", "arviz").DataTree.from_dict(parts)
+        return arviz.InferenceData(**parts)
+
+    def _dims(
+        self,
+        site: str,
+        shape: torch.Size,
+        batch_only: bool,
+        names: Mapping[str, str],
+        sizes: dict[str, int],
+    ) -> list[str]:
+        """The names of a site's dimensions. ``sizes`` has those of the plates named so far."""
+        structure = self.target.structure
+        dims = [f"{names[site]}_dim_{place}" for place in range(len(shape))]
+        for plate in structure.term_plates[site]:
+            declared = plate.dim - (0 if batch_only else structure.event_dims[site])
+            dim, label = self.axes.get((site, plate.name), declared), str(plate.name)
+            label = label.replace("/", ".")
+            while label in _RESERVED or label in names.values():
+                label += "_"
+            fits = -dim <= len(shape) and plate.size in (-1, shape[dim])
+            if fits and sizes.setdefault(label, shape[dim]) == shape[dim]:
+                dims[dim] = label
+        return dims
+
+    def _drop_masked(
+        self, likelihoods: Tensors, dims: dict[str, list[str]], names: Mapping[str, str]
+    ) -> dict[str, Any]:
+        """Removes the masked entries, which ArviZ would count as observations.
+
+        Changes ``likelihoods`` and ``dims``, and returns the indices of the entries that are kept.
+        """
+        kept = {}
+        for name, x in likelihoods.items():
+            real = (x != 0).flatten(0, 1).any(0)  # a mask may depend on the draw
+            if name in self.data and self.data[name].numel():
+                real |= ~self.data[name].isnan().reshape(*real.shape, -1).all(-1)
+            kept[name] = real
+        coords = {}
+        partial = [name for name, real in kept.items() if not real.all()]
+        users = {dim: [n for n in kept if dim in dims[n]] for n in partial for dim in dims[n]}
+        for name in partial:
+            if not (real := kept[name]).any():
+                del likelihoods[name]
+                continue
+            if real.dim() > 1 or not all(real.equal(kept[n]) for n in users[dims[name][0]]):
+                dims[name] = [f"{names[name]}_entry"]
+            likelihoods[name] = likelihoods[name][:, :, real]
+            coords[dims[name][0]] = real.flatten().nonzero()[:, 0].cpu().numpy()
+        return coords
+
+
+def _array(x: Tensor) -> Any:
+    x = x.detach().cpu()
+    return (x.float() if x.dtype == torch.bfloat16 else x).numpy()
 
 
 def _names(sites: Iterable[str], tree: bool) -> dict[str, str]:
@@ -99,25 +205,3 @@ def _names(sites: Iterable[str], tree: bool) -> dict[str, str]:
             warnings.warn(f"ArviZ cannot take the name '{site}', so it is '{name}'.", stacklevel=4)
         names[site] = name
     return names
-
-
-def _dims(
-    site: str,
-    shape: torch.Size,
-    hidden: int,
-    structure: Structure,
-    names: Mapping[str, str],
-    sizes: dict[str, int],
-) -> list[str]:
-    dims = [f"{names[site]}_dim_{place}" for place in range(len(shape))]
-    event_dims = structure.event_dims[site] - hidden
-    if event_dims >= len(shape):  # as pyro.deterministic declares, even in a plate
-        event_dims = 0 if site in structure.order and site not in structure.latent else len(shape)
-    for plate in structure.term_plates[site]:
-        dim, label = plate.dim - event_dims, str(plate.name).replace("/", ".")
-        while label in _RESERVED or label in names.values():
-            label += "_"
-        fits = -dim <= len(shape) and plate.size in (-1, shape[dim])
-        if fits and sizes.setdefault(label, shape[dim]) == shape[dim]:
-            dims[dim] = label
-    return dims

@@ -22,9 +22,10 @@ from ..program.mapping import validation
 from ..program.model.density import Density
 from ..program.model.runner import count_of
 from ..program.model.sites import Tensors
-from ..program.model.values import log_likelihood, site_values, with_labels
+from ..program.model.values import log_likelihood, site_values
 from ..vmap.random_state import seeded
-from . import export, report, storage
+from . import export, fingerprint, report, storage
+from .forward import PlateChanges
 from .guide import Guide
 from .options import check_count, check_model, check_seed, check_switch
 from .prediction import Predictor
@@ -33,8 +34,9 @@ from .sampling import Sampler
 __all__ = ["Posterior", "load"]
 
 _LINE, _ROWS = 88, 12
-# The draws behind a table, whose means then have an error of 1/60 sd. A model that is dear to run,
-# or whose draws would hold more than _MOST_NUMBERS, gets fewer.
+_EXPORTED = 1000  # draws for ArviZ, where there are no chains to decide their number
+# The draws behind a table, whose means then have an MCSE of 1/60 sd. A model that is slow to run,
+# or whose draws would hold more than _MOST_NUMBERS, gets _FEWEST.
 _SUMMARISED, _FEWEST, _MOST_NUMBERS = 4000, 500, 200_000_000
 
 
@@ -48,6 +50,7 @@ class Posterior:
         errors: For each site, the estimated error of its mean, in standard deviations, and of the
             log of its standard deviation. Each is that of the site's worst entry.
         refined: Whether :meth:`sample` gives corrected draws, and not those of the family.
+        divergences: How many of HMC's kept trajectories diverged. Zero if no chains ran.
         advice: What is wrong and what to try. Empty if the fit is reliable.
         elbo: The evidence lower bound.
         log_evidence: The importance-sampled log evidence. It errs low if the fit is not reliable.
@@ -65,6 +68,7 @@ class Posterior:
         self.family, self.history = plan.family, list(diagnosis.history)
         self.converged, self.reliable = not diagnosis.problem, not diagnosis.advice
         self.advice, self.refined = diagnosis.advice, diagnosis.correction is not None
+        self.divergences = int(diagnosis.divergences)
         self.errors = {n: e for n, e in diagnosis.errors.items() if n in q.target.structure.latent}
         self.elbo, self.log_evidence = (
             diagnosis.diagnostics.elbo,
@@ -89,10 +93,12 @@ class Posterior:
         model_kwargs: Mapping[str, Any] | None = None,
         num_samples: int = 1000,
         new_plates: Collection[str] = (),
+        extend_plates: Collection[str] = (),
     ) -> dict[str, Tensor]:
         """Runs the model at posterior draws. Returns every site, with the draws on dimension 0.
 
         Deterministic sites are computed afresh, and observed ones are drawn, even if given data.
+        The forecast of a ``pyro.contrib.forecast`` model is under the key ``"forecast"``.
 
         Arguments:
             *args: The model's arguments. With none of either kind, the fitted ones.
@@ -100,9 +106,13 @@ class Posterior:
             num_samples: The number of draws.
             new_plates: The plates whose entries are new, so that their latent sites are drawn from
                 their prior given the rest. All other latent sites keep their posterior.
+            extend_plates: The plates that have further entries after the fitted ones, as in a
+                forecast. The fitted entries keep their posterior, and the further ones are drawn
+                from their prior given those.
 
         Raises:
-            ValueError: If a plate that holds latent sites has changed its size and is not listed.
+            ValueError: If a plate that holds latent sites has changed its size and is not listed,
+                or if the result cannot fit in memory.
         """
         target = self._q.target
         check_model(target.model, model_kwargs)
@@ -110,8 +120,8 @@ class Posterior:
         check_no_handlers()
         if not args and model_kwargs is None:
             args, model_kwargs = target.args, target.kwargs
-        plates = [new_plates] if isinstance(new_plates, str) else list(new_plates)
-        predictor = self._predictor(args, model_kwargs or {}, plates)
+        plates = PlateChanges.of(new_plates, extend_plates)
+        predictor = self._predictor(args, model_kwargs or {}, plates, num_samples)
         return self._sampler.map(predictor, num_samples, predictor.width)
 
     def log_likelihood(self, n: int = 1000) -> dict[str, Tensor]:
@@ -142,20 +152,22 @@ class Posterior:
         """Prints the diagnosis, and a table with at most ``max_rows`` rows for each site."""
         check_count("max_rows", max_rows)
         lines = [line for text in self._describe() for line in textwrap.wrap(text, _LINE)]
-        rows = report.cells(*self._first_columns(max_rows), self.errors)
+        rows = report.cells(*self._first_columns(max_rows), self._measures())
         print("\n".join(lines), report.table(rows), sep="\n\n")
 
     def statistics(self, max_rows: int | None = None) -> dict[str, dict[str, float]]:
         """The summary's table as ``{column: {row: number}}``, which ``pandas.DataFrame`` takes.
 
         There is a row for each entry of each site, or for its first ``max_rows``. The columns
-        ``mean_error`` and ``sd_error`` hold the site's ``errors``, or NaN if it has none. If the
-        draws are corrected, ``effective_draws`` is their effective number.
+        ``mean_error`` and ``sd_error`` hold the site's ``errors``, or NaN if it has none. If
+        chains ran, ``ess`` and ``r_hat`` hold the site's least ESS and largest R-hat, and
+        ``divergences`` the fit's count. If the draws are corrected, ``effective_draws`` is the ESS
+        of the slowest site.
         """
         check_count("max_rows", max_rows, optional=True)
-        found = report.statistics(*self._first_columns(max_rows), self.errors)
-        if correction := self._diagnosis.correction:
-            found["effective_draws"] = dict.fromkeys(found["mean"], float(correction.effective))
+        found = report.statistics(*self._first_columns(max_rows), self._measures())
+        for column, number in self._totals().items():
+            found[column] = dict.fromkeys(found["mean"], float(number))
         return found
 
     def plot(self) -> Any:
@@ -164,25 +176,30 @@ class Posterior:
 
     def to_arviz(
         self,
-        n: int = 1000,
+        n: int | None = None,
         *,
         log_likelihood: bool = True,
         posterior_predictive: bool = True,
         observed_data: bool = True,
     ) -> Any:
-        """``n`` draws as one chain of an ``arviz.InferenceData``, or under ArviZ 1 a ``DataTree``.
+        """``n`` draws in all, in an ``arviz.InferenceData``, or under ArviZ 1 a ``DataTree``.
 
+        Corrected draws keep their chains and their order, if ``n`` can be shared equally among
+        those. Otherwise there is one chain. The default is all the corrected draws, or else 1,000.
         Plates are named dimensions. Set a group's flag to False to leave that group out.
         """
-        check_count("n", n)
+        check_count("n", n, optional=True)
         report.optional("arviz", "arviz")  # before the work
-        target, params = self._q.target, self._params
-        draws = self._sampler.map(partial(with_labels, target, params=params), n)
-        predictor = self._predictor(target.args, target.kwargs) if posterior_predictive else None
-        groups = export.groups(target, draws, params, log_likelihood, predictor, observed_data)
-        correction = self._diagnosis.correction
-        attributes = {"effective_draws": float(correction.effective)} if correction else {}
-        return export.inference_data(groups, target.structure, attributes)
+        target, correction = self._q.target, self._diagnosis.correction
+        places = export.chain_places(correction.places if correction else None, n)
+        shape = (1, n or _EXPORTED) if places is None else tuple(places.shape)
+        predictor = None
+        if posterior_predictive:
+            predictor = self._predictor(target.args, target.kwargs, PlateChanges(), 1)
+        groups = export.Groups(target, self._params, self._example(), log_likelihood, predictor)
+        rows = None if places is None else places.flatten()
+        draws = self._sampler.map(groups.at, shape[0] * shape[1], groups.width, rows)
+        return groups.inference_data(draws, shape[0], observed_data, self._totals())
 
     def resume(
         self,
@@ -216,7 +233,10 @@ class Posterior:
         """Writes a file for :func:`load`, atomically. It holds neither the model nor its data."""
         target, own = self._q.target, len(self._q.tensors())
         state, correction = self._state, self._diagnosis.correction
+        with seeded(0):
+            draws = self._sampler.map(dict, fingerprint.DRAWS)
         record = dataclasses.asdict(self._diagnosis) | {
+            "fingerprint": fingerprint.take(target, draws, self._params),
             "correction": correction and correction._asdict(),
             "sites": _signatures(target),
             "summed": list(target.structure.summed),
@@ -233,7 +253,7 @@ class Posterior:
         )
 
     def _repr_html_(self) -> str:
-        rows = report.cells(*self._first_columns(_ROWS), self.errors)
+        rows = report.cells(*self._first_columns(_ROWS), self._measures())
         return report.html_table(self._describe(), rows)
 
     def _describe(self) -> list[str]:
@@ -246,7 +266,9 @@ class Posterior:
             f"ELBO {self.elbo:.2f}, log evidence {self.log_evidence:.2f}, "
             f"R² {self.r_squared:.3f}, Pareto k {self.pareto_k:.2f}{aside}",
             self._correction_note(),
-            logged and f"With no variance to go by, the errors of {logged} are of the logarithm",
+            f"HMC: {self.divergences:,} divergences" if "divergences" in self._totals() else "",
+            logged
+            and f"The errors of {logged} are on the log scale, for want of a finite variance",
             self.advice,
             "" if unsummed in self.advice else unsummed,
         ]
@@ -263,12 +285,35 @@ class Posterior:
     def _values(self, draws: Tensors, deterministic: bool = True) -> Tensors:
         return site_values(self._q.target, draws, self._params, deterministic)
 
-    def _predictor(
-        self, args: tuple, kwargs: Mapping[str, Any], new_plates: Collection[str] = ()
-    ) -> Predictor:
+    def _measures(self) -> report.Measures:
+        """The columns of a table that describe a whole site."""
+        pairs = {("mean_error", "sd_error"): self.errors}
+        if convergence := self._diagnosis.convergence:
+            pairs["ess", "r_hat"] = convergence
+        return {
+            column: {name: pair[place] for name, pair in by_site.items()}
+            for columns, by_site in pairs.items()
+            for place, column in enumerate(columns)
+        }
+
+    def _totals(self) -> dict[str, float]:
+        """The figures that describe the chains as a whole, if any ran."""
+        totals: dict[str, float] = {}
+        if self._diagnosis.convergence or self.divergences:
+            totals["divergences"] = self.divergences
+        if correction := self._diagnosis.correction:
+            totals["effective_draws"] = float(correction.effective)
+        return totals
+
+    def _example(self) -> Tensors:
+        """A batch of one draw, the same each time."""
         with seeded(0):
-            example = self._sampler.map(dict, 1)
-        return Predictor(self._q.target, self._params, example, args, kwargs, new_plates)
+            return self._sampler.map(dict, 1)
+
+    def _predictor(
+        self, args: tuple, kwargs: Mapping[str, Any], plates: PlateChanges, count: int
+    ) -> Predictor:
+        return Predictor(self._q.target, self._params, self._example(), args, kwargs, plates, count)
 
     def _first_columns(self, columns: int | None) -> tuple[Tensors, dict[str, torch.Size]]:
         """Draws of the first entries of each site, the same each time, and the sites' shapes."""
@@ -304,12 +349,13 @@ def load(
         model_kwargs: Its keyword arguments.
 
     Raises:
-        ValueError: If the file is damaged, of a newer format, or belongs to another model.
+        ValueError: If the file is damaged, of a newer format, or belongs to another model, or
+            if these arguments would change the saved posterior, as by moving a prior's bounds.
     """
     check_model(model, model_kwargs)
     record = storage.read(path)
     with isolated(seed=0):
-        # The fit made Pyro's checks of shapes, or else was allowed to do without.
+        # Not strict: the fit has made Pyro's checks of shapes, unless validation was off.
         target = Density(model, args, model_kwargs or {}, sum_out=record["summed"], strict=False)
         storage.check_sites(path, record["sites"], _signatures(target))
         summed = (
@@ -327,7 +373,12 @@ def load(
         )
         storage.check_sites(path, _shapes(saved), _shapes(fresh))
         state = record["tensors"] + [parameters[name] for name in target.leaves]
-        q.load([tensor.to(target.device) for tensor in state])
+        with undone_on_error(q):
+            q.load([tensor.to(target.device) for tensor in state])
+            if record["fingerprint"] is None:
+                fingerprint.check_by_elbo(path, q, record["diagnostics"])
+            else:
+                fingerprint.check(path, q.target, record["fingerprint"])
     fields = {f.name: record[f.name] for f in dataclasses.fields(Diagnosis) if f.name in record}
     fields["diagnostics"] = Diagnostics(**record["diagnostics"])
     if (correction := record["correction"]) is not None:

@@ -17,18 +17,18 @@ from .sampling import NUMBERS_AT_ONCE
 __all__ = ["cells", "figure", "html_table", "optional", "quantiles_of", "statistics", "table"]
 
 Shapes = Mapping[str, torch.Size]
+# Figures that describe a whole site, as {column: {site: number}}.
+Measures = Mapping[str, Mapping[str, float]]
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _COLUMNS = ("mean", "sd", *(f"{100 * level:g}%" for level in _QUANTILES))
-_ERRORS = ("mean_error", "sd_error")
+_FORMATS = {"ess": ",.0f", "r_hat": ".3f"}  # other measures get two decimals
 _PANELS = 11
 
 
-def statistics(
-    draws: Tensors, shapes: Shapes, errors: Mapping[str, tuple[float, float]]
-) -> dict[str, dict[str, float]]:
-    """``{column: {label: number}}``, for the columns of ``draws``: the first of each site."""
-    found: dict[str, dict[str, float]] = {column: {} for column in _COLUMNS + _ERRORS}
+def statistics(draws: Tensors, shapes: Shapes, measures: Measures) -> dict[str, dict[str, float]]:
+    """``{column: {label: number}}``. ``draws`` holds the first entries of each flattened site."""
+    found: dict[str, dict[str, float]] = {column: {} for column in (*_COLUMNS, *measures)}
     for name, x in draws.items():
         if not x.numel():
             continue
@@ -39,8 +39,8 @@ def statistics(
             parts.append(torch.stack([part.mean(0), part.std(0), *quantiles_of(part, _QUANTILES)]))
         for column, numbers in zip(_COLUMNS, torch.cat(parts, 1).tolist(), strict=True):
             found[column].update(zip(labels, numbers, strict=True))
-        for column, error in zip(_ERRORS, errors.get(name, (math.nan, math.nan)), strict=True):
-            found[column].update(dict.fromkeys(labels, float(error)))
+        for column, by_site in measures.items():
+            found[column].update(dict.fromkeys(labels, float(by_site.get(name, math.nan))))
     return found
 
 
@@ -50,17 +50,18 @@ def quantiles_of(draws: Tensor, levels: Sequence[float]) -> Tensor:
     return draws.sort(0).values[ranks]
 
 
-def cells(
-    draws: Tensors, shapes: Shapes, errors: Mapping[str, tuple[float, float]]
-) -> list[list[str]]:
-    """The :func:`statistics` as rows of text under a heading. A site's errors are on its first."""
-    columns = _COLUMNS + _ERRORS if errors else _COLUMNS
+def cells(draws: Tensors, shapes: Shapes, measures: Measures) -> list[list[str]]:
+    """The :func:`statistics` as text under a heading. A site's measures are in its first row."""
+    measures = {column: by_site for column, by_site in measures.items() if by_site}
+    columns = (*_COLUMNS, *measures)
     rows = [["", *columns]]
     for name, x in draws.items():
-        found = statistics({name: x}, shapes, errors)
+        found = statistics({name: x}, shapes, {})
         for place, (label, spread) in enumerate(found["sd"].items()):
             rows.append([label, *(_number(found[column][label], spread) for column in _COLUMNS)])
-            rows[-1] += [f"{error:.2f}" for error in errors.get(name, ()) if not place]
+            for column, by_site in () if place else measures.items():
+                spec = _FORMATS.get(column, ".2f")
+                rows[-1].append(format(by_site[name], spec) if name in by_site else "")
         if (left := shapes[name].numel() - x.size(1)) > 0:
             rows.append([f"({left:,} more)"])
     return [row + [""] * (1 + len(columns) - len(row)) for row in rows]
@@ -130,7 +131,7 @@ def _labels(name: str, shape: torch.Size) -> Iterator[str]:
 
 
 def _number(value: float, spread: float) -> str:
-    """To the precision that the spread deserves: three of its digits."""
+    """The value, rounded at the third significant digit of its standard deviation."""
     if not (math.isfinite(value) and math.isfinite(spread) and spread > 0):
         return f"{value:.4g}"
     place = math.floor(math.log10(spread)) - 2

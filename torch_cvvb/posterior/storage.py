@@ -1,7 +1,7 @@
 """The file that a posterior is saved in."""
 
+import copy
 import os
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,29 +10,26 @@ import numpy as np
 import torch
 
 from ..program.model.sites import Site, Tensors
+from .atomic import replacing
 
 __all__ = ["check_sites", "match_parameters", "read", "signature", "write"]
 
 # Raise this with any change to what is saved, migrate older files in `read`, and add a fixture.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "torch_cvvb.Posterior"
 _KEYS = ("sites", "plan", "tensors", "parameters", "diagnostics", "history", "problem", "advice")
-# What version 2 added, with the values that mean what version 1 did.
-_SINCE_1: dict[str, Any] = {"summed": [], "errors": {}, "correction": None}
+# The keys that each version added, with the values that they take in a file older than that.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {"summed": [], "errors": {}, "correction": None},
+    3: {"fingerprint": None, "divergences": 0, "convergence": {}},
+}
 
 
 def write(path: str | os.PathLike, record: dict[str, Any]) -> None:
-    """Writes beside ``path`` and then renames, so that it never holds half a file."""
-    path, record = Path(path).resolve(), _plain(record)
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    try:
-        with temporary.open("xb") as file:
-            torch.save({"format": _FORMAT, "format_version": FORMAT_VERSION, **record}, file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    """Saves a record in the current format. ``path`` never holds half a file."""
+    record = {"format": _FORMAT, "format_version": FORMAT_VERSION, **_plain(record)}
+    with replacing(Path(path).resolve()) as file:
+        torch.save(record, file)
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
@@ -53,11 +50,12 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
             f"The file '{path}' has format version {version}, newer than the {FORMAT_VERSION} that "
             "this release reads. Upgrade torch_cvvb."
         )
-    if version == 1:
-        record = _SINCE_1 | record
-    if version not in (1, FORMAT_VERSION) or any(key not in record for key in (*_KEYS, *_SINCE_1)):
-        raise ValueError(f"The file '{path}' is damaged: parts of the posterior are missing.")
-    return record
+    if version in (1, *_ADDED):
+        for since, defaults in _ADDED.items():
+            record = copy.deepcopy(defaults) | record if version < since else record
+        if record.keys() >= set(_KEYS).union(*_ADDED.values()):
+            return record
+    raise ValueError(f"The file '{path}' is damaged: parts of the posterior are missing.")
 
 
 def signature(site: Site) -> dict[str, Any]:
@@ -84,7 +82,7 @@ def check_sites(path: str | os.PathLike, saved: dict[str, Any], found: dict[str,
 
 
 def match_parameters(record: dict[str, Any], leaves: Tensors) -> Tensors:
-    """The saved parameters, by today's keys.
+    """The saved parameters, under the keys that the model's parameters have now.
 
     Where modules gave several parameters one name, version 1 learned and saved only the last.
     """

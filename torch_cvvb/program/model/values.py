@@ -1,6 +1,6 @@
 """Turns draws into what users see: the sites' values and the log likelihood of each observation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import torch
 from pyro.distributions.util import broadcast_shape, scale_and_mask
@@ -40,11 +40,16 @@ def with_labels(model: Runner, draws: Tensors, params: Tensors | None = None) ->
 
 
 def site_values(
-    model: Runner, draws: Tensors, params: Tensors, deterministic: bool = True
+    model: Runner, draws: Tensors, params: Tensors, deterministic: bool | Collection[str] = True
 ) -> Tensors:
-    """The latent and deterministic sites' values. The model is run only if they need it."""
+    """The values of the latent sites, and of all, none or the named deterministic ones.
+
+    The model is run only if they need it.
+    """
     draws, latent = with_labels(model, draws, params), model.structure.latent
-    names = model.structure.order if deterministic else list(latent)
+    order = model.structure.order
+    wanted = set(order if deterministic is True else deterministic or ())
+    names = [name for name in order if name in latent or name in wanted]
     values = {
         name: site.constrain(draws[name])[0]
         for name, site in latent.items()
