@@ -11,16 +11,23 @@ from torch.utils._python_dispatch import TorchDispatchMode
 __all__ = [
     "VALIDATION_CHECK",
     "DispatchMode",
+    "argument_names",
+    "backward_hooks",
     "bartlett_sample",
     "below_autograd",
     "dirichlet_gradient",
     "draws_dim",
     "entry_point",
+    "function_modes",
     "gamma_gradient",
     "has_backward_hooks",
+    "has_kernel",
+    "has_saved_tensor_hooks",
     "inside_transform",
     "is_mapped",
     "memory_of",
+    "module_hooks",
+    "module_members",
     "set_batch_shape",
     "standard_gamma",
     "unmapped",
@@ -148,3 +155,52 @@ def inside_transform() -> bool:
         or torch._C._len_torch_dispatch_stack() > 0
         or torch._C._is_tracing()
     )
+
+
+def argument_names(operation: Any) -> list[str]:
+    """The names of an ATen operation's arguments."""
+    return [argument.name for argument in operation._schema.arguments]
+
+
+def has_kernel(operation: Any, key: str) -> bool | None:
+    """Whether an overload has a kernel for a dispatch key. None if only TorchScript knows it."""
+    if not torch._C._dispatch_has_kernel(operation.name()):
+        return None
+    return torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), key)
+
+
+def module_hooks(module: Any) -> list[Any]:
+    """The hooks that a call of a module runs, forwards and backwards, global ones included."""
+    every = torch.nn.modules.module
+    return [
+        *module._forward_pre_hooks.values(),
+        *module._forward_hooks.values(),
+        *module._backward_pre_hooks.values(),
+        *module._backward_hooks.values(),
+        *every._global_forward_pre_hooks.values(),
+        *every._global_forward_hooks.values(),
+        *every._global_backward_pre_hooks.values(),
+        *every._global_backward_hooks.values(),
+    ]
+
+
+def module_members(module: Any) -> list[Any]:
+    """A module's own parameters, buffers and children, ten times sooner than its methods."""
+    return [*module._parameters.values(), *module._buffers.values(), *module._modules.values()]
+
+
+def backward_hooks(tensor: Tensor) -> list[Any]:
+    """The hooks that ``register_hook`` has put on a tensor."""
+    return list(hooks.values()) if (hooks := tensor._backward_hooks) else []
+
+
+def has_saved_tensor_hooks() -> bool:
+    """Whether the caller is inside ``saved_tensors_hooks``."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+
+
+def function_modes() -> tuple:
+    """For each active ``TorchFunctionMode`` its class, or the device that it makes the default."""
+    places = range(torch._C._len_torch_function_stack())
+    modes = map(torch._C._get_function_stack_at, places)
+    return tuple([getattr(mode, "device", type(mode)) for mode in modes])

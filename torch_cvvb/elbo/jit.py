@@ -1,13 +1,10 @@
 """`TraceCV_ELBO` with its whole step recorded, for where ``JitTrace_ELBO`` was."""
 
-import argparse
 import math
 import warnings
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numpy as np
 import pyro
 import torch
 from pyro.poutine.block_messenger import BlockMessenger
@@ -16,8 +13,8 @@ from torch import Tensor
 
 from ..estimators.surrogate import Memory, Push, State
 from ..jit import Recorded
-from ..jit.trees import flatten, unflatten
-from ..private import has_backward_hooks
+from ..jit.trees import ByIdentity, Unkeyed, flatten, unflatten
+from ..private import backward_hooks
 from ..program.guide.tracing import Program
 from ..program.private import handler_stack
 from ..vmap.random_state import RandomState
@@ -42,9 +39,9 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
     surrogates' update. It takes the same arguments and gives the same results, up to rounding.
 
     The rules are those of Pyro's ``JitTrace_ELBO``. Tensor arguments may change from step to step.
-    A new shape, or a new value of any other argument, gets a recording of its own. Whatever else
-    the model and guide read in Python, apart from the parameters, must stay as it is. A program
-    that cannot be recorded runs the ordinary way, with a warning.
+    A new shape, or a new value of any other argument, gets a recording of its own. So does a new
+    mode of a module. Whatever else the model and guide read in Python, apart from the parameters,
+    must stay as it is. A program that cannot be recorded runs the ordinary way, with a warning.
 
     Example:
         >>> import pyro.distributions as dist
@@ -68,7 +65,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
 
     def _losses(self, program: Program) -> Tensor:
         start = RandomState(foreign=False)
-        losses = self._replay(JitTraceCV_ELBO._pure_losses, program)
+        losses = self._replay(self._pure_losses, program)
         if losses is not None and math.isfinite(losses.sum()):
             return losses
         start.restore()
@@ -86,9 +83,8 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         self._arguments.check(self._memory, name_of(program.model), program)
         start, prefix = RandomState(foreign=False), f"{name_of(program.model)}/"
         states = {key: x for key, x in self._memory.states.items() if key.startswith(prefix)}
-        states.pop(
-            schedule_key(name_of(program.model)), None
-        )  # it is counted outside the recording
+        # The schedule is counted outside the recording.
+        states.pop(schedule_key(name_of(program.model)), None)
         tensors: list[Tensor] = []
         flatten((program.args, program.kwargs), tensors)
         inputs = [tensor for tensor in tensors if tensor.requires_grad]
@@ -97,7 +93,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         track &= schedule is None or schedule.may_track
         wanted = tuple(tensor.requires_grad for tensor in tensors)
         phase = None if schedule is None else tuple(schedule.uncounted())
-        result = self._replay(JitTraceCV_ELBO._pure_step, program, states, track, wanted, phase)
+        result = self._replay(self._pure_step, program, states, track, wanted, phase)
         if result is None or not math.isfinite(result[0]):
             start.restore()  # the ordinary step raises, warns or adapts
             return super()._step(program, into_grads)
@@ -112,17 +108,12 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         for name in outline.names:  # which tells SVI what to optimize
             if name in store:
                 pyro.param(name)
-        pairs = zip([*inputs, *outline.leaves], gradients, strict=True)
+        pairs = zip([*inputs, *outline.leaves.value], gradients, strict=True)
         pushes = [Push(tensor, gradient) for tensor, gradient in pairs if gradient is not None]
         if not into_grads:
             return with_gradients(loss, pushes, estimated=True)
-        for tensor, gradient in pushes if outline.names else ():
-            if not tensor.is_leaf or has_backward_hooks(tensor):
-                tensor.backward(gradient, retain_graph=True)
-            else:  # the same, in a tenth of the time
-                tensor.grad = (
-                    gradient.clone() if tensor.grad is None else tensor.grad.add_(gradient)
-                )
+        if pushes and outline.names:  # through autograd, which runs every kind of hook
+            torch.autograd.backward(*zip(*pushes, strict=True), retain_graph=True)
         return loss
 
     def _replay(self, pure: Callable, program: Program, *extra: Any) -> Any:
@@ -134,15 +125,10 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         form = flatten(arguments, tensors)
         if any(tensor.requires_grad for tensor in tensors):
             arguments = unflatten(form, (tensor.detach() for tensor in tensors))
-        key = (
-            tuple((id(x), x.requires_grad) for x in _parameters(program)),
-            tuple(map(_contents, (*program.args, *program.kwargs.values()))),
-            tuple(getattr(fn, "training", None) for fn in (program.model, program.guide)),
-            self.num_particles,
-        )
+        key = tuple((id(x), x.requires_grad) for x in _parameters(program)), self.num_particles
+        code = ByIdentity(program.model), ByIdentity(program.guide)
         try:
-            call = pure, self, program.model, program.guide, *arguments, *extra
-            return self._recorded(*call, key=key)
+            return self._recorded(ByIdentity(pure), *code, *arguments, *extra, key=key)
         except (RuntimeError, ValueError):
             return None
 
@@ -164,7 +150,8 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         tensors = [
             x.detach().requires_grad_() if w else x for x, w in zip(tensors, wanted, strict=True)
         ]
-        program = Program(program.model, program.guide, *unflatten(form, iter(tensors)))
+        if any(wanted):
+            program = Program(program.model, program.guide, *unflatten(form, iter(tensors)))
         with self._particles_for(program) as particles:
             inputs = [tensor for tensor in tensors if tensor.requires_grad]
             return self._differentiate(program, particles, states, track, inputs, phase)
@@ -183,7 +170,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         controls = self._controls_for(program, memory, Schedule(*phase) if phase else None)
         runs = particles.run(self, program, controls, track, recorded=True)
         parameters = {name: x for run in runs for name, x in run.parameters.items()}
-        if any(map(has_backward_hooks, parameters.values())):  # they would be called twice
+        if any(map(backward_hooks, parameters.values())):  # they would be called twice
             self._refuse(particles, "a parameter has a hook")
             return None
         apply_anchor(runs, program, particles.nesting(self), controls)
@@ -191,6 +178,10 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         note_plain_sites(runs, controls)
         leaves = leaves_of([push.tensor for push in pushes])
         leaves = [leaf for leaf in leaves if not any(leaf is tensor for tensor in inputs)]
+        # Particles put the hook zeros_like on a leaf of their own, and twice is the same as once.
+        if any(hook is not torch.zeros_like for x in leaves for hook in backward_hooks(x)):
+            self._refuse(particles, "a tensor that requires grad has a hook")
+            return None
         gradients = gradients_at(pushes, [*inputs, *leaves])
 
         changes = {
@@ -202,7 +193,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         loss = sum((run.loss for run in runs[1:]), runs[0].loss) / count
         results = [*gradients, *(x for state in changes.values() for x in state.values())]
         total = sum((x.sum().to(loss) for x in results if x is not None), loss)
-        outline = _Outline(tuple(parameters), tuple(controls.choices.items()), leaves)
+        outline = _Outline(tuple(parameters), tuple(controls.choices.items()), Unkeyed(leaves))
         return torch.where(total.isfinite(), loss, math.nan), gradients, changes, outline
 
     def _refuse(self, particles: Particles, reason: str) -> None:
@@ -215,25 +206,18 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         self._unrecordable.add(particles)
 
 
-@dataclass(frozen=True)
-class _Outline:
+class _Outline(NamedTuple):
     """What a step found besides numbers: its parameters, estimators and its graph's leaves."""
 
     names: tuple[str, ...]
     choices: tuple[tuple[str, Choice], ...]
-    leaves: list[Tensor] = field(compare=False)
+    leaves: Unkeyed
 
 
 def _call(
-    pure: Callable,
-    elbo: Any,
-    model: Callable,
-    guide: Callable,
-    args: tuple,
-    kwargs: dict,
-    *extra: Any,
+    pure: ByIdentity, model: ByIdentity, guide: ByIdentity, args: tuple, kwargs: dict, *extra: Any
 ) -> Any:
-    return pure(elbo, Program(model, guide, args, kwargs), *extra)
+    return pure.value(Program(model.value, guide.value, args, kwargs), *extra)
 
 
 def _parameters(program: Program) -> list[Tensor]:
@@ -254,10 +238,3 @@ def _is_passive(handler: object) -> bool:
     return isinstance(handler, BlockMessenger | SeedMessenger) or getattr(
         handler, "param_only", False
     )
-
-
-def _contents(argument: object) -> Hashable:
-    """What may change inside an argument that is otherwise known by its identity."""
-    if isinstance(argument, np.ndarray):
-        return hash(argument.tobytes())
-    return repr(argument) if isinstance(argument, argparse.Namespace | set) else None

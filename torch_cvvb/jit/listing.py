@@ -1,6 +1,6 @@
 """Replays a tape as one Python function, with a line for each call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -16,11 +16,19 @@ Player = Callable[..., Sequence[Tensor]]
 
 def listing(tape: Tape) -> Player:
     """The player that is quickest to make."""
-    return play_calls(tape.calls, [*tape.inputs, *tape.held], tape.returned)
+    return play_calls(tape.calls, [*tape.inputs, *tape.held], tape.returned, set(tape.sizes))
 
 
-def play_calls(calls: Sequence[Call], given: Sequence[Value], wanted: Sequence[Any]) -> Player:
-    """A function from the ``given`` tensors to the ``wanted`` ones."""
+def play_calls(
+    calls: Sequence[Call],
+    given: Sequence[Value],
+    wanted: Sequence[Any],
+    confirmed: Collection[Value],
+) -> Player:
+    """A function from the ``given`` tensors to the ``wanted`` ones.
+
+    It raises as soon as one of the ``confirmed`` results has another layout than was recorded.
+    """
     scope: dict[str, Any] = {}
     names = {value: f"v{i}" for i, value in enumerate(given)}
     last = {value: i for i, call in enumerate(calls) for value in call.reads}
@@ -39,7 +47,7 @@ def play_calls(calls: Sequence[Call], given: Sequence[Value], wanted: Sequence[A
         return constant(argument)
 
     def assign(value: Value | None) -> str:
-        if value is None or value not in last:
+        if value is None or not (value in last or value in confirmed):
             return "_"
         names[value] = free.pop() if free else f"v{len(names)}"
         return names[value]
@@ -51,6 +59,9 @@ def play_calls(calls: Sequence[Call], given: Sequence[Value], wanted: Sequence[A
         targets = ", ".join(map(assign, call.results))
         targets = f"[{targets}]" if call.many else targets
         lines.append(f" {targets} = {constant(entry_point(call.op))}({', '.join(arguments)})")
+        for value in call.results:
+            if value in confirmed:
+                lines.append(f" {constant(value.confirm)}({names[value]})")
     lines.append(f" return [{', '.join(map(show, wanted))}]")
     exec("\n".join(lines), scope)
     return scope.pop("play")

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..private import below_autograd, version
+from ..private import backward_hooks, below_autograd, memory_of, version
 from ..vmap.random_state import RandomState
 from .listing import Player, listing
 from .tape import Tape
@@ -29,6 +29,10 @@ class Playback:
         given = [*tape.inputs, *tape.held]
         self._held = [value.tensor for value in tape.held]
         self._changed = [given.index(value) for value in tape.changed]
+        self._live = [value.tensor for value in tape.held if value in tape.live]
+        self._layouts = list(map(_layout, self._live))
+        self._addresses = [tensor.data_ptr() for tensor, _ in tape.frozen]
+        self._sharing = _sharing([value.memory for value in given], self._changed)
         self._random = any(call.random for call in tape.calls)
         made = [v for call in tape.calls for v in call.results if v is not None and v.base is v]
         values = [*given, *made]
@@ -44,12 +48,19 @@ class Playback:
 
     def stale(self) -> list[Tensor]:
         """The tensors that were taken for constants, and have changed since."""
-        return [tensor for tensor, seen in self.tape.frozen if version(tensor) != seen]
+        pairs = zip(self.tape.frozen, self._addresses, strict=True)
+        return [x for (x, seen), at in pairs if version(x) != seen or x.data_ptr() != at]
+
+    def is_laid_out(self) -> bool:
+        """Whether the other held tensors still have their layouts and their hooks."""
+        return list(map(_layout, self._live)) == self._layouts
 
     def play(self, player: Player, inputs: Sequence[Tensor]) -> Sequence[Tensor] | None:
         """The outputs, or None, with all as it was before, if the tape does not hold for them."""
         given = [*inputs, *self._held]
         changed = [given[i] for i in self._changed]
+        if changed and _sharing(list(map(memory_of, given)), self._changed) != self._sharing:
+            return None
         before = _State(changed, self.tape.generators) if changed or self._random else None
         holds = False
         try:
@@ -87,9 +98,7 @@ class Playback:
 
     def _guards_hold(self, returned: Sequence[Tensor]) -> bool:
         rest = iter(returned[len(self.tape.outputs) :])
-        return all(_equal(next(rest), seen) for _, seen in self.tape.guards) and all(
-            next(rest).shape == value.shape for value in self.tape.sizes
-        )
+        return all(_equal(next(rest), seen) for _, seen in self.tape.guards)
 
 
 class _State:
@@ -105,6 +114,16 @@ class _State:
         with below_autograd():
             for tensor, copy in zip(self.tensors, self.copies, strict=True):
                 tensor.copy_(copy)
+
+
+def _layout(x: Tensor) -> tuple:
+    place = x.shape, x.stride(), x.storage_offset(), x.dtype, x.device
+    return place, x.requires_grad and (True, backward_hooks(x))
+
+
+def _sharing(memories: list[int], changed: list[int]) -> list[list[bool]]:
+    """Which tensors share a storage with each that is written to. The order of work rests on it."""
+    return [[memory == memories[i] for memory in memories] for i in changed]
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:

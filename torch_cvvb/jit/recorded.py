@@ -1,6 +1,7 @@
 """A function that runs the ordinary way, or from a recording when its count of calls repays one."""
 
 import gc
+import operator
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -12,14 +13,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..private import inside_transform
+from ..lock import exclusive
+from ..private import backward_hooks, function_modes, has_saved_tensor_hooks, inside_transform
 from ..vmap.random_state import RandomState
-from .fusion import fused
+from .fusion import CannotFuseError, fused
 from .listing import Player
+from .modules import called, has_foreign_hooks, reachable, state_of
 from .playback import Playback
-from .recorder import Recorder
+from .recorder import Recorder, is_plain
 from .simplify import simplify
-from .trees import flatten, unflatten
+from .trees import ByIdentity, flatten, unflatten
 
 __all__ = ["Compile", "Recorded", "check_compile"]
 
@@ -54,8 +57,11 @@ class _Entry:
     playback: Playback | None = None
     checked: bool = False
     fusion: Player | None = None
-    candidate: Player | None = None  # for that, until it passes a check
+    candidate: Player | None = None  # a fused player that has yet to pass its check
     fusions: int = 0  # checks of it
+    refusal: str | None = None  # why there will be no recording
+    modules: Sequence[torch.nn.Module] = ()  # those that the function uses
+    state: Hashable = ()  # theirs, for which this entry holds
 
     @property
     def ahead(self) -> int:
@@ -67,13 +73,14 @@ class Recorded:
     """Calls a function of tensors, and takes its Python out of the way once that pays.
 
     The function may use ``vmap`` and ``torch.autograd.grad``, draw from torch's generators and
-    change tensors in place. Its arguments and its result are tensors in tuples, lists and
-    dictionaries. A replay has no autograd graph, and none of the function's effects on Python's
-    objects, ``.grad`` among them.
+    change tensors in place. Its arguments and its result are tensors, in any containers and objects
+    that can be copied. A replay has no autograd graph, and none of the function's effects on
+    Python's objects, ``.grad`` among them.
 
     Tensors that the function reaches by itself are read afresh by each replay, so they may change
-    in place but must not be replaced. A new shape, stride or dtype of a tensor argument, or a new
-    value of any other, gets a recording of its own. If the function looks at a tensor's numbers,
+    in place but must not be replaced. A new shape, stride or dtype of a tensor argument, a new
+    value of any other, or a new mode of a module, gets a recording of its own. With an argument
+    that cannot be looked into there is none. If the function looks at a tensor's numbers,
     as ``.item()``, ``if`` and indexing by a mask do, a replay counts only when they are the same
     again, and otherwise is undone and followed by an ordinary run. Each recording is compared with
     an ordinary run, on the call after it was made. Every decision goes by counts, not by the clock.
@@ -85,7 +92,8 @@ class Recorded:
         name: If given, a warning under this name says when the slower way has to be taken.
         frozen: Whether to fold the tensors that ``fn`` reaches by itself, apart from those that
             require grad, into constants. Changing one in place then makes a new recording, unless
-            that is done through ``.data`` or NumPy.
+            that is done through ``.data`` or NumPy. Hooks of modules are recorded like any other
+            code, where otherwise they rule a recording out.
         capacity: How many signatures to keep. The one unused for longest is dropped.
 
     Attributes:
@@ -138,25 +146,34 @@ class Recorded:
         self._thawed.clear()
         self._last = None
 
+    @exclusive
     def __call__(self, *args: Any, key: Hashable = None) -> Any:
         """``fn(*args)``. The ``key`` stands for whatever else decides what ``fn`` does."""
         self.tier, self._last = "ordinary", None
-        if self.compile is False or inside_transform():
+        if self.compile is False or inside_transform() or has_saved_tensor_hooks():
             return self.fn(*args)
-        inputs: list[Tensor] = []
-        form = flatten(args, inputs)
-        if any(x.layout != torch.strided for x in inputs):
-            self._warn("it is given a sparse tensor")
+        inputs, opaque = list[Tensor](), list[type]()
+        form = flatten(args, inputs, opaque)
+        if opaque or not all(map(is_plain, inputs)):
+            what = f"a {opaque[0].__name__}, which cannot be looked into" if opaque else None
+            self._warn(f"it is given {what or 'a sparse or complex tensor, or a subclass'}")
             return self.fn(*args)
         entry = self._entry((key, form, _signature(inputs)))
+        if entry.refusal is not None:
+            self._warn(entry.refusal)
+            return self.fn(*args)
         if entry.playback is not None and (stale := entry.playback.stale()):
             self._thawed |= {id(tensor): tensor for tensor in stale}
             self._drop(entry)
+        elif entry.playback is not None and not entry.playback.is_laid_out():
+            self._drop(entry, "a tensor that it reaches keeps changing its layout or its hooks")
         if entry.playback is None:
-            if not self._due(entry):
-                return self.fn(*args)
-            with _collector_paused():
-                return self._record(entry, form, inputs)
+            if self._due(entry):
+                with _collector_paused():
+                    return self._record(entry, form, inputs)
+            result = self.fn(*args)
+            entry.refusal = _changes(args, form, inputs)
+            return result
         playback = entry.playback
         if not entry.checked:
             return self._check(entry, playback, inputs, args)
@@ -174,6 +191,7 @@ class Recorded:
         self._last = entry
         return unflatten(playback.form, iter(outputs))
 
+    @exclusive
     def again(self, inputs: Sequence[Tensor]) -> Sequence[Tensor] | None:
         """Repeats a fused call at once on other tensors, which must be laid out as its were.
 
@@ -182,6 +200,8 @@ class Recorded:
         """
         entry = self._last
         if entry is None or entry.playback is None or entry.fusion is None:
+            return None
+        if entry.playback.stale() or not entry.playback.is_laid_out():
             return None
         entry.hits += 1
         return entry.playback.play(entry.fusion, inputs)
@@ -192,6 +212,8 @@ class Recorded:
             if len(self._entries) > self.capacity:
                 self._entries.popitem(last=False)
         self._entries.move_to_end(signature)
+        if entry.modules and (state := tuple(map(state_of, entry.modules))) != entry.state:
+            return self._entry((signature, state))
         if self._announced:
             entry.horizon, self._announced = entry.calls + self._announced, 0
         entry.calls += 1
@@ -207,18 +229,31 @@ class Recorded:
         # An alias tells an argument from the same tensor reached in another way.
         inputs = [x if x.requires_grad else x.detach() for x in inputs]
         args, start, recorder = unflatten(form, iter(inputs)), RandomState(), Recorder(inputs)
-        result = recorder.run(lambda: self.fn(*args))
+        with called() as modules:
+            result = recorder.run(lambda: self.fn(*args))
         entry.attempts += 1
+        hooked = any(map(has_foreign_hooks, modules.values()))
+        if not self.frozen:
+            modules |= reachable([self.fn, args], barred=Recorded)
+        entry.modules = list(modules.values())
+        entry.state = tuple(map(state_of, entry.modules))
+        entry.refusal = _changes(args, form, inputs)
+        if hooked and not self.frozen:
+            entry.refusal = "a module has a hook"
+        if entry.refusal is not None:
+            return result
         if start.foreign_draws():
             recorder.obstacle = "it takes random numbers from Python or NumPy"
         if recorder.obstacle is not None:
             self._drop(entry, recorder.obstacle)
             return result
-        constants = set(recorder.literals)
+        constants, own = set(recorder.literals), [value.tensor for value in recorder.literals]
         if self.frozen:
-            fixed = (v for v in recorder.tape.held if not v.tensor.requires_grad)
+            fixed = (v for v in recorder.tape.held if _is_data(v.tensor))
             constants.update(v for v in fixed if id(v.tensor) not in self._thawed)
         tape = simplify(recorder.tape, constants)
+        literals = {id(tensor) for tensor in own}  # which nothing else can change
+        tape.frozen = [pair for pair in tape.frozen if id(pair[0]) not in literals]
         outputs: list[Tensor] = []
         entry.playback = Playback(tape, flatten(result, outputs))
         # An output may be one of the tape's constants, and the caller may change it.
@@ -271,10 +306,14 @@ class Recorded:
         try:
             with _collector_paused():
                 entry.candidate = entry.candidate or fused(playback.tape, self.compiling)
-        except Exception as error:  # whatever it is, the listing still serves
+        except CannotFuseError as error:
             entry.fusions = _ATTEMPTS
             if self.compile is True:
                 self._warn(str(error), "be compiled")
+        except Exception as error:  # the listing still serves
+            entry.fusions = _ATTEMPTS
+            message = f"A fault in torch_cvvb's fusion leaves a pass slower: {error!r}."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return entry.candidate
 
     def _miss(self, entry: _Entry) -> None:
@@ -312,6 +351,18 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+def _is_data(tensor: Tensor) -> bool:
+    """Whether it can be taken for a constant. An inference tensor does not count its changes."""
+    return not (tensor.requires_grad or tensor.is_inference())
+
+
+def _changes(args: tuple, form: Hashable, inputs: list[Tensor]) -> str | None:
+    """An objection, if a run has left its arguments other than it found them."""
+    now: list[Tensor] = []
+    same = flatten(args, now) == form and all(map(operator.is_, now, inputs))
+    return None if same else "it changes an object that it is given"
+
+
 def _signature(inputs: Sequence[Tensor]) -> Hashable:
     """All that a tape takes for granted, down to which arguments are one and the same."""
     first: dict[int, int] = {}
@@ -320,4 +371,6 @@ def _signature(inputs: Sequence[Tensor]) -> Hashable:
         for i, x in enumerate(inputs)
     ]
     modes = torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.is_autocast_enabled()
-    return *tensors, *modes, torch.get_default_dtype()
+    hooks = [tuple(map(ByIdentity, backward_hooks(x))) for x in inputs if x.requires_grad]
+    settings = torch.get_default_dtype(), torch.get_num_threads(), function_modes()
+    return *tensors, *hooks, *modes, torch.is_inference_mode_enabled(), *settings

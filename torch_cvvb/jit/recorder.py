@@ -1,22 +1,25 @@
 """Watches one ordinary run of a function, and writes down the ATen calls that it makes.
 
 The calls are seen below autograd and vmap, so a tape holds the backward pass and the batching as
-plain operations. Whatever Python learns about the numbers in a tensor becomes a guard.
+plain operations. Whatever Python learns about the numbers in a tensor becomes a guard. So do the
+integers that are given to an operator which is not known to treat them as mere numbers.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from types import FunctionType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.overrides import TorchFunctionMode, redispatch_function
 
 from ..private import DispatchMode, entry_point, memory_of, unmapped
-from .operators import traits
+from .operators import SHAPED_LIKE, may_read_integers, traits
 from .tape import Call, Tape, Value, values_in
 from .trees import flatten
 
-__all__ = ["Recorder"]
+__all__ = ["Recorder", "is_plain"]
 
 aten = torch.ops.aten
 
@@ -24,12 +27,16 @@ aten = torch.ops.aten
 _READS = {"_local_scalar_dense", "is_nonzero", "_linalg_check_errors", "_assert_async"}
 _COMPARISONS = {"equal": aten.eq.Tensor, "allclose": aten.isclose.default}
 _RESHAPES = {"squeeze_", "unsqueeze_", "t_", "transpose_", "as_strided_", "detach_"}
-# These need the numbers as they are now. So does a clone that Leftovers swaps with another tensor.
+# These need the numbers as they are now. So does a clone that an escaped tensor is swapped with.
 _URGENT = {*_READS, *_COMPARISONS, "lift_fresh", "clone"}
+_WITHOUT_RESULT = {*_READS, *_COMPARISONS, "is_same_size"}
 # Ways to the numbers in a tensor that do not, or not always, pass the dispatcher.
-_EXPORTS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__}
+_EXPORTS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr}
 _EXPORTS |= {Tensor.__float__, Tensor.__int__, Tensor.__index__, Tensor.__complex__}
 _CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
+_CALLBACKS = {Tensor.apply_, Tensor.map_, Tensor.map2_}
+_BACKWARD = {torch.autograd.grad, torch.autograd.backward, Tensor.backward}
+_LARGE = 32768  # entries, above which holding on to a result costs more than looking it up again
 
 
 class Recorder(DispatchMode):
@@ -47,9 +54,10 @@ class Recorder(DispatchMode):
         self.literals: set[Value] = set()
         self._values: dict[int, Value] = {}
         self._fresh: dict[int, list[Value]] = {}  # by storage, all that the run itself has made
-        self._alive: list[Tensor] = []  # so that no identity is used twice
+        self._alive: list[Tensor | StorageWeakRef] = []  # so that no identity is used twice
         self._pending: list[tuple[Any, tuple, dict[str, Any], Any]] = []
         self.tape.inputs = [self._bind(x, Value(x, memory_of(x))) for x in inputs]
+        self._varying = set(self.tape.inputs)  # some of the values that cannot become constants
 
     def run(self, fn: Callable[[], Any]) -> Any:
         """Calls the function, and takes the tensors that it returns for the outputs."""
@@ -59,6 +67,8 @@ class Recorder(DispatchMode):
         outputs: list[Tensor] = []
         flatten(result, outputs)
         self._watch(self.tape.outputs.extend, map(self._value, outputs))
+        for value, tensor in zip(self.tape.outputs, outputs, strict=False):
+            value.tensor = tensor if value.tensor is None else value.tensor
         return result
 
     def guard(self, tensor: Tensor) -> None:
@@ -70,7 +80,8 @@ class Recorder(DispatchMode):
         self, op: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         kwargs, kind, call = kwargs or {}, traits(op), None
-        if urgent := kind.writes or kind.reshapes_in_place or kind.name in _URGENT:
+        unknown = not (kind.static or kind.sized_by_data)
+        if urgent := unknown or kind.writes or kind.reshapes_in_place or kind.name in _URGENT:
             self._watch(self._catch_up)
             call = self._watch(self._before, op, args, kwargs)
         try:
@@ -82,6 +93,8 @@ class Recorder(DispatchMode):
             self._watch(self._after, call, result, args, kwargs)
         elif not (urgent or self.obstacle):
             self._pending.append((op, args, kwargs, result))
+            if type(result) is Tensor and result.numel() > _LARGE:
+                self._watch(self._catch_up)
         return result
 
     def _catch_up(self) -> None:
@@ -102,6 +115,8 @@ class Recorder(DispatchMode):
         kind = traits(op)
         if kind.name.startswith("profiler::"):
             return None
+        if "::" in kind.name:
+            raise ValueError(f"it calls {kind.name}, whose effects are not known")
         if kind.name == "lift_fresh":
             literal = aten.clone.default(args[0])
             self.literals.add(value := self._value(literal))
@@ -111,11 +126,15 @@ class Recorder(DispatchMode):
         call.reads = list(values_in((*call.args, *named.values())))
         if kind.name.startswith("as_strided") and call.reads[0].base in self.tape.inputs:
             raise ValueError("it addresses the storage of an argument")
+        if not (kind.static or kind.sized_by_data or kind.name in _WITHOUT_RESULT):
+            for tensor in _integers(args, kwargs):
+                self._guard(tensor)
         if kind.reshapes_in_place:
             target = call.reads[0]
             if kind.name not in _RESHAPES or target in (*self.tape.inputs, *self.tape.held):
                 raise ValueError(f"it changes the layout of a tensor with {kind.name}")
-            target.tensor = aten.alias.default(target.tensor)
+            target.tensor = None if target.tensor is None else aten.alias.default(args[0])
+            self._values.pop(id(args[0]), None)
             call.op = getattr(getattr(aten, kind.name[:-1]), str(op).rpartition(".")[2])
         elif kind.writes:
             targets = [call.args[i] if i < len(args) else named.get(n) for i, n in kind.writes]
@@ -131,16 +150,22 @@ class Recorder(DispatchMode):
                 same = self.__torch_dispatch__(_COMPARISONS[kind.name], (), args, kwargs)
                 self.guard(self.__torch_dispatch__(aten.all.default, (), (same,)))
         elif kind.name != "is_same_size":
-            if any(value.tensor.shape != value.shape for value in call.writes):
+            targets = [args[i] if i < len(args) else kwargs.get(n) for i, n in kind.writes]
+            written = [] if kind.reshapes_in_place or not call.writes else _tensors(targets)
+            resized = any(x.shape != v.shape for x, v in zip(written, call.writes, strict=True))
+            if resized or (written and "out" in kwargs and not kind.static):
                 raise ValueError(f"it resizes a tensor in {call.op}")
             call.many = isinstance(result, tuple | list)
-            call.results = [self._result(x, call) for x in (result if call.many else [result])]
-            if kind.sized_by_data and _sized_by_data(call):
+            results = result if call.many else [result]
+            varies = call.random or any(value.base in self._varying for value in call.reads)
+            varies &= kind.name not in SHAPED_LIKE
+            call.results = [self._result(x, call, written, varies) for x in results]
+            if not kind.static and _sized_by_data(call):
                 self.tape.sizes += filter(None, call.results)
             self.tape.calls.append(call)
 
-    def _result(self, result: Any, call: Call) -> Value | None:
-        if result is None or any(result is value.tensor for value in call.writes):
+    def _result(self, result: Any, call: Call, written: list[Tensor], varies: bool) -> Value | None:
+        if result is None or any(result is tensor for tensor in written):
             return None
         if not isinstance(result, Tensor):
             raise ValueError(f"it reads a {type(result).__name__} from {call.op}")
@@ -149,6 +174,13 @@ class Recorder(DispatchMode):
         value = Value(result, memory, viewed and viewed.base)
         if viewed is None or memory in self._fresh:
             self._fresh.setdefault(memory, []).append(value)
+        if viewed is None and varies:
+            self._varying.add(value)
+        if value.base.tensor is None or (value in self._varying and result.numel() > _LARGE):
+            # Its memory is freed when an ordinary run's would be. It is known by that memory.
+            self._alive.append(StorageWeakRef(result.untyped_storage()))
+            value.tensor = None
+            return value
         return self._bind(result, value)
 
     def _guard(self, tensor: Tensor) -> None:
@@ -177,7 +209,7 @@ class Recorder(DispatchMode):
             return self._bind(tensor, value)
         for twin in self._fresh[value.memory]:
             if twin.layout == value.layout:
-                return self._bind(tensor, twin)
+                return twin if twin.base.tensor is None else self._bind(tensor, twin)
         raise ValueError("it makes a view behind the dispatcher's back")
 
     def _bind(self, tensor: Tensor, value: Value) -> Value:
@@ -196,29 +228,54 @@ class _Exports(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        read: list[Tensor] = []
+        kwargs, read = kwargs or {}, list[Tensor]()
         if func in _EXPORTS:
             read.append(args[0])
         elif func in _CONSTRUCTORS:
-            flatten([x for x in (*args, *(kwargs or {}).values()) if type(x) in _LISTS], read)
+            read = _tensors([x for x in (*args, *kwargs.values()) if type(x) in _LISTS])
         elif func is Tensor.__bool__:
             args = (args[0].bool(),)  # only the truth has to be the same again
         elif func == _SET_DATA:
             self.recorder.obstacle = "it assigns to a tensor's .data"
+        elif func in _CALLBACKS:
+            self.recorder.obstacle = f"it calls Python from {func.__name__}"
+        elif type(func) is FunctionType:
+            if func in _BACKWARD or _integers(args, kwargs):
+                with self:  # which sees the calls inside it too
+                    return redispatch_function(func, types, args, kwargs)
+        elif may_read_integers(getattr(func, "__name__", "").partition(".")[0]):
+            read = _integers(args, kwargs)
         for tensor in read:
             self.recorder.guard(unmapped(tensor))
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)
 
 
 _LISTS = (list, tuple)
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 
 
+def is_plain(tensor: Tensor) -> bool:
+    """Whether its memory holds its real numbers, at its strides."""
+    dense = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout is torch.strided
+    return dense and not (tensor.is_complex() or tensor.is_neg() or tensor.is_nested)
+
+
 def _memory(tensor: Tensor) -> int:
-    plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided
-    if not plain or tensor.is_complex():
+    if not is_plain(tensor):
         raise ValueError("it uses a sparse or complex tensor, or a subclass")
     return memory_of(tensor)
+
+
+def _tensors(arguments: Iterable[Any]) -> list[Tensor]:
+    found: list[Tensor] = []
+    for x in arguments:
+        found += [x] if isinstance(x, Tensor) else _tensors(x) if isinstance(x, _LISTS) else []
+    return found
+
+
+def _integers(args: tuple, kwargs: dict[str, Any]) -> list[Tensor]:
+    given = _tensors((*args, *kwargs.values()))
+    return [x for x in given if not (x.dtype.is_floating_point or x.dtype == torch.bool)]
 
 
 def _sized_by_data(call: Call) -> bool:

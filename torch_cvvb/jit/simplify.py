@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..private import version
-from .operators import traits
+from .operators import SHAPED_LIKE, traits
 from .tape import Call, Tape, Value
 
 __all__ = ["simplify"]
@@ -15,8 +15,6 @@ __all__ = ["simplify"]
 aten = torch.ops.aten
 
 _COPIES = {"clone", "_to_copy"}
-# What these return depends on the layout of their tensor, and not on its numbers.
-_SHAPED_LIKE = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 _BY_ONE = {aten.mul.Tensor, aten.mul.Scalar, aten.div.Tensor, aten.div.Scalar}
 _BY_ONE |= {aten.pow.Tensor_Scalar}
 
@@ -48,7 +46,7 @@ def _fold(tape: Tape, constants: set[Value]) -> Tape:
     while True:
         varying, calls, read, count = set(variable), [], set[Value](), len(variable)
         for call in tape.calls:
-            inputs = () if traits(call.op).name in _SHAPED_LIKE else call.reads
+            inputs = () if traits(call.op).name in SHAPED_LIKE else call.reads
             results = [value.base for value in call.results if value is not None]
             targets = [value.base for value in call.writes]
             if (
@@ -134,7 +132,7 @@ def _key(arguments: Iterable[Any]) -> Hashable:
 
 def _prune(tape: Tape) -> Tape:
     """Keeps what leads to a result, a change of state or a random number, and what that holds."""
-    needed = dict.fromkeys([*tape.returned, *tape.changed])
+    needed = dict.fromkeys([*tape.returned, *tape.sizes, *tape.changed])
     memories = {value.memory for value in needed}
     calls = []
     for call in reversed(tape.calls):

@@ -32,6 +32,12 @@ class Value:
         """With ``base``, this decides which numbers it stands for."""
         return self.shape, self.stride, self.offset, self.dtype
 
+    def confirm(self, tensor: Tensor) -> None:
+        """Stops a replay unless the tensor has this value's shape, strides, dtype and device."""
+        found = tensor.shape, tensor.stride(), tensor.dtype, tensor.device
+        if found != (self.shape, self.stride, self.dtype, self.device):
+            raise ValueError("A tensor has another layout than it was recorded with.")
+
 
 @dataclass(slots=True, eq=False)
 class Call:
@@ -62,7 +68,8 @@ class Tape:
         held: The tensors that the function reached by itself, and the constants.
         live: The held tensors that are not constants.
         guards: The values that Python read, each with what it must equal.
-        sizes: The values whose shapes depend on data, and must stay as they are.
+        sizes: The values whose shapes may depend on data. Each is confirmed as soon as it is made,
+            so every other value has its recorded shape.
         frozen: The tensors that were folded into constants, each with its version.
         changed: The inputs and held tensors that the calls write to.
         generators: Those that calls draw from, apart from the default ones.
@@ -82,7 +89,7 @@ class Tape:
     @property
     def returned(self) -> list[Value]:
         """What a replay returns: the outputs, and then what is needed to judge them."""
-        return [*self.outputs, *(value for value, _ in self.guards), *self.sizes]
+        return [*self.outputs, *(value for value, _ in self.guards)]
 
 
 def values_in(arguments: Any) -> Iterator[Value]:

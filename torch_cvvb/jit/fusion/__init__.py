@@ -4,6 +4,7 @@
 the one compilation serves every program, and preparing a tape takes about as long as recording it.
 """
 
+from .errors import CannotFuseError
 from .player import fused
 
-__all__ = ["fused"]
+__all__ = ["CannotFuseError", "fused"]

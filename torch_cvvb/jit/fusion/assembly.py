@@ -57,6 +57,8 @@ class Loop:
                 self.loaded.add(target.buffer)
 
     def _emit(self, node: Expression, narrow: bool = False) -> int:
+        if node.code == "rounded":
+            return self._emit(node.operands[0], True)
         if node.code in ("load", "gather") and narrow:
             if node.p.buffer.dtype in (torch.float32, torch.bool):
                 return self._emit(node)

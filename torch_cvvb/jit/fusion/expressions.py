@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-__all__ = ["Expression", "Operand", "expression", "step", "where"]
+__all__ = ["Expression", "Operand", "expression", "rounded", "step", "where"]
 
 
 class Expression:
@@ -76,6 +76,11 @@ def expression(operand: Operand) -> Expression:
 def step(code: str, *operands: Operand) -> Expression:
     """The step with that name in kernels.cpp."""
     return Expression(code, tuple([expression(x) for x in operands]))
+
+
+def rounded(x: Expression) -> Expression:
+    """The nearest float32."""
+    return Expression("rounded", (x,))
 
 
 def where(condition: Operand, yes: Operand, no: Operand) -> Expression:

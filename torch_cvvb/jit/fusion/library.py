@@ -15,6 +15,8 @@ from typing import Any
 
 import torch
 
+from .errors import CannotFuseError
+
 __all__ = ["kernels"]
 
 _SOURCE = Path(__file__).with_name("kernels.cpp")
@@ -34,20 +36,20 @@ def kernels(compiling: Callable[[], AbstractContextManager]) -> Callable[..., in
     """The function ``run`` of kernels.cpp. A compilation runs in the given context.
 
     Raises:
-        RuntimeError: If the kernels cannot be had on this machine.
+        CannotFuseError: If the kernels cannot be had on this machine.
     """
     names = [os.environ["CXX"]] if os.environ.get("CXX") else ["c++", "g++", "clang++"]
     commands = (tuple(shlex.split(name)) for name in names)
     compiler = next((command for command in commands if shutil.which(command[0])), None)
     if compiler is None:
-        raise RuntimeError("there is no C++ compiler (the variable CXX can name one)")
+        raise CannotFuseError("there is no C++ compiler (the variable CXX can name one)")
     if compiler not in _loaded:
         try:
             _loaded[compiler] = _load(compiler, compiling)
         except (OSError, subprocess.SubprocessError) as error:
             _loaded[compiler] = f"the C++ compiler {compiler[0]} failed ({type(error).__name__})"
     if isinstance(found := _loaded[compiler], str):
-        raise RuntimeError(found)
+        raise CannotFuseError(found)
     return found
 
 

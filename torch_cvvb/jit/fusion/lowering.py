@@ -1,7 +1,9 @@
 """Turns the calls of a tape into statements, and leaves to torch those that have no rule."""
 
 import ctypes
+import inspect
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,7 +11,8 @@ from torch import Tensor
 
 from ..operators import traits
 from ..tape import Call, Tape, Value
-from .expressions import expression
+from .errors import CannotFuseError, NoRuleError
+from .expressions import expression, rounded
 from .orientation import by_columns, place_by_columns
 from .pointwise import FORMULAS
 from .statements import Array, Buffer, Statement, TorchCall
@@ -20,7 +23,9 @@ __all__ = ["Lowering"]
 aten = torch.ops.aten
 
 _WRITTEN = (torch.float64, torch.float32, torch.bool)
-_READ = (*_WRITTEN, torch.int64)
+_KINDS = {torch.bool: 0, torch.int64: 1, torch.float32: 2, torch.float64: 2}  # all that are read
+_CONVERSIONS = {"clone", "_to_copy", "copy", "fill"}  # which go straight to the result's dtype
+_EXACT = 2**53  # the kernels compute in float64, which holds every integer below this
 # The kernels take these one entry at a time, so torch is quicker on more than _FEW.
 _UNVECTORISED = {"pow", "erf", "erfc", "sin", "cos"}
 _FEW = 1024
@@ -36,6 +41,37 @@ def _rows_of(table: Tensor, indices: Tensor, *_: Any, out: Tensor) -> None:
 # These can put their result into the workspace, which saves the page faults of new memory.
 _WITH_OUT: dict[Any, Any] = {aten.mm.default: aten.mm.out, aten.bmm.default: aten.bmm.out}
 _WITH_OUT |= {aten.addmm.default: aten.addmm.out, aten.embedding.default: _rows_of}
+
+
+@cache
+def _fits(name: str, count: int, keywords: tuple[str, ...]) -> bool:
+    """Whether a rule or formula takes such arguments, as that of ``div`` takes no rounding mode."""
+    rule, count = (RULES[name], count + 1) if name in RULES else (FORMULAS[name], count)
+    try:
+        inspect.signature(rule).bind(*range(count), **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
+
+
+def _common_dtype(name: str, call: Call, result: torch.dtype) -> torch.dtype:
+    """The dtype to which ATen converts the operands of a call, before it computes anything.
+
+    Floats go before integers, and these before booleans. Within the highest kind, tensors with
+    dimensions decide, or else those without, or else Python's numbers.
+    """
+    if name in _CONVERSIONS:
+        return torch.float64
+    if result.is_floating_point and not call.writes:
+        return result
+    ranks = []
+    for x in (*call.args, *call.kwargs.values()):
+        if type(x) is Value:
+            ranks.append((_KINDS[x.dtype], 1 + bool(x.shape), x.dtype.itemsize, x.dtype))
+        elif type(x) in (float, int):
+            dtype = torch.get_default_dtype() if type(x) is float else torch.int64
+            ranks.append((_KINDS.get(dtype, 2), 0, 0, dtype))
+    return max(ranks, key=lambda rank: rank[:3])[3]
 
 
 class Lowering:
@@ -76,7 +112,7 @@ class Lowering:
         if value not in self._arrays:
             base = self._arrays[value.base]
             if value.dtype != base.buffer.dtype:
-                raise NotImplementedError("it views a tensor as another dtype")
+                raise CannotFuseError("it views a tensor as another dtype")
             offset = base.offset + int(value.offset - value.base.offset)
             self._arrays[value] = self._laid_out(value, base.buffer, offset)
         return self._arrays[value]
@@ -97,7 +133,7 @@ class Lowering:
     def _lower(self, call: Call) -> list[Statement] | list[TorchCall]:
         try:
             return self._statements(call)
-        except TypeError:
+        except NoRuleError:
             pass
         reads = [self.array(value).buffer for value in call.reads]
         fresh = [value for value in call.results if value is not None and value.base is value]
@@ -112,18 +148,20 @@ class Lowering:
         name = traits(call.op).name
         name = name.removesuffix("_") if call.writes else name
         if call.random or not (name in FORMULAS or name in RULES):
-            raise TypeError("there is no rule")
+            raise NoRuleError("there is no rule")
+        if not _fits(name, len(call.args), tuple(call.kwargs)):
+            raise NoRuleError("the rule has other arguments")
         result = call.writes[0] if call.writes else call.results[0]
         if (
             result is None
             or result.dtype not in _WRITTEN
             or call.writes[:1] not in ([], call.reads[:1])
         ):
-            raise TypeError("the result is beyond the kernels")
+            raise NoRuleError("the result is beyond the kernels")
         for value in (result, *call.reads):
             fits = 0 < value.shape.numel() <= self._most
-            if not (fits and value.dtype in _READ and value.device.type == "cpu"):
-                raise TypeError("a tensor is beyond the kernels")
+            if not (fits and value.dtype in _KINDS and value.device.type == "cpu"):
+                raise NoRuleError("a tensor is beyond the kernels")
         out = self.array(result) if call.writes else self._place(result, None)
         others = [self._place(value, None) for value in filter(None, call.results[1:])]
         if call.op is aten.slice_backward.default:
@@ -136,32 +174,37 @@ class Lowering:
         return self._pointwise(name, call, out, *others)
 
     def _pointwise(self, name: str, call: Call, out: Array, *others: Array) -> list[Statement]:
-        dtype = out.buffer.dtype
-        if dtype == torch.bool:  # a comparison is made in the dtype of its largest tensor
-            dtype = max(call.reads, key=lambda v: (len(v.shape) > 0, v.dtype.itemsize)).dtype
+        dtype = _common_dtype(name, call, out.buffer.dtype)
         narrow = dtype == torch.float32
+        if dtype not in _KINDS:
+            raise NoRuleError("it computes in half precision")
+        if dtype == torch.int64:
+            tensors = sum(value.dtype == dtype for value in call.reads)
+            if tensors > 1 or any(type(x) is int and abs(x) >= _EXACT for x in call.args):
+                raise NoRuleError("float64 cannot tell large integers apart")
 
         def operand(argument: Any) -> Any:
             if type(argument) is Value:
-                if (number := self._number(argument)) is None:
-                    return self._compact(argument).read(out.shape)
-                return expression(operand(number))
+                if (number := self._number(argument)) is not None:
+                    return expression(operand(number))
+                entries = self._compact(argument).read(out.shape)
+                return rounded(entries) if narrow and argument.dtype.itemsize > 4 else entries
             if isinstance(argument, complex):
-                raise TypeError("a number is complex")
-            return (
-                ctypes.c_float(argument).value if narrow and type(argument) is float else argument
-            )
+                raise NoRuleError("a number is complex")
+            if narrow and type(argument) in (float, int):
+                return ctypes.c_float(argument).value
+            return argument
 
-        args, kwargs = (
-            [operand(x) for x in call.args],
-            {k: operand(x) for k, x in call.kwargs.items()},
-        )
+        args = [operand(x) for x in call.args]
+        kwargs = {key: operand(x) for key, x in call.kwargs.items()}
         if name == "nan_to_num":
+            if not out.buffer.dtype.is_floating_point:
+                raise NoRuleError("it has nothing to replace")
             args, kwargs = (args + [None] * 3)[:4], {"largest": torch.finfo(dtype).max}
         values = FORMULAS[name](*args, **kwargs)
         statements = list(map(assign, (out, *others), values if others else [values]))
         if statements[0].value.code in _UNVECTORISED and out.buffer.size > _FEW:
-            raise TypeError("torch is quicker")
+            raise NoRuleError("torch is quicker")
         return statements
 
     def _unpadded(self, value: Value, dims: list[int]) -> Value:

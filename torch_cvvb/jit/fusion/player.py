@@ -10,17 +10,21 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, UntypedStorage
 
+from ...private import memory_of
 from ..listing import Player, play_calls
 from ..tape import Call, Tape, Value, values_in
 from .assembly import Assembly, Loop
+from .errors import CannotFuseError
 from .library import kernels
 from .lowering import Lowering
 from .schedule import schedule
 from .statements import Array, Buffer, TorchCall
 
 __all__ = ["fused"]
+
+_LINE = 64  # bytes in a line of the cache
 
 
 def fused(tape: Tape, compiling: Callable[[], AbstractContextManager]) -> Player:
@@ -35,15 +39,12 @@ def fused(tape: Tape, compiling: Callable[[], AbstractContextManager]) -> Player
     uses = [x.keep(wanted) if isinstance(x, Loop) else {*x.reads, *x.writes} for x in stages]
     assembly = Assembly([stage for stage in stages if isinstance(stage, Loop)])
     writer = _Writer(lowering, _workspace([*uses, returned]) | lowering.constants)
-    for buffer, slot in assembly.slots.items():
-        if buffer in writer.fixed:
-            assembly.addresses[slot] = writer.fixed[buffer].data_ptr()
     done = 0
     for native, group in itertools.groupby(zip(stages, uses, strict=True), _is_loop):
         members = list(group)
         if native:
-            buffers = {b for _, used in members for b in used if b not in writer.fixed}
-            segment = _Segment(run, assembly, list(buffers), done, len(members), writer.fixed)
+            buffers = {buffer for _, used in members for buffer in used}
+            segment = _Segment(run, assembly, buffers, done, len(members), writer.fixed)
             writer.calls.append(
                 Call(segment, tuple(segment.owners), {}, segment.owners, results=[None])
             )
@@ -52,7 +53,7 @@ def fused(tape: Tape, compiling: Callable[[], AbstractContextManager]) -> Player
             for stage, _ in members:
                 writer.add(stage)  # type: ignore[arg-type]
     results = [writer.result(value, i < len(tape.outputs)) for i, value in enumerate(tape.returned)]
-    return play_calls(writer.calls, [*tape.inputs, *tape.held], results)
+    return play_calls(writer.calls, [*tape.inputs, *tape.held], results, set(tape.sizes))
 
 
 def _is_loop(pair: tuple[Any, Any]) -> bool:
@@ -60,32 +61,50 @@ def _is_loop(pair: tuple[Any, Any]) -> bool:
 
 
 class _Segment:
-    """Consecutive loops, which take the tensors that do not stay at one address."""
+    """Consecutive loops. A call takes the tensors that do not stay at one address.
+
+    The kernels trust the addresses and layouts that they are given, so all are confirmed first.
+    """
 
     def __init__(
         self,
         run: Callable[..., int],
         assembly: Assembly,
-        buffers: Sequence[Buffer],
+        buffers: Collection[Buffer],
         first: int,
         count: int,
-        fixed: object,
+        fixed: dict[Buffer, Tensor],
     ) -> None:
-        self.owners = [buffer.owner for buffer in buffers if buffer.owner]
+        moving = [buffer for buffer in buffers if buffer not in fixed]
+        self.owners = [buffer.owner for buffer in moving if buffer.owner]
         self._layouts = [(v.shape, v.stride, v.dtype, True) for v in self.owners]
-        self._slots = [assembly.slots[buffer] for buffer in buffers]
-        self._addresses, self._alive = assembly.addresses, (assembly, fixed)
-        program = ctypes.addressof(assembly.program)
+        self._slots = [assembly.slots[buffer] for buffer in moving]
+        storages = {}
+        for buffer in buffers:
+            if (tensor := fixed.get(buffer)) is not None:
+                if not tensor.data_ptr():
+                    raise CannotFuseError("a constant has no memory")
+                assembly.addresses[assembly.slots[buffer]] = tensor.data_ptr()
+                storages[memory_of(tensor)] = tensor.untyped_storage()
+        self._storages = list(storages.values())
+        self._places = self._locate()
+        self._assembly, program = assembly, ctypes.addressof(assembly.program)
         self._run = partial(run, program, first, assembly.starts[first], count)
 
     def __call__(self, *tensors: Tensor) -> None:
-        # The kernels trust these layouts, so no other may ever reach them.
         if [(x.shape, x.stride(), x.dtype, x.is_cpu) for x in tensors] != self._layouts:
             raise ValueError("A tensor has another layout than it was recorded with.")
-        for slot, tensor in zip(self._slots, tensors, strict=True):
-            self._addresses[slot] = tensor.data_ptr()
+        addresses = list(map(Tensor.data_ptr, tensors))
+        if not all(addresses) or self._locate() != self._places:
+            raise ValueError("A tensor's memory has moved.")
+        for slot, address in zip(self._slots, addresses, strict=True):
+            self._assembly.addresses[slot] = address
         if self._run():
             raise IndexError("An index is out of range.")
+
+    def _locate(self) -> list[int]:
+        storages = self._storages
+        return [*map(UntypedStorage.data_ptr, storages), *map(UntypedStorage.nbytes, storages)]
 
 
 class _Writer:
@@ -125,9 +144,14 @@ class _Writer:
         if owner is not None and argument is not owner and argument not in self._viewed:
             self._viewed.add(argument)
             self.calls.append(
-                Call(partial(_view, array), (owner,), {}, [owner], results=[argument])
+                Call(partial(_view_of, owner, array), (owner,), {}, [owner], results=[argument])
             )
         return argument
+
+
+def _view_of(owner: Value, array: Array, tensor: Tensor) -> Tensor:
+    owner.confirm(tensor)
+    return _view(array, tensor)
 
 
 def _view(array: Array, tensor: Tensor) -> Tensor:
@@ -135,18 +159,23 @@ def _view(array: Array, tensor: Tensor) -> Tensor:
 
 
 def _workspace(uses: Sequence[Collection[Buffer]]) -> dict[Buffer, Tensor]:
-    """Memory for the buffers without an owner. Those that are never in use together share it."""
+    """One storage for the buffers without an owner. Those never in use together share a place."""
     last = {buffer: i for i, used in enumerate(uses) for buffer in used}
-    free: dict[tuple, list[Tensor]] = defaultdict(list)
-    places: dict[Buffer, Tensor] = {}
+    free: dict[int, list[int]] = defaultdict(list)
+    starts, end = dict[Buffer, int](), 0
     for i, used in enumerate(uses):
-        own = [buffer for buffer in used if buffer.owner is None]
-        for buffer in own:
-            if buffer not in places:
-                spare = free[buffer.size, buffer.dtype]
-                new = None if spare else torch.empty(buffer.size, dtype=buffer.dtype, device="cpu")
-                places[buffer] = spare.pop() if new is None else new
-        for buffer in own:
+        own = [(x, -(-x.size * x.dtype.itemsize // _LINE)) for x in used if x.owner is None]
+        for buffer, lines in own:
+            if buffer not in starts and free[lines]:
+                starts[buffer] = free[lines].pop()
+            elif buffer not in starts:
+                starts[buffer], end = end, end + lines * _LINE
+        for buffer, lines in own:
             if last[buffer] == i:
-                free[buffer.size, buffer.dtype].append(places[buffer])
-    return places
+                free[lines].append(starts[buffer])
+    memory = torch.empty(end + _LINE, dtype=torch.uint8, device="cpu")
+    typed = {dtype: memory.view(dtype) for dtype in {buffer.dtype for buffer in starts}}
+    return {
+        x: typed[x.dtype].as_strided((x.size,), (1,), start // x.dtype.itemsize)
+        for x, start in starts.items()
+    }

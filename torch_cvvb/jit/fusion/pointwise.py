@@ -1,6 +1,6 @@
 """The ATen operators that work entry by entry, as formulas with the same arguments.
 
-A formula that does not cover its arguments raises ``TypeError``, and torch runs that call.
+A call whose arguments do not fit its formula's signature is left to torch.
 """
 
 import math
@@ -73,7 +73,7 @@ def _times(logarithm: Callable[..., Expression], x: Operand, y: Operand) -> Expr
 
 
 def _nan_to_num(
-    x: Expression, nan: float | None, posinf: float | None, neginf: float | None, *, largest: float
+    x: Expression, nan: Any = None, posinf: Any = None, neginf: Any = None, *, largest: float = 0
 ) -> Expression:
     y = where(eq(x, math.inf), largest if posinf is None else posinf, x)
     y = where(eq(x, -math.inf), -largest if neginf is None else neginf, y)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 from ..tape import Call, Value
+from .errors import NoRuleError
 from .expressions import Expression
 
 __all__ = ["RANK", "Access", "Array", "Buffer", "Statement", "TorchCall"]
@@ -125,7 +126,7 @@ class Statement:
         if 1 in self.shape:
             self.shape = tuple([n for n in self.shape if n != 1])
         if len(self.shape) > RANK or 0 in self.shape:
-            raise TypeError("the shape is beyond the kernels")
+            raise NoRuleError("the shape is beyond the kernels")
         pending = [self.value] if self.shift is None else [self.value, self.shift]
         for node in pending:
             if node.code == "load":

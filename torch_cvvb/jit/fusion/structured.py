@@ -1,7 +1,7 @@
 """The ATen operators that reduce, move or pick entries, as statements.
 
 Each rule takes the result and then the operator's arguments, with arrays for tensors. One that does
-not cover its arguments raises ``TypeError``, and torch runs that call.
+not cover its arguments raises ``NoRuleError``, and torch runs that call.
 """
 
 import math
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .errors import NoRuleError
 from .expressions import Expression, Operand, expression, step, where
 from .pointwise import exp, log
 from .statements import Array, Statement
@@ -52,7 +53,7 @@ class _Reduction:
         for dim in self.dims if len(out.shape) < len(self.kept) else ():
             out = out.unsqueeze(dim)
         if out.shape != self.kept:
-            raise TypeError("it reduces over other dimensions")
+            raise NoRuleError("it reduces over other dimensions")
         return out
 
 
@@ -162,7 +163,7 @@ def _constant(value: float, out: Array, *_: Any, **__: Any) -> Statements:
 
 def _position(index: Array, shape: Sequence[int], x: Array, dim: int, wraps: bool) -> Expression:
     if index.buffer.dtype != torch.int64:
-        raise TypeError("it is indexed by a mask")
+        raise NoRuleError("it is indexed by a mask")
     size = x.shape[dim]
     return Expression("position", (index.read(shape),), size, -size * wraps) * x.strides[dim]
 
@@ -170,7 +171,7 @@ def _position(index: Array, shape: Sequence[int], x: Array, dim: int, wraps: boo
 def _along(x: Array, dim: int, index: Array) -> tuple[Array, Expression]:
     """As in ``gather``."""
     if not index.shape or len(x.shape) != len(index.shape):
-        raise TypeError("it picks from a scalar")
+        raise NoRuleError("it picks from a scalar")
     spread = x.replace(dim, [1], [0])._replace(shape=index.shape)
     return spread, _position(index, index.shape, x, dim, wraps=False)
 
@@ -196,7 +197,7 @@ def _indexed(
 def _selected(x: Array, dim: int, index: Array) -> tuple[Array, Expression]:
     """As in ``index_select``."""
     if not x.shape or len(index.shape) != 1:
-        raise TypeError("it picks from or by a scalar")
+        raise NoRuleError("it picks from or by a scalar")
     return _indexed(x, [*[None] * (dim % len(x.shape)), index], wraps=False)
 
 
@@ -204,7 +205,7 @@ def _take(
     locate: Callable[..., tuple[Array, Expression]], out: Array, x: Array, *how: Any
 ) -> Statements:
     if not x.buffer.dtype.is_floating_point:
-        raise TypeError("it picks integers")
+        raise NoRuleError("it picks integers")
     spread, shift = locate(x, *how)
     yield assign(out, Expression("gather", (shift,), spread.over(out.shape)))
 
@@ -218,7 +219,7 @@ def _add_at(
         yield assign(total, x)
     shape, value = spread.shape, how[-1]
     if len(value.shape) > len(shape):
-        raise TypeError("the values have dimensions to spare")
+        raise NoRuleError("the values have dimensions to spare")
     yield Statement(shape, spread.over(shape), value.read(shape), "scatter", shift=shift)
     if total is not out:
         yield assign(out, total)
@@ -228,7 +229,7 @@ def _index_put(
     out: Array, x: Array, indices: Any, values: Array, accumulate: bool = False
 ) -> Statements:
     if not accumulate:
-        raise TypeError("it overwrites")
+        raise NoRuleError("it overwrites")
     return _add_at(_indexed, out, x, indices, values)
 
 
