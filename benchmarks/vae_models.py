@@ -17,7 +17,7 @@ BATCH_SIZE, HIDDEN, ROWS_AT_ONCE = 64, 128, 1000
 MODELS = ("bernoulli", "categorical", "two-layer")
 
 
-class Coins:
+class BernoulliUnits:
     """Bernoulli units. Logits have shape `(*batch, units)`."""
 
     event_dims = (-1,)
@@ -45,7 +45,7 @@ class Coins:
         return mean * (1 - mean) * slope
 
 
-class Dice:
+class OneHotUnits:
     """One-hot categorical units. Logits have shape `(*batch, units, states)`."""
 
     event_dims = (-2, -1)
@@ -80,7 +80,7 @@ def normalised(logits: Tensor) -> Tensor:
     return logits - logits.logsumexp(-1, True)
 
 
-Units = Coins | Dice
+Units = BernoulliUnits | OneHotUnits
 LogDensity = Callable[[Tensor], Tensor]
 # From the units of one layer, their logits and log p, to E[log q - log p] for each batch entry.
 Loss = Callable[[Units, Tensor, LogDensity], Tensor]
@@ -88,7 +88,7 @@ Loss = Callable[[Units, Tensor, LogDensity], Tensor]
 
 def distribution(units: Units, logits: Tensor, module: ModuleType = torch.distributions) -> Any:
     """The units as a distribution of torch's, or of Pyro's."""
-    family = module.Bernoulli if isinstance(units, Coins) else module.OneHotCategorical
+    family = module.Bernoulli if isinstance(units, BernoulliUnits) else module.OneHotCategorical
     return module.Independent(family(logits=logits), 1)
 
 
@@ -106,7 +106,7 @@ class Autoencoder(nn.Module):
     def __init__(self, name: str, mean: Tensor) -> None:
         super().__init__()
         self.mean, self.is_deep = mean, name == "two-layer"
-        self.units: Units = Dice() if name == "categorical" else Coins()
+        self.units: Units = OneHotUnits() if name == "categorical" else BernoulliUnits()
         self.shape = (16, 8) if name == "categorical" else (50,)
         self.log_prior = -math.log({"bernoulli": 2**50, "categorical": 8**16}.get(name, 2**25))
         self.encoder = network(len(mean), HIDDEN, math.prod(self.shape))
@@ -127,7 +127,7 @@ class Autoencoder(nn.Module):
         """Minus the ELBO of each image, given an estimator for each layer."""
 
         def log_p(z: Tensor) -> Tensor:
-            fit = Coins().log_prob(self.pixels(z), x) + self.log_prior
+            fit = BernoulliUnits().log_prob(self.pixels(z), x) + self.log_prior
             if not self.is_deep:
                 return fit
             return fit - upper(self.units, self.up(2 * z - 1), lambda top: self._link(top, z))
@@ -147,7 +147,11 @@ class Autoencoder(nn.Module):
     def _log_weights(self, x: Tensor, draws: int) -> Tensor:
         units, logits = self.units, self.logits(x)
         z = units.draw(units.mean(logits), draws)
-        result = Coins().log_prob(self.pixels(z), x) + self.log_prior - units.log_prob(logits, z)
+        result = (
+            BernoulliUnits().log_prob(self.pixels(z), x)
+            + self.log_prior
+            - units.log_prob(logits, z)
+        )
         if self.is_deep:
             logits = self.up(2 * z - 1)
             top = units.draw(units.mean(logits), 1)[0]

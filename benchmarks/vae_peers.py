@@ -10,7 +10,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
-from vae_models import Coins, LogDensity, Units, distribution
+from vae_models import BernoulliUnits, LogDensity, Units, distribution
 
 
 def with_gradient(value: Tensor, handle: Tensor, gradient: Tensor) -> Tensor:
@@ -96,14 +96,14 @@ class DisARM(Peer):
 
     def __call__(self, units: Units, logits: Tensor, log_p: LogDensity) -> Tensor:
         pairs, nodes = self.draws // 2, logits
-        if not isinstance(units, Coins):
+        if not isinstance(units, BernoulliUnits):
             left, right = tree(logits.shape[-1])
             mass = units.mean(logits) + 1e-20
             nodes = (mass @ right).log() - (mass @ left).log()
         mean, noise = nodes.detach().sigmoid(), torch.rand(pairs, *nodes.shape)
         z = bits = torch.cat([noise, 1 - noise]).lt_(mean)
         gradient = (bits[:pairs] - bits[pairs:]) * torch.maximum(mean, 1 - mean)
-        if not isinstance(units, Coins):
+        if not isinstance(units, BernoulliUnits):
             z = (bits @ left.T + (1 - bits) @ right.T).eq_(0)  # The leaf with no wrong turn.
             # A node on only one path of the pair gets its score, with the other cost as baseline.
             visited = z @ (left + right)

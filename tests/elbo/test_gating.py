@@ -1,4 +1,4 @@
-"""Surrogates that do not repay their cost go dormant, and the gradient keeps its mean."""
+"""Surrogates that do not repay their cost are switched off, and the gradient keeps its mean."""
 
 import zlib
 
@@ -10,8 +10,7 @@ import torch
 from tests.statistics import assert_unbiased
 from tests.truth import integrate
 from torch_cvvb import TraceCV_ELBO
-from torch_cvvb.elbo import JitTraceCV_ELBO
-from torch_cvvb.elbo import gating as dormancy
+from torch_cvvb.elbo import JitTraceCV_ELBO, gating
 from torch_cvvb.estimators import QuadraticCV
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("error")]
@@ -30,8 +29,8 @@ FAMILIES = {
 
 @pytest.fixture(autouse=True)
 def short_terms(monkeypatch):
-    for name, steps in {"_TERM": 30, "_FIRST_REST": 10, "_LONGEST_REST": 20}.items():
-        monkeypatch.setattr(dormancy, name, steps)
+    for name, steps in {"_LONG_TRIAL": 30, "_FIRST_PAUSE": 10, "_LONGEST_PAUSE": 20}.items():
+        monkeypatch.setattr(gating, name, steps)
 
 
 class Autoencoder:
@@ -123,7 +122,7 @@ def test_dependencies_are_not_tracked_once_amortised_sites_have_rested():
 
 
 def resting(elbo, model, by_path):
-    schedule = dormancy.Schedule(True, 100, 100, 6, (zlib.crc32(b"z"),) * by_path)
+    schedule = gating.Schedule(True, 100, 100, 6, (zlib.crc32(b"z"),) * by_path)
     elbo.load_state_dict({f"{model.__name__}/dormancy.schedule": schedule.state()["schedule"]})
     return elbo
 
@@ -133,7 +132,7 @@ def resting(elbo, model, by_path):
     ("family", "by_path"),
     [(name, False) for name in FAMILIES] + [(n, True) for n in [*FAMILIES][:3]],
 )
-def test_a_dormant_site_is_unbiased(family, by_path, options):
+def test_a_site_without_its_surrogate_is_unbiased(family, by_path, options):
     build, start = FAMILIES[family], torch.tensor([0.3, -0.4], requires_grad=True)
     prior, scales = build(torch.tensor([-0.2, 0.3])), torch.tensor([0.5, 2.0]).repeat(ROWS // 2)
 

@@ -99,7 +99,7 @@ def test_a_change_after_the_sweep_adds_no_bias(change, cls):
 
 
 @pytest.mark.parametrize("cls", [TraceCV_ELBO, JitTraceCV_ELBO])
-def test_a_change_to_one_row_of_an_argument_drops_the_anchor(cls):
+def test_a_change_to_one_row_of_an_argument_drops_the_reference(cls):
     problem, elbo = Regression(), cls(2)
 
     def model(y):
@@ -116,7 +116,7 @@ def test_a_change_to_one_row_of_an_argument_drops_the_anchor(cls):
     assert "model/anchor.on" not in elbo.state_dict()
 
 
-def test_a_guide_that_reads_the_batch_gets_no_anchor():
+def test_a_guide_that_reads_the_batch_gets_no_svrg():
     problem, elbo = Regression(), TraceCV_ELBO(2)
 
     def guide():

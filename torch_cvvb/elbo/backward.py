@@ -12,7 +12,7 @@ from ..graphs import leaves_of
 from ..private import has_backward_hooks
 from .controls import Controls
 from .runs import Run
-from .sites import Site, merge_sites
+from .sites import ControlledSite, merge_sites
 
 __all__ = ["accumulate", "attach", "controlled", "gradients_at", "leaves_of", "with_gradients"]
 
@@ -29,7 +29,7 @@ def accumulate(
     asked = (parameter for run in runs for parameter in run.parameters.values())
     parameters = list({id(p): p for p in asked if p.is_leaf}.values())
     direct, sites = _direct(runs, count), merge_sites([run.sites for run in runs])
-    taps = [tap.tensor for site in sites for tap in site.taps]
+    sources = [source.tensor for site in sites for source in site.sources]
     earlier = [parameter.grad for parameter in parameters]
     for parameter in parameters:
         parameter.grad = None
@@ -42,11 +42,11 @@ def accumulate(
             _in_one_pass(direct, sites, count, controls, retain_graph)
         else:
             # A hook on a parameter, which may clip, must see the whole gradient and not its parts.
-            if taps and direct and not any(map(has_backward_hooks, parameters)):
-                direct, at_taps = [], _backward(direct, True, taps)
+            if sources and direct and not any(map(has_backward_hooks, parameters)):
+                direct, at_sources = [], _backward(direct, True, sources)
             else:
-                at_taps = gradients_at(direct, taps)
-            pushes = controls.pushes(sites, _by_site(sites, at_taps, count))
+                at_sources = gradients_at(direct, sources)
+            pushes = controls.pushes(sites, _by_site(sites, at_sources, count))
             _backward(direct + _averaged(pushes, count), retain_graph)
         finite = all_finite([p.grad for p in parameters if p.grad is not None])
     finally:
@@ -60,14 +60,14 @@ def accumulate(
 
 
 def attach(
-    runs: Sequence[Run], count: int, controls: Controls, revisits: bool, loss: Tensor, doubted: bool
+    runs: Sequence[Run], count: int, controls: Controls, revisits: bool, loss: Tensor, verify: bool
 ) -> tuple[Tensor, bool]:
     """Returns ``loss`` with the gradient as its own, or with zeros if that is not finite.
 
-    Only a gradient that is ``doubted``, or not finite at the draws, is followed to the parameters.
+    It is checked at the parameters only with ``verify``, or if it is not finite at the draws.
     """
     pushes, pathwise = controlled(runs, count, controls, revisits)
-    finite = not doubted and all_finite([loss, *pathwise, *(push.gradient for push in pushes)])
+    finite = not verify and all_finite([loss, *pathwise, *(push.gradient for push in pushes)])
     if not finite:  # an infinite loss can have a finite gradient, which Trace_ELBO would follow
         leaves = leaves_of([push.tensor for push in pushes])
         finite = revisits and all_finite([g for g in gradients_at(pushes, leaves) if g is not None])
@@ -84,9 +84,9 @@ def controlled(
     if not controls.wants_gradients:
         return direct + _averaged(controls.pushes(sites, {}), count), []
     if not revisits:
-        return direct + _foreseen(sites, count, controls), []
-    taps = [tap.tensor for site in sites for tap in site.taps]
-    gradients = _by_site(sites, gradients_at(direct, taps), count)
+        return direct + _from_earlier_steps(sites, count, controls), []
+    sources = [source.tensor for site in sites for source in site.sources]
+    gradients = _by_site(sites, gradients_at(direct, sources), count)
     pathwise = [gradient for i, gradient in gradients.items() if sites[i].cost is None]
     return direct + _averaged(controls.pushes(sites, gradients), count), pathwise
 
@@ -126,17 +126,26 @@ class _WithGradients(torch.autograd.Function):
 
 
 def _in_one_pass(
-    direct: list[Push], sites: Sequence[Site], count: int, controls: Controls, retain: bool | None
+    direct: list[Push],
+    sites: Sequence[ControlledSite],
+    count: int,
+    controls: Controls,
+    retain: bool | None,
 ) -> None:
-    pushes, pathwise = _foreseen(sites, count, controls), [s for s in sites if s.cost is None]
-    taps = [tap.tensor for site in pathwise for tap in site.taps]
-    gradients = _by_site(pathwise, _backward(direct + pushes, retain, taps), count)
-    for i, site in enumerate(pathwise):  # the controls have passed the taps too
+    pushes, pathwise = (
+        _from_earlier_steps(sites, count, controls),
+        [s for s in sites if s.cost is None],
+    )
+    sources = [source.tensor for site in pathwise for source in site.sources]
+    gradients = _by_site(pathwise, _backward(direct + pushes, retain, sources), count)
+    for i, site in enumerate(pathwise):  # the controls have passed the sources too
         gradients[i] -= count * sum(push.gradient for push in pushes if push.tensor is site.value)
     Controls.pushes(controls, pathwise, gradients)
 
 
-def _foreseen(sites: Sequence[Site], count: int, controls: Controls) -> list[Push]:
+def _from_earlier_steps(
+    sites: Sequence[ControlledSite], count: int, controls: Controls
+) -> list[Push]:
     """The controls as earlier steps left them, which need no gradient from this one."""
     pathwise = [site for site in sites if site.cost is None]
     unknown = {i: torch.zeros_like(site.value) for i, site in enumerate(pathwise)}
@@ -157,23 +166,23 @@ def _averaged(pushes: Sequence[Push], count: int) -> list[Push]:
 
 
 def _backward(
-    pushes: Sequence[Push], retain_graph: bool | None, taps: Sequence[Tensor] = ()
+    pushes: Sequence[Push], retain_graph: bool | None, sources: Sequence[Tensor] = ()
 ) -> list[Tensor | None]:
-    """Sends the pushes back, and returns what passed the taps."""
-    for tap in taps:
-        tap.retain_grad()
+    """Sends the pushes back, and returns what passed the sources."""
+    for source in sources:
+        source.retain_grad()
     if pushes:
         tensors, gradients = zip(*pushes, strict=True)
         torch.autograd.backward(tensors, gradients, retain_graph)
-    return [tap.grad for tap in taps]
+    return [source.grad for source in sources]
 
 
 def _by_site(
-    sites: Sequence[Site], gradients: Sequence[Tensor | None], count: int
+    sites: Sequence[ControlledSite], gradients: Sequence[Tensor | None], count: int
 ) -> dict[int, Tensor]:
-    """Turns the gradients of the mean loss at the taps into those of each particle's loss."""
+    """Turns the gradients of the mean loss at the sources into those of each particle's loss."""
     remaining, by_site = iter(gradients), {}
     for i, site in enumerate(sites):
-        if parts := [tap.particles_first(next(remaining)) for tap in site.taps]:
+        if parts := [source.particles_first(next(remaining)) for source in site.sources]:
             by_site[i] = (parts[0] if len(parts) == 1 else torch.cat(parts)) * count
     return by_site

@@ -14,7 +14,7 @@ from ..estimators import Draws, Estimator, Pathwise, Simple
 from ..estimators.plain import ScoreFunction
 from ..estimators.surrogate import Memory, Push
 from .controls import Choice, Controls, path_of
-from .sites import Site
+from .sites import ControlledSite
 
 __all__ = ["ChosenControls"]
 
@@ -29,11 +29,13 @@ class ChosenControls(Controls):
     def __init__(self, memory: Memory, prefix: str, estimator: Estimator) -> None:
         super().__init__(memory, prefix)
         self.estimator = estimator
-        self.wants_slopes = self.practises = False
+        self.wants_slopes = self.warms_up = False
         self.by_score = not estimator.pathwise
         self.regresses = not isinstance(estimator, Simple | Pathwise)
 
-    def pushes(self, sites: Sequence[Site], gradients: Mapping[int, Tensor]) -> list[Push]:
+    def pushes(
+        self, sites: Sequence[ControlledSite], gradients: Mapping[int, Tensor]
+    ) -> list[Push]:
         pushes: list[Push] = []
         passed_over = []
         for i, site in enumerate(sites):
@@ -58,7 +60,7 @@ class ChosenControls(Controls):
         rest = {new: gradients[old] for new, old in enumerate(passed_over) if old in gradients}
         return pushes + super().pushes([sites[i] for i in passed_over], rest)
 
-    def _serve(self, site: Site, gradient: Tensor | None) -> list[Push] | None:
+    def _serve(self, site: ControlledSite, gradient: Tensor | None) -> list[Push] | None:
         estimator, count = self.estimator, len(site.value)
         if estimator.pathwise and site.cost is not None:
             raise ValueError(
@@ -88,7 +90,7 @@ class ChosenControls(Controls):
         # The estimate stands in for the plain gradient, which has been sent back already.
         return [self._estimate(site, draws), Push(site.value, -gradient)]
 
-    def _estimate(self, site: Site, draws: Draws) -> Push:
+    def _estimate(self, site: ControlledSite, draws: Draws) -> Push:
         """Runs a copy of the estimator that has this site's state, if it keeps one."""
         estimator = self.estimator
         if not estimator.state_dict():
@@ -104,7 +106,7 @@ class ChosenControls(Controls):
         return Push(zeros, torch.full_like(zeros, len(draws.x)))
 
 
-def _common_distribution(site: Site, batch_dims: int) -> Any:
+def _common_distribution(site: ControlledSite, batch_dims: int) -> Any:
     """The distribution that all the particles drew from, if there is one."""
     if not site.fixed:
         return None

@@ -17,7 +17,7 @@ from ..estimators.surrogate import (
 )
 from ..estimators.units import UNITS
 from .gating import Schedule, schedule_key
-from .sites import Site
+from .sites import ControlledSite
 
 __all__ = ["Choice", "Controls", "path_of"]
 
@@ -37,7 +37,7 @@ class Controls:
         memory: What earlier steps learned. It is only read.
         prefix: Keeps this program's states apart from those of others.
         period: How many steps the pathwise surrogates learn from at once.
-        schedule: When the surrogates are dormant. Without one they never are.
+        schedule: When the surrogates are switched off. Without one they never are.
         trapezoid: Whether Bernoulli and one-hot draws are differentiated by the trapezoid rule.
 
     Attributes:
@@ -45,12 +45,12 @@ class Controls:
         choices: What each site got.
         wants_gradients: Whether :meth:`pushes` has to wait for the gradients at the draws.
         wants_slopes: Whether the gradient of the cost at discrete draws is of use.
-        practises: Whether a first step with few particles is to learn from some more.
+        warms_up: Whether a first step with few particles is to learn from some more.
         by_score: Whether the score is to be used even where there is a reparameterised sampler.
         regresses: Whether the particles of every site are compared with each other.
     """
 
-    practises = True
+    warms_up = True
     by_score = regresses = False
 
     def __init__(
@@ -65,10 +65,12 @@ class Controls:
         self.drafts: dict[str, State] = {}
         self.choices: dict[str, Choice] = {}
         self.schedule, self.trapezoid = schedule, trapezoid
-        self.wants_gradients = schedule is None or not schedule.dormant
+        self.wants_gradients = schedule is None or not schedule.is_off
         self.wants_slopes = self.wants_gradients and not trapezoid
 
-    def pushes(self, sites: Sequence[Site], gradients: Mapping[int, Tensor]) -> list[Push]:
+    def pushes(
+        self, sites: Sequence[ControlledSite], gradients: Mapping[int, Tensor]
+    ) -> list[Push]:
         """The sites' part of the gradient, summed over the particles.
 
         Arguments:
@@ -82,10 +84,10 @@ class Controls:
                 stacklevel=1,
             )
         schedule = self.schedule
-        if schedule is not None and schedule.dormant:
-            pushes = [self._dormant(site, schedule) for site in sites]
+        if schedule is not None and schedule.is_off:
+            pushes = [self._without_surrogate(site, schedule) for site in sites]
         else:
-            pushes = self._awake(sites, gradients)
+            pushes = self._with_surrogates(sites, gradients)
         if schedule is not None and schedule.left:
             later = (
                 schedule.decision(sites, self._moments) if schedule.is_due else schedule.ticked()
@@ -93,13 +95,13 @@ class Controls:
             self.drafts[schedule_key(self.prefix)] = later.state()
         return pushes
 
-    def _moments(self, site: Site) -> Tensor | None:
+    def _moments(self, site: ControlledSite) -> Tensor | None:
         """The moments of a site's controls after this step, if it has any."""
         _, key, position = self.choices[site.name]
         moments = self.drafts.get(key or "", {}).get("moments")
         return moments if moments is None or position is None else moments[0, position]
 
-    def _dormant(self, site: Site, schedule: Schedule) -> Push:
+    def _without_surrogate(self, site: ControlledSite, schedule: Schedule) -> Push:
         if site.cost is not None:
             return self._baselined(site, site.cost, remembers=len(site.cost) == 1)
         path, by_path = path_of(site), schedule.takes_path(site)
@@ -109,7 +111,9 @@ class Controls:
         shape = site.value.shape[:1] + (1,) * (site.value.dim() - 1)
         return path.entropy(site.value.new_full(shape, -1) * site.factor)
 
-    def _awake(self, sites: Sequence[Site], gradients: Mapping[int, Tensor]) -> list[Push]:
+    def _with_surrogates(
+        self, sites: Sequence[ControlledSite], gradients: Mapping[int, Tensor]
+    ) -> list[Push]:
         pushes: list[Push] = []
         spanned = []
         for i, site in enumerate(sites):
@@ -123,7 +127,9 @@ class Controls:
                 pushes += self._pathwise([(site, path, gradients[i])], quadratic=False)
         return pushes + (self._pathwise(spanned, quadratic=True) if spanned else [])
 
-    def _pathwise(self, group: list[tuple[Site, Path, Tensor]], quadratic: bool) -> list[Push]:
+    def _pathwise(
+        self, group: list[tuple[ControlledSite, Path, Tensor]], quadratic: bool
+    ) -> list[Push]:
         sites, paths, gradients = zip(*group, strict=True)
         labels = [_label(site) + f"[{site.value[0].numel()}]" * quadratic for site in sites]
         key = f"{self.prefix}/{'+'.join(labels)}"
@@ -136,7 +142,7 @@ class Controls:
             paths, gradients, factors, state, quadratic=quadratic, period=self.period
         )
 
-    def _score(self, site: Site, cost: Tensor, gradients: Tensor | None) -> Push:
+    def _score(self, site: ControlledSite, cost: Tensor, gradients: Tensor | None) -> Push:
         if site.recipe is None or site.recipe.statistics is None:
             return self._baselined(site, cost, remembers=True)
 
@@ -159,7 +165,7 @@ class Controls:
         )
         return push
 
-    def _baselined(self, site: Site, cost: Tensor, remembers: bool) -> Push:
+    def _baselined(self, site: ControlledSite, cost: Tensor, remembers: bool) -> Push:
         """The score function with a baseline, which needs a memory only for a lone particle."""
         assert site.log_prob is not None
         if not remembers:
@@ -176,7 +182,7 @@ class Controls:
         self.choices[site.name] = Choice("Covariance", key)
         return Push(site.log_prob, baselined(cost, shared, local).view(site.log_prob.shape))
 
-    def _key(self, site: Site, entries: int) -> str:
+    def _key(self, site: ControlledSite, entries: int) -> str:
         return f"{self.prefix}/{_label(site)}({site.value[0].numel() // entries})"
 
     def _states(self, key: str, entries: int, like: Tensor) -> tuple[State, State]:
@@ -185,11 +191,11 @@ class Controls:
         return draft(key, like, self.drafts), draft(f"{key}[{entries}]", like, self.drafts)
 
 
-def path_of(site: Site) -> Path:
+def path_of(site: ControlledSite) -> Path:
     """A reparameterised site's draws, as the pathwise surrogate takes them."""
     assert site.recipe is not None and site.recipe.path is not None
     return site.recipe.path(site.value, site.parameters, site.recipe.family)
 
 
-def _label(site: Site) -> str:
+def _label(site: ControlledSite) -> str:
     return f"{site.name}~{site.recipe.family.__name__}" if site.recipe else site.name

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..program.guide.tracing import Term
 
-__all__ = ["Costs", "Plan", "plan_for"]
+__all__ = ["CostPlan", "Costs", "plan_for"]
 
 Names = frozenset[str]
 Plates = frozenset[tuple[str, int]]
-Plan = dict[int, Plates]  # by position of a term, the plates that it keeps
+CostPlan = dict[int, Plates]  # by position of a term, the plates that it keeps
 
 
-def plan_for(owner: Term, terms: Sequence[Term], parents: Sequence[Names]) -> Plan:
+def plan_for(owner: Term, terms: Sequence[Term], parents: Sequence[Names]) -> CostPlan:
     """The terms that depend on a site, each with the plates along which it keeps to its entry.
 
     A plate that both are in promises that much, unless the dependence passes through a later draw
@@ -40,7 +40,7 @@ class Costs:
         self.terms = terms
         self._reduced: dict[tuple, Tensor] = {}
 
-    def of(self, owner: Term, plan: Plan) -> Tensor:
+    def of(self, owner: Term, plan: CostPlan) -> Tensor:
         """The cost of a plan, as a constant shaped like the log density of the site it is for."""
         shape = owner.log_prob.shape
         keys = [(position, plates, shape) for position, plates in plan.items()]

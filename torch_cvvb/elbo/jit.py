@@ -23,7 +23,7 @@ from .controls import Choice
 from .gating import Schedule, schedule_key
 from .particles import Particles
 from .step import note_plain_sites, tracks
-from .svrg import apply_anchor
+from .svrg import apply_svrg
 from .trace_cv import TraceCV_ELBO, name_of
 
 __all__ = ["JitTraceCV_ELBO"]
@@ -103,7 +103,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         self._memory.store({key: _updated(states.get(key, {}), x) for key, x in changes.items()})
         if schedule is not None:
             self._memory.store({schedule_key(name_of(program.model)): schedule.ticked().state()})
-        self._tend_anchor(program)
+        self._update_reference(program)
         store = pyro.get_param_store()
         for name in outline.names:  # which tells SVI what to optimize
             if name in store:
@@ -173,7 +173,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         if any(map(backward_hooks, parameters.values())):  # they would be called twice
             self._refuse(particles, "a parameter has a hook")
             return None
-        apply_anchor(runs, program, particles.nesting(self), controls)
+        apply_svrg(runs, program, particles.nesting(self), controls)
         pushes, _ = controlled(runs, count, controls)
         note_plain_sites(runs, controls)
         leaves = leaves_of([push.tensor for push in pushes])

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..estimators.indices import past_first_calls
 from ..program.dependencies import Tracker, Tripwire
 from ..program.guide.draws import DrawHandler, Requests
-from ..program.guide.layouts import Layout, MappedLayout, PlateLayout
+from ..program.guide.layouts import MappedLayout, ParticleLayout, PlateLayout
 from ..program.guide.minibatches import minibatch_of, plates_read_in_python
 from ..program.guide.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
 from ..program.mapping import Mapper, validation
@@ -27,7 +27,7 @@ from ..vmap.escaped import Leftovers
 from ..vmap.random_state import RandomState
 from .controls import Controls
 from .runs import Run, summarise
-from .svrg import anchor_is_on
+from .svrg import svrg_is_on
 
 __all__ = ["Particles", "rehearse"]
 
@@ -64,7 +64,7 @@ class Particles:
         self._latent_plates: frozenset[str] = frozenset()
         self._score_plates: frozenset[str] = frozenset()
         self._read_plates: frozenset[str] = frozenset()
-        self._hoards = self._marked = False
+        self._keeps_tensors = self._marked = False
         self._steps = 0
         self._leftovers, self._subsamples = Leftovers(), Leftovers()
 
@@ -80,7 +80,7 @@ class Particles:
         # Plates and parameters keep their subsamples, which can be found at no cost.
         self._leftovers.discard(self._subsamples)
         self._subsamples.release()
-        self._hoards |= self._leftovers.release() > 0
+        self._keeps_tensors |= self._leftovers.release() > 0
 
     @property
     def maps(self) -> bool:
@@ -142,7 +142,9 @@ class Particles:
     ) -> list[Run]:
         count = elbo.num_particles
         if elbo.vectorize_particles and elbo.max_plate_nesting == math.inf:
-            model = DrawHandler(Layout(), Requests())(program.model)  # to fill in missing values
+            model = DrawHandler(ParticleLayout(), Requests())(
+                program.model
+            )  # to fill in missing values
             guess = elbo._guess_max_plate_nesting
             rehearse(guess, model, program.guide, program.args, program.kwargs)
         nesting = self.nesting(elbo)
@@ -150,7 +152,7 @@ class Particles:
             self._prepare(program, nesting)
         requests = self._requests(controls)
         requests.plain, requests.recorded = plain, recorded
-        if self.shares_subsamples or (controls and anchor_is_on(controls.memory, controls.prefix)):
+        if self.shares_subsamples or (controls and svrg_is_on(controls.memory, controls.prefix)):
             requests.shared_plates = None
         guide = poutine.unwrap(program.guide)
         independent = type(guide) is AutoNormal
@@ -159,7 +161,7 @@ class Particles:
         watch &= controls is not None and controls.wants_gradients
         validating = pyro.distributions.is_validation_enabled()
 
-        def run_once(layout: Layout) -> Run:
+        def run_once(layout: ParticleLayout) -> Run:
             tracker = Tracker() if track and self.probing else None
             handler = DrawHandler(layout, requests, tracker, Tripwire() if watch else None)
             try:
@@ -180,7 +182,7 @@ class Particles:
                     self._subsamples.note(indices)
 
         if count == 1:
-            return [run_once(Layout())]
+            return [run_once(ParticleLayout())]
         if elbo.vectorize_particles:
             in_plate = _particle_plate(count, elbo.max_plate_nesting)
             program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
@@ -192,17 +194,19 @@ class Particles:
         runs = [run for numbers in chunks for run in self._map(run_once, numbers)]
         unchecked = validating and not self.mapper.validates_map
         if unchecked and not all(run.loss.isfinite() for run in runs):
-            rehearse(run_once, Layout())  # raises the error that the map could not check for
+            rehearse(
+                run_once, ParticleLayout()
+            )  # raises the error that the map could not check for
         return runs
 
-    def _map(self, run_once: Callable[[Layout], Run], numbers: range) -> list[Run]:
+    def _map(self, run_once: Callable[[ParticleLayout], Run], numbers: range) -> list[Run]:
         turns = itertools.cycle(numbers)
-        # Watching slows every operation. A program that has kept nothing is watched less and less.
-        watching = self._hoards or self._steps.bit_count() == 1
+        # Watching for tensors that escape is slow. Until one does, only steps 1, 2, 4, ... watch.
+        watching = self._keeps_tensors or self._steps.bit_count() == 1
 
         def run_at(index: Tensor | None) -> Run:
             if index is None:
-                return run_once(Layout(next(turns)))
+                return run_once(ParticleLayout(next(turns)))
             with self._leftovers if watching else nullcontext():
                 return run_once(MappedLayout(index + numbers[0] if numbers[0] else index))
 
@@ -224,7 +228,7 @@ class Particles:
         """Runs a new program once outside the map, so that autoguides can build themselves."""
         if (program.model, program.guide) in self._ready:
             return
-        handler = DrawHandler(Layout(), Requests())
+        handler = DrawHandler(ParticleLayout(), Requests())
         with poutine.block(hide_types=["sample"]):
             terms = rehearse(trace_terms, program, handler, max_plate_nesting)
         plates = {

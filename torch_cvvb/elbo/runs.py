@@ -15,7 +15,7 @@ from ..program.guide.tracing import Term
 from ..program.masks import is_point_mass
 from ..vmap.mapper import requires_grad
 from .costs import Costs, plan_for
-from .sites import Site, density_factor, site_of
+from .sites import ControlledSite, density_factor, site_of
 
 __all__ = ["Run", "summarise"]
 
@@ -35,13 +35,13 @@ class Run:
         tracking_helps: Whether the tracker found more than the order of the sites shows.
         mapped: Whether its particles ran under the map.
         count: How many particles it has.
-        minibatch: What it saw of a subsampled plate, if an anchor can serve that.
+        minibatch: What it saw of a subsampled plate, if SVRG can serve that.
     """
 
     loss: Tensor
     losses: Tensor
     direct: Tensor | None = None
-    sites: list[Site] = field(default_factory=list)
+    sites: list[ControlledSite] = field(default_factory=list)
     plain: dict[str, str] = field(default_factory=dict)
     sums: list[tuple[Term, Tensor]] = field(default_factory=list)
     parameters: dict[str, Tensor] = field(default_factory=dict)

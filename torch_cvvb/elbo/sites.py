@@ -10,15 +10,15 @@ from torch import Tensor
 
 from ..estimators.surrogate import Recipe
 from ..program.guide.draws import Draw
-from ..program.guide.layouts import Layout
+from ..program.guide.layouts import ParticleLayout
 from ..program.guide.tracing import Term
 from ..vmap.inplace import padded
 from ..vmap.mapper import requires_grad
 
-__all__ = ["Site", "Tap", "density_factor", "merge_sites", "site_of"]
+__all__ = ["ControlledSite", "GradientSource", "density_factor", "merge_sites", "site_of"]
 
 
-class Tap(NamedTuple):
+class GradientSource(NamedTuple):
     """A tensor in the graph whose gradient is wanted, and the dimension of its particles."""
 
     tensor: Tensor
@@ -31,7 +31,7 @@ class Tap(NamedTuple):
 
 
 @dataclass
-class Site:
+class ControlledSite:
     """A guide site whose gradient is estimated here rather than left to autograd.
 
     Attributes:
@@ -40,7 +40,7 @@ class Site:
         value: The draws of its base distribution.
         parameters: The tensors that rebuild that distribution.
         factor: The scale and masks on its log density, which broadcast against ``value``.
-        taps: Where to read the gradient of the other terms with respect to ``value``.
+        sources: Where to read the gradient of the other terms with respect to ``value``.
         fixed: Whether its distribution is known not to depend on another draw.
         subsampled: Whether its entries change from step to step.
         distribution: Its base distribution, if there is no recipe and all particles share it.
@@ -53,7 +53,7 @@ class Site:
     value: Tensor
     parameters: dict[str, Tensor]
     factor: Tensor | float
-    taps: list[Tap]
+    sources: list[GradientSource]
     fixed: bool
     subsampled: bool
     distribution: Any = None
@@ -61,11 +61,11 @@ class Site:
     log_prob: Tensor | None = None
 
 
-def merge_sites(runs: Sequence[list[Site]]) -> list[Site]:
+def merge_sites(runs: Sequence[list[ControlledSite]]) -> list[ControlledSite]:
     """Gathers, from runs of one particle each, the draws of a site that have the same form."""
     if len(runs) == 1:
         return runs[0]
-    groups: dict[tuple, list[Site]] = {}
+    groups: dict[tuple, list[ControlledSite]] = {}
     for site in (site for run in runs for site in run):
         form = site.recipe, site.value.shape, site.cost is None or site.cost.shape
         shapes = tuple(parameter.shape for parameter in site.parameters.values())
@@ -73,7 +73,7 @@ def merge_sites(runs: Sequence[list[Site]]) -> list[Site]:
     return [_merged(group, len(runs)) for group in groups.values()]
 
 
-def _merged(group: Sequence[Site], num_runs: int) -> Site:
+def _merged(group: Sequence[ControlledSite], num_runs: int) -> ControlledSite:
     first = group[0]
 
     def joined(name: str) -> Any:
@@ -90,7 +90,7 @@ def _merged(group: Sequence[Site], num_runs: int) -> Site:
         value=joined("value"),
         parameters={k: torch.cat([site.parameters[k] for site in group]) for k in first.parameters},
         factor=factor,
-        taps=[tap for site in group for tap in site.taps],
+        sources=[source for site in group for source in site.sources],
         fixed=len(group) == num_runs and all(site.fixed for site in group),
         distribution=None,
         cost=joined("cost"),
@@ -98,7 +98,9 @@ def _merged(group: Sequence[Site], num_runs: int) -> Site:
     )
 
 
-def site_of(term: Term, draw: Draw, layout: Layout, alone: bool, cost: Tensor | None) -> Site:
+def site_of(
+    term: Term, draw: Draw, layout: ParticleLayout, alone: bool, cost: Tensor | None
+) -> ControlledSite:
     """Lifts a draw out of its run. ``alone`` says if it is known to depend on no other draw."""
     batch_dims, recipe = len(draw.q.batch_shape), draw.recipe
     parameters = recipe.parameters(draw.base) if recipe else {}
@@ -107,13 +109,15 @@ def site_of(term: Term, draw: Draw, layout: Layout, alone: bool, cost: Tensor | 
 
     event_dim = draw.x.dim() - batch_dims
     factor = density_factor(term, draw, event_dim)
-    site = Site(
+    site = ControlledSite(
         name=term.name,
         recipe=recipe,
         value=layout.lift(draw.x, event_dim),
         parameters={k: layout.lift(v, v.dim() - batch_dims) for k, v in parameters.items()},
         factor=layout.lift(factor, event_dim) if isinstance(factor, Tensor) else factor,
-        taps=[Tap(*layout.locate(draw.x, event_dim))] if requires_grad(draw.x) else [],
+        sources=[GradientSource(*layout.locate(draw.x, event_dim))]
+        if requires_grad(draw.x)
+        else [],
         fixed=fixed,
         subsampled=any(f.size < (f.full_size or 0) for f in term.site["cond_indep_stack"]),
         distribution=draw.base if recipe is None and layout.shares(draw.base) else None,

@@ -19,12 +19,12 @@ from .fallbacks import retry
 from .particles import Particles, rehearse
 from .report import explain_loss, warn_skipped
 from .runs import Run
-from .svrg import apply_anchor
+from .svrg import apply_svrg
 
 __all__ = ["gradient_step", "note_plain_sites", "particle_losses", "tracks"]
 
 _NO_SITES = -1.0  # the signature of no set of sites
-_PRACTICE = 3  # the fewest particles that the surrogates can learn from
+_WARM_UP_PARTICLES = 3  # the fewest particles that the surrogates can learn from
 
 
 def _mean_loss(runs: Sequence[Run], count: int) -> Tensor:
@@ -85,18 +85,18 @@ def _attempt(
     runs = particles.run(elbo, program, controls, track)
     value = _mean_loss(runs, count)
     loss_is_finite = math.isfinite(value)
-    unpractised = controls.practises and count < _PRACTICE and key not in controls.memory.states
-    if unpractised and loss_is_finite and any(run.sites for run in runs):
-        _practise(elbo, program, particles, controls, track)
+    is_cold = controls.warms_up and count < _WARM_UP_PARTICLES and key not in controls.memory.states
+    if is_cold and loss_is_finite and any(run.sites for run in runs):
+        _warm_up(elbo, program, particles, controls, track)
     if into_grads and not any(run.parameters for run in runs):
         return value
 
-    def deliver(runs: Sequence[Run], doubted: bool = False) -> tuple[Tensor, bool]:
+    def deliver(runs: Sequence[Run], verify: bool = False) -> tuple[Tensor, bool]:
         if into_grads:
             return value, accumulate(runs, count, controls, particles.revisits, elbo.retain_graph)
-        return attach(runs, count, controls, particles.revisits, value, doubted)
+        return attach(runs, count, controls, particles.revisits, value, verify)
 
-    apply_anchor(runs, program, particles.nesting(elbo), controls)
+    apply_svrg(runs, program, particles.nesting(elbo), controls)
     loss, finite = deliver(runs)
     note_plain_sites(runs, controls)
     if finite and loss_is_finite:
@@ -106,7 +106,7 @@ def _attempt(
         # The controls may be to blame. Then the same draws do without, and they start afresh.
         start.restore()
         with suppress(RuntimeError):  # the graph behind an argument may have been used up
-            loss, finite = deliver(particles.run(elbo, program, controls, plain=True), doubted=True)
+            loss, finite = deliver(particles.run(elbo, program, controls, plain=True), verify=True)
         if finite:
             controls.memory.forget(controls.drafts)
     if not finite:
@@ -125,18 +125,18 @@ def _try_backward(
         gradients_at(pushes, leaves_of([push.tensor for push in pushes]), particles.revisits)
 
 
-def _practise(
+def _warm_up(
     elbo: ELBO, program: Program, particles: Particles, controls: Controls, track: bool
 ) -> None:
     """Learns from extra particles, for a first step that has too few to hold any out.
 
     Without a baseline or weights its gradient can be huge, and Adam would remember that for long.
     """
-    for _ in range(0, _PRACTICE, elbo.num_particles):
+    for _ in range(0, _WARM_UP_PARTICLES, elbo.num_particles):
         runs = particles.run(elbo, program, controls, track)
-        practice = Controls(controls.memory, controls.prefix)
-        controlled(runs, elbo.num_particles, practice, particles.revisits)
-        controls.memory.commit(practice.drafts)
+        spare = Controls(controls.memory, controls.prefix)
+        controlled(runs, elbo.num_particles, spare, particles.revisits)
+        controls.memory.commit(spare.drafts)
 
 
 def _plan_tracking(state: State, runs: Sequence[Run], tracked: bool) -> None:

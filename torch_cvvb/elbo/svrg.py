@@ -1,13 +1,13 @@
-"""A control variate for the noise of a minibatch, in the gradient at the global latents.
+"""SVRG (Johnson and Zhang, 2013) for the minibatch noise in the gradient at the global latents.
 
 Let g(θ) be the gradient of a batch's scaled log density, and G(θ) its mean over the batches. One
-sweep over the data gives G at an *anchor* θ₀. The estimate at a draw θ is then
+sweep over the data gives G at a *reference point* θ₀. The estimate at a draw θ is then
 
     g(θ) - w (g(θ₀) - G(θ₀)),
 
-whose noise shrinks with the distance from θ₀. The anchor and the weight w come from earlier steps,
-so the correction has mean zero. The sweep also keeps each row's density. A step that finds other
-densities at θ₀, because the data or the model have changed, drops the anchor, and so does one
+whose noise shrinks with the distance from θ₀. Both θ₀ and the weight w come from earlier steps, so
+the correction has mean zero. The sweep also keeps each row's density. A step that finds other
+densities at θ₀, because the data or the model have changed, drops the reference, and so does one
 whose arguments are not the sweep's.
 """
 
@@ -26,22 +26,23 @@ from ..program.guide.tracing import Program
 from .controls import Controls
 from .runs import Run
 
-__all__ = ["Arguments", "anchor_is_on", "apply_anchor", "tend_anchor"]
+__all__ = ["Arguments", "apply_svrg", "svrg_is_on", "update_reference"]
 
+_REFERENCE = "anchor"  # the name under which saved states hold the reference point
 _FEWEST_STEPS = 5  # between sweeps, each of which also costs the Python of a run or two
-_WORTH = 0.5  # the share of the noise that may be left, since the anchor's run doubles the Python
-_STRAYED = 4  # how many times the noise must have grown to repay a sweep out of turn
+_MOST_NOISE_LEFT = 0.5  # the run at the reference doubles a step, so it must halve the variance
+_NOISE_GROWTH = 4  # how many times the noise must have grown to repay a sweep out of turn
 _RATE = 0.5  # at which the weight and the noise follow; a batch has many rows to measure them on
 
 
-class _Schedule(NamedTuple):
+class _SweepSchedule(NamedTuple):
     """When to sweep.
 
     Attributes:
         age: The steps since the last sweep.
         interval: The age at which the next is due. It doubles, so useless sweeps soon cost little.
         cost: Of a sweep, in steps.
-        fresh: The share of the noise that the anchor left at its first step.
+        fresh: The share of the noise that the reference left at its first step.
     """
 
     age: float
@@ -51,7 +52,7 @@ class _Schedule(NamedTuple):
 
 
 class Arguments:
-    """Drops an anchor when the tensors passed to its program change, if only in one row."""
+    """Drops a reference when the tensors passed to its program change, if only in one row."""
 
     def __init__(self) -> None:
         self._checked: list[tuple[Tensor, int]] = []
@@ -62,7 +63,7 @@ class Arguments:
 
     def check(self, memory: Memory, prefix: str, program: Program) -> None:
         """Reads the data only if they are other tensors than last time, or have been written to."""
-        expected = memory.states.get(f"{prefix}/anchor", {}).get("checksums")
+        expected = memory.states.get(_key(prefix), {}).get("checksums")
         if expected is None:
             return
         now = [(x, -1 if x.is_inference() else version(x)) for x in _tensors(program)]
@@ -71,16 +72,16 @@ class Arguments:
         if same and all(x is y and m == n >= 0 for (x, m), (y, n) in pairs):
             return
         if not torch.equal(_checksums(program), expected.cpu()):
-            memory.forget([f"{prefix}/anchor"])
+            memory.forget([_key(prefix)])
         self._checked, self._against = now, expected
 
 
-def anchor_is_on(memory: Memory, prefix: str) -> bool:
-    """Whether this step is to use the anchor, for which its particles must share one batch."""
-    return "on" in memory.states.get(f"{prefix}/anchor", ())
+def svrg_is_on(memory: Memory, prefix: str) -> bool:
+    """Whether this step is to use SVRG, for which its particles must share one batch."""
+    return "on" in memory.states.get(_key(prefix), ())
 
 
-def apply_anchor(runs: Sequence[Run], program: Program, nesting: float, controls: Controls) -> None:
+def apply_svrg(runs: Sequence[Run], program: Program, nesting: float, controls: Controls) -> None:
     """Adds the control to the runs' gradient if it is on, and measures how much it would help."""
     batches = [run.minibatch for run in runs if run.minibatch is not None]
     if len(batches) < len(runs) or any(
@@ -94,23 +95,27 @@ def apply_anchor(runs: Sequence[Run], program: Program, nesting: float, controls
     latest = {name: _centre([b.values[name] for b in batches]) for name in first.values}
     state.update(_entries("value", latest))
 
-    anchor = memory.states.get(f"{prefix}/anchor", {})
-    values = _named("value", anchor)
-    if not anchor or len(anchor["rows"]) != first.size or _form(values, 0) != _form(latest, 0):
+    reference = memory.states.get(_key(prefix), {})
+    values = _named("value", reference)
+    if (
+        not reference
+        or len(reference["rows"]) != first.size
+        or _form(values, 0) != _form(latest, 0)
+    ):
         return
     rows = torch.cat([batch.rows for batch in batches])
-    stored = anchor["rows"][torch.cat([batch.indices for batch in batches])].to(rows)
+    stored = reference["rows"][torch.cat([batch.indices for batch in batches])].to(rows)
     weight = earlier.get("weight", rows.new_ones(()))
-    if "on" in anchor:
+    if "on" in reference:
         try:
-            model = FixedModel(program, nesting, values, _named("parameter", anchor))
+            model = FixedModel(program, nesting, values, _named("parameter", reference))
             found, gradients = model.batch(first.indices[0])
-        except Exception:  # the program has changed so much that it cannot run at the anchor
+        except Exception:  # the program has changed so much that it cannot run at the reference
             return
         size = stored[0].abs()
         tolerance = torch.finfo(rows.dtype).eps ** 0.6 * (size + size.mean())
         sound = state["sound"] = ((found - stored[0]).abs() <= tolerance).all()
-        for name, mean in _named("gradient", anchor).items():
+        for name, mean in _named("gradient", reference).items():
             control = torch.where(sound, (gradients[name] - mean) * weight, 0.0)
             for run, batch in zip(runs, batches, strict=True):
                 value = batch.values[name]
@@ -125,10 +130,10 @@ def apply_anchor(runs: Sequence[Run], program: Program, nesting: float, controls
     state["left"] = earlier.get("left", left).lerp(left, _RATE)
 
 
-def tend_anchor(
+def update_reference(
     memory: Memory, prefix: str, program: Program, nesting: float, batches: int
 ) -> None:
-    """After a step, switches the anchor on or off, and moves it to the draws when that is due.
+    """After a step, switches SVRG on or off, and moves its reference to the draws when due.
 
     ``batches`` is how many the particles would see without it, and so average over.
     """
@@ -136,33 +141,37 @@ def tend_anchor(
     if state is None or "tended" in state:
         return
     size, indices = int(state["size"]), state["indices"]
-    anchor = dict(memory.states.get(f"{prefix}/anchor", {}))
+    reference = dict(memory.states.get(_key(prefix), {}))
     if known := memory.states.get(f"{prefix}/schedule"):
-        schedule = _Schedule(*known["counts"].tolist())
+        schedule = _SweepSchedule(*known["counts"].tolist())
     else:
         cost = max(size / len(indices) / batches_per_call(len(indices)), _FEWEST_STEPS)
-        schedule = _Schedule(0, cost, cost, 1)
+        schedule = _SweepSchedule(0, cost, cost, 1)
 
     if "left" not in state or not state.get("sound", True):
-        anchor.clear()
-    left = state["left"].item() if anchor else 1.0
+        reference.clear()
+    left = state["left"].item() if reference else 1.0
     schedule = schedule._replace(
         age=schedule.age + 1, fresh=schedule.fresh if schedule.age else left
     )
-    helps = left < _WORTH / batches
-    strayed = anchor and left > _STRAYED * schedule.fresh and schedule.age >= schedule.cost
+    helps = left < _MOST_NOISE_LEFT / batches
+    is_stale = reference and left > _NOISE_GROWTH * schedule.fresh and schedule.age >= schedule.cost
     state = {**state, "tended": state["size"]}
-    if strayed or schedule.age >= schedule.interval:
-        anchor, mapped = _sweep(program, nesting, state)
+    if is_stale or schedule.age >= schedule.interval:
+        reference, mapped = _sweep(program, nesting, state)
         cost = schedule.cost if mapped else size / len(indices)
-        schedule = _Schedule(0, max(schedule.interval * (1 if strayed else 2), cost), cost, 1)
+        schedule = _SweepSchedule(0, max(schedule.interval * (1 if is_stale else 2), cost), cost, 1)
         state = {name: x for name, x in state.items() if name not in ("weight", "left")}
-    anchor.pop("on", None)
-    if helps and anchor:
-        anchor["on"] = state["size"]
+    reference.pop("on", None)
+    if helps and reference:
+        reference["on"] = state["size"]
     counts = {"counts": torch.tensor(schedule, dtype=torch.float32, device="cpu")}
-    states = {"minibatch": state, "anchor": anchor, "schedule": counts}
+    states = {"minibatch": state, _REFERENCE: reference, "schedule": counts}
     memory.store({f"{prefix}/{name}": x for name, x in states.items()})
+
+
+def _key(prefix: str) -> str:
+    return f"{prefix}/{_REFERENCE}"
 
 
 def _sweep(program: Program, nesting: float, state: State) -> tuple[State, bool]:
@@ -172,10 +181,10 @@ def _sweep(program: Program, nesting: float, state: State) -> tuple[State, bool]
         rows, gradients, mapped = model.sweep(int(state["size"]), state["indices"])
     except Exception:  # a row that is at fault will say so when a step draws it
         return {}, True
-    anchor = {"rows": rows, **_entries("value", values), **_entries("gradient", gradients)}
-    finite = all(x.isfinite().all() for x in anchor.values())
-    anchor |= {"checksums": _checksums(program), **_entries("parameter", parameters)}
-    return (anchor if finite else {}), mapped
+    reference = {"rows": rows, **_entries("value", values), **_entries("gradient", gradients)}
+    finite = all(x.isfinite().all() for x in reference.values())
+    reference |= {"checksums": _checksums(program), **_entries("parameter", parameters)}
+    return (reference if finite else {}), mapped
 
 
 def _tensors(program: Program) -> list[Tensor]:

@@ -23,7 +23,7 @@ from .gating import Schedule, schedule_key
 from .particles import Particles
 from .report import SiteReport, site_reports
 from .step import gradient_step, particle_losses
-from .svrg import Arguments, tend_anchor
+from .svrg import Arguments, update_reference
 
 __all__ = ["TraceCV_ELBO", "name_of"]
 
@@ -146,13 +146,13 @@ class TraceCV_ELBO(ELBO):
         with self._particles_for(program) as particles:
             loss = gradient_step(self, program, particles, controls, into_grads)
         self._choices = controls.choices
-        self._tend_anchor(program)
+        self._update_reference(program)
         return loss
 
-    def _tend_anchor(self, program: Program) -> None:
+    def _update_reference(self, program: Program) -> None:
         batches = 1 if self._shares_subsamples or self.vectorize_particles else self.num_particles
         nesting = self._particles_for(program).nesting(self)
-        tend_anchor(self._memory, name_of(program.model), program, nesting, batches)
+        update_reference(self._memory, name_of(program.model), program, nesting, batches)
 
     @property
     def _one_pass(self) -> bool:

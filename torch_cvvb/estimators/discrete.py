@@ -18,7 +18,7 @@ from torch.distributions import Distribution
 from .base import Draws, Estimator, FirstOrderOnly
 from .checks import Cost, NoGradientError, check_draws
 from .indices import call_watched
-from .slopes import Seen, SlopeEstimator
+from .slopes import SlopeData, SlopeEstimator
 from .units import Units, kind_of
 
 __all__ = ["discrete_loss", "units_for"]
@@ -37,8 +37,8 @@ def units_for(estimator: Estimator, q: Distribution) -> Units | None:
 
 def discrete_loss(units: Units, function: Cost, estimator: Any, count: int) -> Tensor:
     """The mean cost, with the gradient of a `SlopeEstimator`."""
-    step = Step(units, function, estimator, units.sample(count))
-    z, log_q = Tap.apply(units.logits, step)
+    pending = PendingEstimate(units, function, estimator, units.sample(count))
+    z, log_q = _EstimateInBackward.apply(units.logits, pending)
     if not z.requires_grad:
         value = function(z)
     elif estimator.needs_slopes:
@@ -46,15 +46,15 @@ def discrete_loss(units: Units, function: Cost, estimator: Any, count: int) -> T
         if not value.requires_grad:
             raise NoGradientError(function.name)
     else:
-        value = _with_slopes_if_any(z, step)
+        value = _with_slopes_if_any(z, pending)
     cost = value + log_q
-    step.cost = cost.detach()
-    if not math.isfinite(step.cost.sum()):
-        check_draws(Draws(function.q, step.draws(), step.cost), function.name)
+    pending.cost = cost.detach()
+    if not math.isfinite(pending.cost.sum()):
+        check_draws(Draws(function.q, pending.draws(), pending.cost), function.name)
     return cost.mean(0).to(torch.promote_types(value.dtype, z.dtype))
 
 
-class Step:
+class PendingEstimate:
     """One call's draws and costs, which wait for the backward pass."""
 
     cost: Tensor
@@ -82,7 +82,7 @@ class Step:
             slopes = slopes.addcmul(units.slope_of_log_q, weight) if is_density else slopes
         elif estimator.needs_slopes:
             raise NoGradientError(self.function.name)
-        gradient = estimator.gradient(units, Seen(z, self.cost, slopes, weight, is_density))
+        gradient = estimator.gradient(units, SlopeData(z, self.cost, slopes, weight, is_density))
         if estimator.needs_slopes and not math.isfinite(gradient.sum()):
             warnings.warn(
                 f"The gradient of {self.function.name} is infinite or NaN at some draws, and so is "
@@ -92,41 +92,41 @@ class Step:
         return gradient
 
 
-class Tap(torch.autograd.Function):
-    """The draws and their log q. The gradients of both go to the step."""
+class _EstimateInBackward(torch.autograd.Function):
+    """The draws and their log q. The gradients of both go to the pending estimate."""
 
     @staticmethod
-    def forward(ctx: Any, logits: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        ctx.step = step
+    def forward(ctx: Any, logits: Tensor, pending: PendingEstimate) -> tuple[Tensor, Tensor]:
+        ctx.pending = pending
         ctx.set_materialize_grads(False)
-        return step.draws(), step.log_q()
+        return pending.draws(), pending.log_q()
 
     @staticmethod
     def backward(ctx: Any, slopes: Tensor | None, weight: Tensor | None) -> tuple[Tensor, None]:
         with torch.inference_mode():  # Autograd's bookkeeping is much of a small operation's cost.
-            gradient = ctx.step.gradient(slopes, weight)
+            gradient = ctx.pending.gradient(slopes, weight)
         gradient = gradient.clone()  # An ordinary tensor again, since it may become a `.grad`.
         if not torch.is_grad_enabled():
             return gradient, None
-        return FirstOrderOnly.apply(gradient, ctx.step.units.logits), None
+        return FirstOrderOnly.apply(gradient, ctx.pending.units.logits), None
 
 
-def _with_slopes_if_any(z: Tensor, step: Step) -> Tensor:
+def _with_slopes_if_any(z: Tensor, pending: PendingEstimate) -> Tensor:
     """The cost at the draws, or at a constant copy if it cannot be differentiated in them.
 
     An error in the caller's backward pass could not be caught, so new code first has a trial.
     """
-    code = _code_of(step.function.function)
+    code = _code_of(pending.function.function)
     edge = None if code in _DIFFERENTIABLE else get_gradient_edge(z)
     try:
-        value = step.function(z)
+        value = pending.function(z)
         if edge is not None and value.requires_grad:
             _try_backward(value, edge)
             _DIFFERENTIABLE.add(code)
         return value
     except (RuntimeError, NoGradientError):
         pass  # If the draws' graph is not to blame, the error comes again.
-    return step.function(step.draws())
+    return pending.function(pending.draws())
 
 
 def _try_backward(value: Tensor, edge: GradientEdge) -> None:

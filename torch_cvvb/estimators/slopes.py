@@ -9,12 +9,12 @@ from torch.distributions import Distribution
 from .base import Draws, Estimator, attach
 from .units import Units, kind_of
 
-__all__ = ["FEWEST_ENTRIES", "Seen", "SlopeEstimator"]
+__all__ = ["FEWEST_ENTRIES", "SlopeData", "SlopeEstimator"]
 
 FEWEST_ENTRIES = 8  # In a smaller batch, the entries have too little to learn from each other.
 
 
-class Seen(NamedTuple):
+class SlopeData(NamedTuple):
     """What an estimate is made from. All of it is constant.
 
     Attributes:
@@ -46,7 +46,7 @@ class SlopeEstimator(Estimator):
     needs_slopes: bool
 
     @abstractmethod
-    def gradient(self, units: Units, seen: Seen) -> Tensor:
+    def gradient(self, units: Units, data: SlopeData) -> Tensor:
         """The estimate for the logits, times S times the weight."""
 
     def check(self, q: Distribution, num_samples: int) -> None:
@@ -66,6 +66,6 @@ class SlopeEstimator(Estimator):
         units = found[0](found[1], len(draws.q.event_shape))
         z = draws.x.detach().to(units.mean.dtype)
         slopes = None if slopes is None else slopes.detach().to(z.dtype)
-        seen = Seen(z, draws.cost, slopes, z.new_ones(()), draws.includes_log_q)
-        gradient = self.gradient(units, seen)
+        data = SlopeData(z, draws.cost, slopes, z.new_ones(()), draws.includes_log_q)
+        gradient = self.gradient(units, data)
         return attach(units.logits, gradient / len(z), len(draws.q.batch_shape))

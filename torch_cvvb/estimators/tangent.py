@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .slopes import Seen, SlopeEstimator
+from .slopes import SlopeData, SlopeEstimator
 from .units import Units
 
 __all__ = ["TangentCV"]
@@ -37,14 +37,14 @@ class TangentCV(SlopeEstimator):
     min_draws = 2
     needs_slopes = False
 
-    def gradient(self, units: Units, seen: Seen) -> Tensor:
-        cost, count = units.centred(seen.cost), len(seen.z)
-        if seen.slopes is None or seen.cost.dim() == 1:
-            gradient = (cost * seen.z).sum(0)
+    def gradient(self, units: Units, data: SlopeData) -> Tensor:
+        cost, count = units.centred(data.cost), len(data.z)
+        if data.slopes is None or data.cost.dim() == 1:
+            gradient = (cost * data.z).sum(0)
         else:
-            slopes = (seen.slopes / seen.weight).nan_to_num_(0.0, 0.0, 0.0)
-            gradient = _controlled(units, seen.z, cost, slopes, seen.cost.dim() - 1)
-        return gradient.mul_(seen.weight * (count / (count - 1)))
+            slopes = (data.slopes / data.weight).nan_to_num_(0.0, 0.0, 0.0)
+            gradient = _controlled(units, data.z, cost, slopes, data.cost.dim() - 1)
+        return gradient.mul_(data.weight * (count / (count - 1)))
 
 
 def _controlled(units: Units, z: Tensor, cost: Tensor, slopes: Tensor, entries: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .slopes import FEWEST_ENTRIES, Seen, SlopeEstimator
+from .slopes import FEWEST_ENTRIES, SlopeData, SlopeEstimator
 from .units import Units
 
 __all__ = ["Trapezoid"]
@@ -39,13 +39,13 @@ class Trapezoid(SlopeEstimator):
     unbiased = False
     needs_slopes = True
 
-    def gradient(self, units: Units, seen: Seen) -> Tensor:
-        assert seen.slopes is not None
-        score = seen.z - units.mean
-        gradient = units.trapezoid(score, seen.slopes).sum(0)
+    def gradient(self, units: Units, data: SlopeData) -> Tensor:
+        assert data.slopes is not None
+        score = data.z - units.mean
+        gradient = units.trapezoid(score, data.slopes).sum(0)
         batch_shape = gradient.shape[: gradient.dim() - len(units.event_dims)]
-        if seen.includes_log_q and batch_shape.numel() >= FEWEST_ENTRIES:
-            control = score.sum(0).mul_(seen.weight)
+        if data.includes_log_q and batch_shape.numel() >= FEWEST_ENTRIES:
+            control = score.sum(0).mul_(data.weight)
             products = units.total(gradient * control).nan_to_num_(0.0, 0.0, 0.0)
             squares = units.total(control * control)
             multiple = (products.sum() - products).div_(squares.sum() - squares)

@@ -98,7 +98,7 @@ class Units(ABC):
         return torch.rand(shape, dtype=self.mean.dtype, device=self.mean.device)
 
 
-class Coins(Units):
+class BernoulliUnits(Units):
     """Bernoulli units."""
 
     @staticmethod
@@ -125,7 +125,7 @@ class Coins(Units):
         return z.addcmul((z - self.mean).abs().to(z), self._change(), value=0.5)
 
 
-class Dice(Units):
+class OneHotUnits(Units):
     """One-hot categorical units. torch keeps their logits normalised."""
 
     @staticmethod
@@ -159,7 +159,7 @@ class Dice(Units):
         return z.add(step.to(z), alpha=0.5)
 
 
-UNITS: dict[type, type[Units]] = {Bernoulli: Coins, OneHotCategorical: Dice}
+UNITS: dict[type, type[Units]] = {Bernoulli: BernoulliUnits, OneHotCategorical: OneHotUnits}
 
 
 def kind_of(q: Distribution) -> tuple[type[Units], Tensor] | None:

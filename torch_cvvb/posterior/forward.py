@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Independent
 
 from ..private import is_mapped
-from ..program.guide.layouts import Layout, MappedLayout
+from ..program.guide.layouts import MappedLayout, ParticleLayout
 from ..program.masks import element_mask, without_masks
 from ..program.memory import check_memory
 from ..program.model.discovery import plates_around
@@ -88,7 +88,7 @@ class Forward(SizedReplay):
         self._grown: list[tuple[int, ValueError]] = []  # dimensions that no plate declares
         index = draws.get(INDEX, torch.zeros((), dtype=torch.long))
         index = sum((0 * rows[0] for rows in batches.values()), index)  # mapped wherever they are
-        self.layout = MappedLayout(index) if is_mapped(index) else Layout()
+        self.layout = MappedLayout(index) if is_mapped(index) else ParticleLayout()
 
     def shown(self) -> dict[str, dict]:
         """The messages, with the values that are kept."""

@@ -55,7 +55,7 @@ def pathwise_controls(
     Returns:
         Pushes, summed over the draws.
     """
-    layout = _Layout(paths, paths[0].x.shape[1 : 1 + problem_dims])
+    layout = _Concatenation(paths, paths[0].x.shape[1 : 1 + problem_dims])
     targets, owns = zip(*map(_fields, paths, gradients, factors), strict=True)
     target, own = layout.join(targets), layout.join(owns)
     field = None
@@ -145,7 +145,9 @@ def _batch(rows: Tensor, state: State, period: int) -> Tensor | None:
 
 
 @torch.inference_mode()  # for speed alone: these are many operations on tiny tensors
-def _reweigh(rows: Tensor, layout: "_Layout", state: State, leave_one_out: bool) -> Tensor | None:
+def _reweigh(
+    rows: Tensor, layout: "_Concatenation", state: State, leave_one_out: bool
+) -> Tensor | None:
     """Learns from rows (t, H d, o) of shape ``(draws, problems, 3, n)``.
 
     It stores weights for later calls. With ``leave_one_out`` it also returns weights that have seen
@@ -179,7 +181,7 @@ def _reweigh(rows: Tensor, layout: "_Layout", state: State, leave_one_out: bool)
     return weights[1:] if leave_one_out else None
 
 
-class _Layout:
+class _Concatenation:
     """Lays the sites' coordinates end to end, those that are linked to all the others first."""
 
     def __init__(self, paths: Sequence[Path], problems: torch.Size) -> None:

@@ -27,7 +27,7 @@ from ..dependencies import Tracker, Tripwire
 from ..masks import is_point_mass, without_masks, without_missing
 from ..private import handler_stack
 from .branches import is_repeat, is_summed, label_of
-from .layouts import Layout
+from .layouts import ParticleLayout
 
 __all__ = ["Draw", "DrawHandler", "Requests", "particle_index"]
 
@@ -117,7 +117,7 @@ class DrawHandler(Messenger):
 
     def __init__(
         self,
-        layout: Layout,
+        layout: ParticleLayout,
         requests: Requests,
         tracker: Tracker | None = None,
         tripwire: Tripwire | None = None,
@@ -231,7 +231,7 @@ class DrawHandler(Messenger):
             for mask in masks:
                 terms = terms * padded(mask, terms.dim())
             self.log_probs[name] = units.total(terms, keepdim=False)
-            # A recording refuses watched draws. Coins are watched only to warn, which is done.
+            # A recording refuses watched draws. Bernoulli ones are watched only for warnings.
             value = x if self.requests.recorded and kind is UNITS[Bernoulli] else watched(x)
         return Draw(
             q, masks, base, recipe, reparameterised, x, value, log_jacobian, parents, untouched

@@ -13,12 +13,12 @@ from ...estimators.surrogate import recipe_for
 from ...private import draws_dim, is_mapped, standard_gamma, unmapped
 from ...vmap.inplace import own_copies
 
-__all__ = ["Layout", "MappedLayout", "PlateLayout"]
+__all__ = ["MappedLayout", "ParticleLayout", "PlateLayout"]
 
 _BUFFERS = ("empty", "empty_like", "new", "new_empty", "new_zeros")
 
 
-class Layout:
+class ParticleLayout:
     """A run with one particle. The subclasses hold many, and look the same from outside.
 
     Attributes:
@@ -61,7 +61,7 @@ class Layout:
         return scalar
 
 
-class PlateLayout(Layout):
+class PlateLayout(ParticleLayout):
     """Particles along an outermost plate, as with Pyro's ``vectorize_particles``."""
 
     def __init__(self, count: int, dim: int) -> None:
@@ -88,7 +88,7 @@ class PlateLayout(Layout):
         return lifted if lifted.stride(0) else lifted[:1]
 
 
-class MappedLayout(Layout):
+class MappedLayout(ParticleLayout):
     """Particles hidden by ``torch.vmap``, given the mapped index of the particle."""
 
     def __init__(self, index: Tensor) -> None:

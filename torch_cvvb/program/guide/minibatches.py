@@ -16,7 +16,7 @@ from ...vmap.mapper import requires_grad
 from ..dependencies import Tracker
 from ..mapping import Mapper, validation
 from .draws import DrawHandler, Requests
-from .layouts import Layout
+from .layouts import ParticleLayout
 from .terms import Term
 from .tracing import Program, trace_terms
 
@@ -138,7 +138,7 @@ class FixedModel:
         return torch.cat(parts), means, mapper.mapped
 
     def _rows(self, indices: Tensor) -> Tensor:
-        fixed, layout = _Fixed(self.values, self.parameters, indices), Layout()
+        fixed, layout = _Fixed(self.values, self.parameters, indices), ParticleLayout()
         program = replace(self.program, model=fixed(self.program.model), guide=_no_guide)
         with poutine.block(), validation(False):
             terms = trace_terms(program, DrawHandler(layout, Requests()), self.nesting)
@@ -198,7 +198,7 @@ def _inside(terms: Sequence[Term], plate: str) -> list[tuple[Term, int]]:
     return [(term, dim) for term, dim in pairs if not term.site["infer"].get("_deterministic")]
 
 
-def _rows(terms: Sequence[Term], plate: str, layout: Layout) -> Tensor:
+def _rows(terms: Sequence[Term], plate: str, layout: ParticleLayout) -> Tensor:
     """The sum of the terms for each particle and row."""
     parts = [layout.lift(term.log_prob).movedim(dim, 1) for term, dim in _inside(terms, plate)]
     first, *others = (part.flatten(2).sum(-1) if part.dim() > 2 else part for part in parts)

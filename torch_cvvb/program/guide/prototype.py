@@ -16,7 +16,7 @@ from ...estimators.surrogate import Layers, recipe_for
 from ...private import DispatchMode, unmapped
 from ..mapping import Mapper, validation
 from ..masks import is_point_mass, without_masks
-from .layouts import Layout, MappedLayout
+from .layouts import MappedLayout, ParticleLayout
 from .tracing import Program
 
 __all__ = ["Factor", "Sketch", "leaf_of", "sketch_guide", "sketch_program"]
@@ -84,7 +84,7 @@ def sketch_guide(
     subsamples = dict(subsamples or {})
 
     def run(index: Tensor | None) -> Sketch:
-        layout = Layout() if index is None else MappedLayout(index)
+        layout = ParticleLayout() if index is None else MappedLayout(index)
         with _Sketcher(layout, subsamples) as sketcher:
             program.guide(*program.args, **program.kwargs)
         return sketcher.sketch
@@ -115,7 +115,7 @@ def sketch_program(program: Program) -> Sketch:
     It also measures the work: where that is small, Python's overhead hides the cost of more draws.
     """
     args, kwargs, counter = program.args, program.kwargs, _Counter()
-    with _Sketcher(Layout(), {}) as sketcher, validation(False):
+    with _Sketcher(ParticleLayout(), {}) as sketcher, validation(False):
         if isinstance(guide := poutine.unwrap(program.guide), Messenger):  # it runs the model too
             program.guide(*args, **kwargs)
             trace = guide.get_traces()[0]
@@ -155,7 +155,7 @@ class _Counter(DispatchMode):
 
 
 class _Sketcher(Messenger):
-    def __init__(self, layout: Layout, subsamples: dict[str, Tensor]) -> None:
+    def __init__(self, layout: ParticleLayout, subsamples: dict[str, Tensor]) -> None:
         super().__init__()
         self.layout, self.in_guide = layout, True
         self.sketch = Sketch(subsamples=subsamples)

@@ -23,7 +23,7 @@ from ...vmap.inplace import Rerouting
 from .. import log_probs
 from ..masks import is_point_mass
 from .branches import is_summed, label_of
-from .layouts import Layout, MappedLayout
+from .layouts import MappedLayout, ParticleLayout
 
 __all__ = ["Term", "note_upstream", "term_of"]
 
@@ -79,7 +79,7 @@ class Term:
 
 
 def term_of(
-    site: dict[str, Any], in_guide: bool, trace: Any, layout: Layout, known: Tensor | None
+    site: dict[str, Any], in_guide: bool, trace: Any, layout: ParticleLayout, known: Tensor | None
 ) -> Term:
     """A site's term. ``known`` is its log density, if that came with a reparameterised draw."""
     fn, result = site["fn"], known
@@ -111,7 +111,7 @@ def term_of(
     return Term(site, in_guide, log_prob, pathwise, score, unscaled=result.log_prob)
 
 
-def _context(fn: Any, layout: Layout) -> AbstractContextManager:
+def _context(fn: Any, layout: ParticleLayout) -> AbstractContextManager:
     """What the few densities that assign by a mask need in order to be mapped."""
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
