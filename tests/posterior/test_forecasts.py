@@ -65,6 +65,18 @@ def test_the_fitted_data_may_be_passed_with_the_longer_plate():
     assert_moments(draws["y"][:, 8:], *kalman(Y))
 
 
+def test_a_plate_without_a_size_is_extended():
+    def model(times, y=None):
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("time"):
+            pyro.sample("other", dist.Normal(mean, 1.0), obs=Y)
+            level = pyro.sample("step", dist.Normal(0 * times, 1.0)).cumsum(-1)
+            pyro.sample("y", dist.Normal(level, NOISE), obs=y)
+
+    draws = fit(model, Y, Y).predict(torch.ones(11), extend_plates=["time"], num_samples=DRAWS)
+    assert_moments(draws["y"][:, 8:], *kalman(Y))
+
+
 def test_nested_plates_grow_together_or_alone():
     def panel(length, count, y=None):
         with pyro.plate("time", length, dim=-2), pyro.plate("series", count, dim=-1):

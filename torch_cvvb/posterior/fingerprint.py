@@ -42,9 +42,12 @@ _CAUSES = {
 _ADVICE = "Pass load the arguments that were fitted, and give new ones to predict."
 
 
-def take(model: Runner, draws: Tensors, params: Tensors) -> dict[str, Any]:
+def take(model: Runner, draws: Tensors, params: Tensors) -> dict[str, Any] | None:
     """The fingerprint of a model at these draws. Values that equal their draws are left out."""
-    found = _measure(model, draws, params)
+    try:
+        found = _measure(model, draws, params)
+    except torch.linalg.LinAlgError:  # a q that has not converged must be saved all the same
+        return None
     values = found["values"]
     found["values"] = {n: x for n, x in values.items() if not (n in draws and x.equal(draws[n]))}
     return {"draws": draws, "precision": model.precision, **found}
@@ -66,13 +69,13 @@ def check(path: str | os.PathLike, model: Runner, saved: Mapping[str, Any]) -> N
 
 
 def check_by_elbo(path: str | os.PathLike, q: Approximation, saved: Mapping[str, float]) -> None:
-    """What can be checked in a file of version 1 or 2, which has no fingerprint.
+    """What can be checked in a file without a fingerprint, as of version 1 or 2.
 
     Its ELBO shows whether the data are the fitted ones, but not whether a bound has moved. With
     other data, a site that is seen to read them raises, and one that might do so warns.
     """
     model, params = q.target, q.target.parameter_values()
-    rewritten = outline_of(model, q.sample(1)[0], params).auxiliaries
+    rewritten = outline_of(model, params).auxiliaries
     bounded = [name for name, site in model.sites.items() if bounds(site.support)]
     if not (exposed := [*model.structure.summed, *bounded, *rewritten]) or _same_data(q, saved):
         return
@@ -80,7 +83,7 @@ def check_by_elbo(path: str | os.PathLike, q: Approximation, saved: Mapping[str,
     problem = (
         f"The ELBO in the file '{path}' shows that these are not the data that were fitted. The "
         f"posterior of site '{(certain or exposed)[0]}' {'depends' if certain else 'may depend'} "
-        f"on them, and a file of this version cannot show whether it has moved. {_ADVICE}"
+        f"on them, and this file cannot show whether it has moved. {_ADVICE}"
     )
     if certain:
         raise ValueError(problem)
@@ -91,7 +94,7 @@ def _measure(model: Runner, draws: Tensors, params: Tensors) -> dict[str, Tensor
     """What the model makes of the draws, under the keys of ``_CAUSES``."""
     latent, summed = model.structure.latent, model.structure.summed
     found = {kind: Tensors() for kind in _CAUSES}
-    rewritten = outline_of(model, draws, params).auxiliaries
+    rewritten = outline_of(model, params).auxiliaries
     with validation(False), seeded(0), torch.no_grad():
         # Fixed labels, since random ones would depend on the version of torch.
         labelled = draws | {n: s.start.expand(DRAWS, *s.start.shape) for n, s in summed.items()}
@@ -104,11 +107,11 @@ def _measure(model: Runner, draws: Tensors, params: Tensors) -> dict[str, Tensor
                 found["ends"][name] = torch.cat(rows, 1)
         if idle := [name for name, site in latent.items() if site.idle]:
             found["masks"] = counted_entries(model, idle, labelled, params)[1]
-        if sums := list(model.structure.summation.absorbed):
+        if (sums := list(model.structure.summation.absorbed)) and not model.random:
             terms = model.read(
                 draws, lambda run: {n: run.terms[n] for n in sums}, model.locate_term, params=params
             )
-            found["sums"] = {name: per_draw(term.double()) for name, term in terms.items()}
+            found["sums"] = {name: per_draw(term.double().abs()) for name, term in terms.items()}
     return found
 
 

@@ -178,10 +178,10 @@ class Forward(SizedReplay):
         Given a site's parents its entries are independent along plates and along the dimensions
         of ``to_event``, so the further ones need no more conditioning than that.
         """
-        self._check_sizes(msg)
         name, fn, computed = msg["name"], msg["fn"], msg["value"]
         value = self.draws[name]
         shape = (*fn.batch_shape, *fn.event_shape) if computed is None else tuple(computed.shape)
+        self._check_sizes(msg, tuple(value.shape), shape)
         known = self.draws.get(UNMASKED + name)
         if (full := self._full_shape(msg, shape)) != tuple(value.shape):
             self._check_growth(msg, tuple(value.shape), full)
@@ -200,10 +200,14 @@ class Forward(SizedReplay):
             return value
         return torch.where(self._select(msg, known), value, computed)
 
-    def _check_sizes(self, msg: dict) -> None:
-        for plate in (frame.name for frame in msg["cond_indep_stack"]):
-            new = self.sizes.get(plate, 0)
+    def _check_sizes(self, msg: dict, *shapes: tuple[int, ...]) -> None:
+        """Raises if a plate around a site has changed, given the site's old and new shapes."""
+        for frame in msg["cond_indep_stack"]:
+            plate, new = frame.name, int(frame.full_size)
             old = self.outline.sizes.get(plate, new)
+            if -1 in (old, new):  # the model leaves the size to its sites
+                dim = frame.dim - len(msg["fn"].event_shape)
+                old, new = (shape[dim] if -dim <= len(shape) else 1 for shape in shapes)
             if new < old or (new > old and plate not in self.plates.extended):
                 raise ValueError(
                     f"Plate '{plate}' had size {old} in the fit and now has {new}, but holds the "

@@ -8,7 +8,6 @@ from ..program.mapping import validation
 from ..program.model.replay import Replay
 from ..program.model.runner import Runner
 from ..program.model.sites import Tensors
-from ..program.model.values import with_labels
 from ..program.private import sites_being_reparameterised
 from ..vmap.random_state import seeded
 
@@ -19,7 +18,7 @@ class Outline(NamedTuple):
     """What a run at the fitted arguments shows.
 
     Attributes:
-        sizes: The size of every plate, sequential or not.
+        sizes: The size of every plate, sequential or not. It is -1 if the model gives none.
         auxiliaries: For each latent site that ``poutine.reparam`` has made deterministic, the
             latent sites that it is computed from.
         blocked: For each of the latter, the plates of the original site that it is not in, because
@@ -43,19 +42,16 @@ class SizedReplay(Replay):
         super()._plate(msg)
 
     def _process_message(self, msg: dict) -> None:
-        if msg["type"] == "sample" and not msg["infer"].get("_deterministic"):
-            for frame in msg["cond_indep_stack"]:
-                if frame.full_size == -1 and hasattr(msg["fn"], "batch_shape"):  # left to its sites
-                    size = msg["fn"].batch_shape[frame.dim]
-                    self.sizes[frame.name] = max(size, self.sizes.get(frame.name, 0))
+        for frame in msg["cond_indep_stack"]:  # a plate without a size sends no message of its own
+            self.sizes[frame.name] = int(frame.full_size)
         super()._process_message(msg)
 
 
-def outline_of(model: Runner, draws: Tensors, params: Tensors) -> Outline:
-    """Runs the model once, at the first of these draws."""
+def outline_of(model: Runner, params: Tensors) -> Outline:
+    """Runs the model once, at its starting point."""
     with validation(False), seeded(0), torch.no_grad():
-        first = with_labels(model, {name: x[:1] for name, x in draws.items()}, params)
-        draw = {name: x[0] for name, x in first.items()}
+        draw = {name: x[0] for name, x in model.scatter(1, width=0.0).items()}
+        draw |= {name: site.start for name, site in model.structure.summed.items()}
         run = model.run(draw, handler=_Outliner, score=False, params=params)
 
     def plates(name: str) -> set[str]:

@@ -283,7 +283,7 @@ class Posterior:
         )
 
     def _values(self, draws: Tensors, deterministic: bool = True) -> Tensors:
-        return site_values(self._q.target, draws, self._params, deterministic)
+        return site_values(self._q.target, draws, self._params, bool(deterministic))
 
     def _measures(self) -> report.Measures:
         """The columns of a table that describe a whole site."""

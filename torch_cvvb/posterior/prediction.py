@@ -47,7 +47,7 @@ class Predictor:
         count: int,
     ) -> None:
         self.target, self.params = target, params
-        self.outline = outline_of(target, example, params)
+        self.outline = outline_of(target, params)
         self.options: dict[str, Any] = {
             "params": params,
             "outline": self.outline,
