@@ -88,7 +88,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         tensors: list[Tensor] = []
         flatten((program.args, program.kwargs), tensors)
         inputs = [tensor for tensor in tensors if tensor.requires_grad]
-        # A tripwire cannot be recorded, and a tracker costs a replay nothing.
+        # A UseDetector cannot be recorded, and a tracker costs a replay nothing.
         track = tracks(states.get(f"{prefix}tracking", {})) or self.num_particles == 1
         track &= schedule is None or schedule.may_track
         wanted = tuple(tensor.requires_grad for tensor in tensors)

@@ -17,7 +17,7 @@ from pyro.infer.util import is_validation_enabled, validation_enabled
 from torch import Tensor
 
 from ..estimators.indices import past_first_calls
-from ..program.dependencies import Tracker, Tripwire
+from ..program.dependencies import Tracker, UseDetector
 from ..program.guide.draws import DrawHandler, Requests
 from ..program.guide.layouts import MappedLayout, ParticleLayout, PlateLayout
 from ..program.guide.minibatches import minibatch_of, plates_read_in_python
@@ -163,7 +163,7 @@ class Particles:
 
         def run_once(layout: ParticleLayout) -> Run:
             tracker = Tracker() if track and self.probing else None
-            handler = DrawHandler(layout, requests, tracker, Tripwire() if watch else None)
+            handler = DrawHandler(layout, requests, tracker, UseDetector() if watch else None)
             try:
                 with _shape_checks_only() if recorded else nullcontext():
                     terms = trace_terms(program, handler, nesting, self._marked or not self.proven)

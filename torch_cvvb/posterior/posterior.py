@@ -29,7 +29,7 @@ from .forward import PlateChanges
 from .guide import Guide
 from .options import check_count, check_model, check_seed, check_switch
 from .prediction import Predictor
-from .sampling import Sampler
+from .sampling import DrawSource
 
 __all__ = ["Posterior", "load"]
 
@@ -64,7 +64,7 @@ class Posterior:
         self._state = q.state
         # The parameters as they were fitted, whatever becomes of Pyro's store and the modules.
         self._params = q.target.parameter_values()
-        self._sampler = Sampler(q, diagnosis.correction.draws if diagnosis.correction else None)
+        self._source = DrawSource(q, diagnosis.correction.draws if diagnosis.correction else None)
         self.family, self.history = plan.family, list(diagnosis.history)
         self.converged, self.reliable = not diagnosis.problem, not diagnosis.advice
         self.advice, self.refined = diagnosis.advice, diagnosis.correction is not None
@@ -85,7 +85,7 @@ class Posterior:
         For Pyro's ``Predictive``, pass ``deterministic=False``, so that it computes those afresh.
         """
         check_count("n", n)
-        return self._sampler.map(partial(self._values, deterministic=deterministic), n)
+        return self._source.map(partial(self._values, deterministic=deterministic), n)
 
     def predict(
         self,
@@ -122,7 +122,7 @@ class Posterior:
             args, model_kwargs = target.args, target.kwargs
         plates = PlateChanges.of(new_plates, extend_plates)
         predictor = self._predictor(args, model_kwargs or {}, plates, num_samples)
-        return self._sampler.map(predictor, num_samples, predictor.width)
+        return self._source.map(predictor, num_samples, predictor.width)
 
     def log_likelihood(self, n: int = 1000) -> dict[str, Tensor]:
         """For each observed site, the log density of every observation at ``n`` draws.
@@ -132,7 +132,7 @@ class Posterior:
         """
         check_count("n", n)
         target = self._q.target
-        return self._sampler.map(
+        return self._source.map(
             partial(log_likelihood, target, params=self._params), n, target.work
         )
 
@@ -198,7 +198,7 @@ class Posterior:
             predictor = self._predictor(target.args, target.kwargs, PlateChanges(), 1)
         groups = export.Groups(target, self._params, self._example(), log_likelihood, predictor)
         rows = None if places is None else places.flatten()
-        draws = self._sampler.map(groups.at, shape[0] * shape[1], groups.width, rows)
+        draws = self._source.map(groups.at, shape[0] * shape[1], groups.width, rows)
         return groups.inference_data(draws, shape[0], observed_data, self._totals())
 
     def resume(
@@ -234,7 +234,7 @@ class Posterior:
         target, own = self._q.target, len(self._q.tensors())
         state, correction = self._state, self._diagnosis.correction
         with seeded(0):
-            draws = self._sampler.map(dict, fingerprint.DRAWS)
+            draws = self._source.map(dict, fingerprint.DRAWS)
         record = dataclasses.asdict(self._diagnosis) | {
             "fingerprint": fingerprint.take(target, draws, self._params),
             "correction": correction and correction._asdict(),
@@ -308,7 +308,7 @@ class Posterior:
     def _example(self) -> Tensors:
         """A batch of one draw, the same each time."""
         with seeded(0):
-            return self._sampler.map(dict, 1)
+            return self._source.map(dict, 1)
 
     def _predictor(
         self, args: tuple, kwargs: Mapping[str, Any], plates: PlateChanges, count: int
@@ -329,9 +329,9 @@ class Posterior:
                 if width * _SUMMARISED < _MOST_NUMBERS and self._q.target.affordable()
                 else _FEWEST
             )
-            if (pool := self._sampler.pool) is not None and count == _SUMMARISED:
+            if (pool := self._source.pool) is not None and count == _SUMMARISED:
                 count = count_of(pool)
-            return self._sampler.map(first, count, width), shapes
+            return self._source.map(first, count, width), shapes
 
 
 def load(

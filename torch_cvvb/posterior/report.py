@@ -57,8 +57,8 @@ def cells(draws: Tensors, shapes: Shapes, measures: Measures) -> list[list[str]]
     rows = [["", *columns]]
     for name, x in draws.items():
         found = statistics({name: x}, shapes, {})
-        for place, (label, spread) in enumerate(found["sd"].items()):
-            rows.append([label, *(_number(found[column][label], spread) for column in _COLUMNS)])
+        for place, (label, sd) in enumerate(found["sd"].items()):
+            rows.append([label, *(_number(found[column][label], sd) for column in _COLUMNS)])
             for column, by_site in () if place else measures.items():
                 spec = _FORMATS.get(column, ".2f")
                 rows[-1].append(format(by_site[name], spec) if name in by_site else "")
@@ -130,11 +130,11 @@ def _labels(name: str, shape: torch.Size) -> Iterator[str]:
         yield f"{name}[{', '.join(map(str, index))}]" if index else str(name)
 
 
-def _number(value: float, spread: float) -> str:
+def _number(value: float, sd: float) -> str:
     """The value, rounded at the third significant digit of its standard deviation."""
-    if not (math.isfinite(value) and math.isfinite(spread) and spread > 0):
+    if not (math.isfinite(value) and math.isfinite(sd) and sd > 0):
         return f"{value:.4g}"
-    place = math.floor(math.log10(spread)) - 2
+    place = math.floor(math.log10(sd)) - 2
     if -6 <= place <= 3 and abs(value) < 1e9:
         return f"{value:z.{max(0, -place)}f}"
     digits = math.floor(math.log10(abs(value))) - place if value else 0

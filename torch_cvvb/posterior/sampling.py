@@ -12,13 +12,13 @@ from ..program.model.runner import count_of
 from ..program.model.sites import Tensors
 from ..vmap.random_state import seeded
 
-__all__ = ["NUMBERS_AT_ONCE", "Sampler", "gathered"]
+__all__ = ["NUMBERS_AT_ONCE", "DrawSource", "gathered"]
 
 NUMBERS_AT_ONCE = 8_000_000
 _BYTES_TO_SHUFFLE = 16  # for each draw from a pool: a float64 key and an int64 index
 
 
-class Sampler:
+class DrawSource:
     """Unconstrained draws: from the pool of corrected ones if there is one, or else from q."""
 
     def __init__(self, q: Approximation, pool: Tensors | None) -> None:

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .. import private
 
-__all__ = ["Tracker", "Tripwire"]
+__all__ = ["Tracker", "UseDetector"]
 
 Names = frozenset[str]
 
@@ -83,31 +83,31 @@ class Tracker:
             self._parents[id(memory)] = memory, known | names
 
 
-class Tripwire:
+class UseDetector:
     """Tells whether any of some values has been used at all, at no cost to other operations.
 
     Attributes:
-        tripped: Whether a watched value has been passed to a function of torch.
+        used: Whether a watched value has been passed to a function of torch.
 
     Example:
-        >>> tripwire = Tripwire()
-        >>> x = tripwire.watch(torch.ones(2))
-        >>> tripwire.tripped, x.sum(), tripwire.tripped
+        >>> detector = UseDetector()
+        >>> x = detector.watch(torch.ones(2))
+        >>> detector.used, x.sum(), detector.used
         (False, tensor(2.), True)
     """
 
     def __init__(self) -> None:
-        self.tripped = False
+        self.used = False
 
     def watch(self, value: Tensor) -> Tensor:
         """Returns an alias of ``value``. All that is computed from it is an ordinary tensor."""
         watched = value.as_subclass(_Watched)
-        watched.tripwire = self
+        watched.detector = self
         return watched
 
 
 class _Watched(Tensor):
-    tripwire: Tripwire
+    detector: UseDetector
 
     @classmethod
     def __torch_function__(
@@ -116,7 +116,7 @@ class _Watched(Tensor):
         kwargs = kwargs or {}
         for tensor in _tensors((*args, *kwargs.values())):
             if isinstance(tensor, _Watched):
-                tensor.tripwire.tripped = True
+                tensor.detector.used = True
         with private.without_subclasses():
             return func(*args, **kwargs)
 

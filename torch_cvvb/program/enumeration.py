@@ -18,9 +18,9 @@ from torch import Tensor
 from .table_limit import LARGEST_TABLE, TableGuard, TableSizeError
 from .tables import Axes, Table, plates_of
 
-__all__ = ["Enumerator", "Group", "Sums"]
+__all__ = ["Enumerator", "SumTerm", "Sums"]
 
-Site = Mapping[str, Any]
+Message = Mapping[str, Any]
 
 _MOST_NEIGHBOURS = 64  # torch's most dimensions: a variable with more neighbours is summed later
 # Watching a program's operations slows them. With no more joint values of the enumerated sites than
@@ -81,7 +81,7 @@ class Enumerator(EnumMessenger):
             self._guard.check([fn.batch_shape, shape])
 
 
-class Group(NamedTuple):
+class SumTerm(NamedTuple):
     """The log of the sum over some enumerated sites of all the factors that they tie together.
 
     Attributes:
@@ -90,7 +90,7 @@ class Group(NamedTuple):
         table: Its value, scaled, for each entry of those plates and of the guide's variables.
     """
 
-    sites: list[Site]
+    sites: list[Message]
     plates: frozenset[str]
     table: Table
 
@@ -130,7 +130,7 @@ class Sums:
 
     def __init__(
         self,
-        sites: Sequence[Site],
+        sites: Sequence[Message],
         log_probs: Mapping[str, Tensor],
         axes: Axes | None = None,
         kept: Collection[str] = (),
@@ -140,7 +140,7 @@ class Sums:
         self._summed = {name for name in axes.variables if name not in kept}
         self._ring = _Ring(axes, limit)
         self.steps = self._ring.steps
-        factors: list[tuple[Site, Table]] = []
+        factors: list[tuple[Message, Table]] = []
         for site in sites:
             log_prob, own = log_probs[site["name"]], site["name"] in self._summed
             if not own and site["mask"] is False:
@@ -183,7 +183,7 @@ class Sums:
                 )
         return values
 
-    def _group(self, factors: Sequence[tuple[Site, Table]]) -> Group:
+    def _group(self, factors: Sequence[tuple[Message, Table]]) -> SumTerm:
         sites = [site for site, _ in factors]
         scale = _common_scale(sites)
         tree: OrderedDict[frozenset, list[Tensor]] = OrderedDict()
@@ -199,7 +199,7 @@ class Sums:
             raise NotImplementedError(f"The sites {names} cannot be summed out. {error}") from None
         values, dims = _unpacked(result)
         values = values.masked_fill(values <= _floor(values), -math.inf)
-        return Group(
+        return SumTerm(
             sites, plates, Table(values if is_identically_one(scale) else values * scale, dims)
         )
 
@@ -295,8 +295,8 @@ def _select(axes: Axes, table: Table, name: str, index: Table) -> Table:
 
 
 def _connected(
-    factors: Sequence[tuple[Site, Table]], summed: Collection[str]
-) -> list[list[tuple[Site, Table]]]:
+    factors: Sequence[tuple[Message, Table]], summed: Collection[str]
+) -> list[list[tuple[Message, Table]]]:
     """The factors in groups that share no summed variable."""
     leader: dict[str, str] = {}
 
@@ -316,7 +316,7 @@ def _connected(
     return list(groups.values())
 
 
-def _common_scale(sites: Sequence[Site]) -> Any:
+def _common_scale(sites: Sequence[Message]) -> Any:
     first = sites[0]["scale"]
     for site in sites:
         scale = site["scale"]

@@ -10,7 +10,7 @@ from .table_limit import LARGEST_TABLE, TableSizeError
 
 __all__ = ["Axes", "Table", "plates_of"]
 
-Site = Mapping[str, Any]
+Message = Mapping[str, Any]
 
 
 class Table(NamedTuple):
@@ -44,8 +44,8 @@ class Axes:
         variables: The sites that were enumerated in parallel, by name and in order.
     """
 
-    def __init__(self, sites: Iterable[Site]) -> None:
-        self.variables: dict[str, Site] = {}
+    def __init__(self, sites: Iterable[Message]) -> None:
+        self.variables: dict[str, Message] = {}
         self._names: dict[int, str] = {}
         for site in sites:
             dim = site["infer"].get("_enumerate_dim")
@@ -69,7 +69,7 @@ class Axes:
                 raise TableSizeError.over(names, size, LARGEST_TABLE)
         return [table.along(dims) for table in tables], dims
 
-    def variables_in(self, site: Site, tensor: Tensor) -> dict[int, str]:
+    def variables_in(self, site: Message, tensor: Tensor) -> dict[int, str]:
         """By dimension, the variables that a tensor shaped like the site's density varies with."""
         return {
             dim: self._names[number]
@@ -77,7 +77,7 @@ class Axes:
             if -dim <= tensor.dim() and tensor.shape[dim] != 1 and number in self._names
         }
 
-    def table(self, site: Site, tensor: Tensor) -> Table:
+    def table(self, site: Message, tensor: Tensor) -> Table:
         """Names the dimensions of a tensor shaped like the site's log density."""
         names = self.variables_in(site, tensor)
         self._check_inside(site["name"], plates_of(site), names.values())
@@ -95,7 +95,7 @@ class Axes:
         values = tensor if len(found) == tensor.dim() else tensor.squeeze()
         return Table(_permuted(values, found, dims), dims)
 
-    def tensor(self, table: Table, site: Site) -> Tensor:
+    def tensor(self, table: Table, site: Message) -> Tensor:
         """Undoes :meth:`table`, with dimensions of size one for what the table lacks."""
         positions = {f.name: f.dim for f in site["cond_indep_stack"] if f.vectorized}
         for dim, number in site["infer"].get("_dim_to_id", {}).items():
@@ -122,7 +122,7 @@ class Axes:
                 )
 
 
-def plates_of(site: Site | None) -> dict[str, int]:
+def plates_of(site: Message | None) -> dict[str, int]:
     """The position of each vectorised plate around a site. Plates of size one are left out."""
     frames = () if site is None else site["cond_indep_stack"]
     return {frame.name: frame.dim for frame in frames if frame.vectorized and frame.size != 1}

@@ -23,7 +23,7 @@ from ...estimators.units import UNITS
 from ...private import is_mapped
 from ...vmap.inplace import padded
 from ...vmap.mapper import requires_grad
-from ..dependencies import Tracker, Tripwire
+from ..dependencies import Tracker, UseDetector
 from ..masks import is_point_mass, without_masks, without_missing
 from ..private import handler_stack
 from .branches import is_repeat, is_summed, label_of
@@ -52,7 +52,7 @@ class Draw:
         value: What the transforms made of it.
         log_jacobian: Of those transforms.
         parents: The sites that the base depends on, if there was a tracker to tell.
-        untouched: Whether a tripwire shows that the guide had used no earlier draw with a recipe.
+        untouched: Whether a UseDetector shows that the guide had used no earlier draw with a recipe.
     """
 
     q: Any
@@ -100,7 +100,7 @@ class DrawHandler(Messenger):
         layout: Where the particles are.
         requests: What the step asks of the draws.
         tracker: Told of each of the guide's draws, if given.
-        tripwire: If given, watches what the guide gets back from the sites that have a recipe.
+        detector: If given, watches what the guide gets back from the sites that have a recipe.
 
     Attributes:
         in_guide: Whether the sites now arriving are the guide's.
@@ -120,11 +120,11 @@ class DrawHandler(Messenger):
         layout: ParticleLayout,
         requests: Requests,
         tracker: Tracker | None = None,
-        tripwire: Tripwire | None = None,
+        detector: UseDetector | None = None,
     ) -> None:
         super().__init__()
         self.layout, self.requests, self.tracker = layout, requests, tracker
-        self.tripwire = tripwire
+        self.detector = detector
         self.in_guide, self.carried, self.marked = True, False, False
         self.draws: dict[str, Draw] = {}
         self.log_probs: dict[str, Tensor] = {}
@@ -177,11 +177,11 @@ class DrawHandler(Messenger):
         self._watch(name, msg)
 
     def _watch(self, name: str, msg: dict) -> None:
-        if self.tripwire is not None and isinstance(msg["value"], Watched):
-            self.tripwire.tripped = True  # a tensor cannot be watched in two ways
-        elif self.tripwire is not None and name in self.draws and self.draws[name].recipe:
+        if self.detector is not None and isinstance(msg["value"], Watched):
+            self.detector.used = True  # a tensor cannot be watched in two ways
+        elif self.detector is not None and name in self.draws and self.draws[name].recipe:
             # A continuation runs last, so the trace keeps the ordinary tensor.
-            msg["continuation"] = partial(_watch, self.tripwire, msg["continuation"])
+            msg["continuation"] = partial(_watch, self.detector, msg["continuation"])
 
     def _pyro_post_param(self, msg: dict) -> None:
         value = msg["value"]
@@ -224,7 +224,7 @@ class DrawHandler(Messenger):
         if self.tracker is not None and self.in_guide:
             parents = self.tracker.parents(x) | self.tracker.escaped
             self.tracker.inherit(x, frozenset({name}))
-        untouched = self.tripwire is not None and not self.tripwire.tripped
+        untouched = self.detector is not None and not self.detector.used
         value, log_jacobian = (x, None) if whole else layers.transform(x)
         if units is not None:
             terms = units.path_log_probs(x)
@@ -284,8 +284,8 @@ def _bernoulli_draw(q: Any) -> Tensor:
     return (torch.rand(probs.shape, dtype=dtype, device=probs.device) < probs).to(probs.dtype)
 
 
-def _watch(tripwire: Tripwire, continuation: Callable | None, msg: dict) -> None:
-    msg["value"] = tripwire.watch(msg["value"])
+def _watch(detector: UseDetector, continuation: Callable | None, msg: dict) -> None:
+    msg["value"] = detector.watch(msg["value"])
     if continuation is not None:
         continuation(msg)
 

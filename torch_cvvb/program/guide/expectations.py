@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..enumeration import Group, Sums
+from ..enumeration import Sums, SumTerm
 from ..masks import without_masks
 from ..tables import Axes, Table, plates_of
 from .branches import is_repeat, is_summed
@@ -90,7 +90,7 @@ class _Weights:
                 new.pathwise = None if term.pathwise is None else _weighted(term.pathwise, weight)
         return new
 
-    def summed(self, group: Group, members: Sequence[Term]) -> Term:
+    def summed(self, group: SumTerm, members: Sequence[Term]) -> Term:
         """The term of a sum in the model. It takes the place of the last site that it absorbs."""
         variables = [dim for dim in group.table.dims if dim in self.conditionals]
         weight, share = self._weight(variables, group.plates)

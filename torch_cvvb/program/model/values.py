@@ -23,7 +23,7 @@ __all__ = [
 ]
 
 # For a site and a subsampled plate, the dimension of the value along which the plate runs.
-Dims = dict[tuple[str, str], int]
+PlateDims = dict[tuple[str, str], int]
 
 
 def with_labels(model: Runner, draws: Tensors, params: Tensors | None = None) -> Tensors:
@@ -125,7 +125,7 @@ def plate_dims(
     names: list[str],
     plates: Mapping[str, Plate],
     device: torch.device,
-) -> Dims:
+) -> PlateDims:
     """Where subsampled plates run in these sites' values, given a run that returns its messages.
 
     ``pyro.deterministic`` by default declares no batch dimension. The plate then runs along the
@@ -134,7 +134,7 @@ def plate_dims(
     if not plates:
         return {}
     # Rows from all over a plate are less likely to be equal than its first ones are.
-    spread = {
+    strided = {
         name: torch.arange(plate.batch, device=device) * (plate.size // plate.batch)
         for name, plate in plates.items()
     }
@@ -143,9 +143,9 @@ def plate_dims(
         with seeded(0), torch.no_grad():
             return run(batches)
 
-    sites, dims = messages(spread), Dims()
+    sites, dims = messages(strided), PlateDims()
     for plate in plates.values():
-        rotated = messages(spread | {plate.name: spread[plate.name].roll(1)})
+        rotated = messages(strided | {plate.name: strided[plate.name].roll(1)})
         for name in names:
             if (dim := _plate_dim(sites[name], rotated[name]["value"], plate)) is not None:
                 dims[name, plate.name] = dim
