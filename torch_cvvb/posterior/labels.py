@@ -54,7 +54,7 @@ def conditionals(
 
     Arguments:
         model: The model, at the arguments to condition on.
-        draws: The other sites' draws, cut down to the batches, under any plates of particles.
+        draws: The other sites' draws, for the rows of the batches, inside any particle plates.
         indices: The batches.
         mapper: Maps the model over those plates.
     """
@@ -91,7 +91,7 @@ def conditionals(
 
 
 def particle_rows(site: Site, draw: Tensor, outer: list[int]) -> Tensor:
-    """A draw with the plates of particles, which lie left of its own, as one first dimension."""
+    """A draw whose particle plates, left of the site's own, are flattened into dimension 0."""
     own = len(site.batch_shape) + len(site.event_shape) if site.direct else site.start.dim()
     shape = draw.shape[draw.dim() - own :]
     leading = outer[: len(outer) - len(site.batch_shape)]

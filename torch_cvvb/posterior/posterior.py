@@ -46,7 +46,7 @@ class Posterior:
     Attributes:
         family: The family that was fitted, which for ``"auto"`` is the one it picked.
         converged: Whether the fit stopped by itself, at an optimum.
-        reliable: Whether it has converged, and the checks find the draws of :meth:`sample` sound.
+        reliable: Whether it has converged, and the draws of :meth:`sample` pass the checks.
         errors: For each site, the estimated error of its mean, in standard deviations, and of the
             log of its standard deviation. Each is that of the site's worst entry.
         refined: Whether :meth:`sample` gives corrected draws, and not those of the family.

@@ -81,8 +81,9 @@ class Predictor:
             self.dims = plate_dims(
                 lambda batches: self._run(known, batches).shown(), names, plates, target.device
             )
-        # A site must be drawn once, and not for each batch of a plate that it is not in. So those
-        # in the fewest subsampled plates go first, and are known to the later passes.
+        # A subsampled plate runs the model once for each batch, but a site outside that plate must
+        # be drawn only once. So the sites are drawn in stages, by the subsampled plates that they
+        # are in, and each stage reuses the values of the earlier ones.
         stages: dict[frozenset[str], list[str]] = {}
         for name in names:
             inside = {p.name for p in around[name]} if name in first.drawn else plates.keys()

@@ -1,4 +1,4 @@
-"""What is wrong with a program or its data, said in Pyro's words where Pyro has them."""
+"""Checks of a program and its data. Where Pyro has the same check, the message is Pyro's."""
 
 import math
 from collections.abc import Mapping

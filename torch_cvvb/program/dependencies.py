@@ -15,7 +15,7 @@ __all__ = ["Tracker", "UseDetector"]
 
 Names = frozenset[str]
 
-# Ways to read a tensor's contents that pass by the dispatcher, or can.
+# Ways to read a tensor's contents that can bypass torch's dispatcher.
 _READERS = frozenset(
     {
         *("item", "tolist", "numpy", "data_ptr", "storage", "untyped_storage", "apply_", "map_"),
@@ -23,7 +23,7 @@ _READERS = frozenset(
         *("__bool__", "__int__", "__index__", "__float__", "__complex__", "__contains__"),
     }
 )
-# These read the tensors in a list in the same unseen way.
+# These bypass it when they read the tensors in a list.
 _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new", "tensor_split"})
 
 
@@ -47,7 +47,7 @@ class Tracker:
 
     def __init__(self) -> None:
         self.escaped: Names = frozenset()
-        # Each entry holds its memory, so that no other can take over the id.
+        # Each entry keeps its storage alive, so that its id is not reused.
         self._parents: dict[int, tuple[object, Names]] = {}
         self._modes = ExitStack()
 
@@ -67,7 +67,7 @@ class Tracker:
         return value
 
     def parents(self, *values: object) -> Names:
-        """The names that flowed into the tensors among ``values``, escapes aside."""
+        """The names that flowed into the tensors among ``values``, not counting ``escaped``."""
         names: Names = frozenset()
         for tensor in _tensors(values):
             entry = self._parents.get(id(_memory(tensor)))
@@ -166,7 +166,7 @@ class _Reads(TorchFunctionMode):
         elif name in _BUILDERS:
             read = [a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]
             self.tracker.escaped |= self.tracker.parents(args if name == "tensor_split" else read)
-        elif name in ("__getitem__", "__setitem__"):  # a list of tensors as an index is built too
+        elif name in ("__getitem__", "__setitem__"):  # an index may be a list of tensors too
             index = args[1] if isinstance(args[1], tuple) else args[1:2]
             self.tracker.escaped |= self.tracker.parents([i for i in index if isinstance(i, list)])
         return func(*args, **kwargs)
@@ -174,7 +174,7 @@ class _Reads(TorchFunctionMode):
 
 @cache
 def _effects(operation: Any) -> tuple[list[tuple[int, str]], bool]:
-    """The arguments that an operation writes to, and whether Python can see what it read."""
+    """The arguments that an operation writes to, and whether it exposes values to Python."""
     revealing = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
     return private.written_arguments(operation), not revealing.isdisjoint(operation.tags)
 
@@ -188,7 +188,7 @@ def _tensors(values: Any) -> Iterator[Tensor]:
 
 
 def _memory(tensor: Tensor) -> object:
-    """What a tensor shares with its views."""
+    """The storage that a tensor shares with its views."""
     with private.without_function_modes():
         tensor = private.unmapped(tensor)
         return tensor.untyped_storage() if tensor.layout is torch.strided else tensor

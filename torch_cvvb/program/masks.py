@@ -1,4 +1,4 @@
-"""Takes masks off distributions, and keeps missing values under a mask from doing harm."""
+"""Takes masks off distributions, and keeps masked missing values out of the gradient."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,7 +25,7 @@ __all__ = [
 
 
 def without_masks(fn: Any) -> tuple[Any, list[Tensor]]:
-    """The distribution that is really drawn from, and the masks that were put on its density.
+    """The distribution without its masks, and the masks that were put on its density.
 
     Each mask has the shape of a draw's leading dimensions.
     """

@@ -24,7 +24,7 @@ class Parameter(NamedTuple):
     constraint: Any
 
     def value(self, jitter: float = 0.0) -> Tensor:
-        """A copy of the constrained value, after a random move of this size."""
+        """A copy of the constrained value, after adding noise of sd ``jitter`` to the leaf."""
         leaf = self.leaf.detach()
         leaf = leaf + jitter * torch.randn_like(leaf) if jitter else leaf.clone()
         return transform_to(self.constraint)(leaf).detach()
@@ -68,7 +68,8 @@ class Substitution:
             alias.unconstrained = weakref.ref(value)  # which Pyro's handlers expect
             msg["value"] = alias
             return
-        # A module reads its own tensor, not the message. Writing to `data` spares live graphs.
+        # A module reads its own tensor, not the message. Writing through `data` leaves the version
+        # counter alone, so existing autograd graphs stay valid.
         if own not in self._replaced:
             self._replaced[own] = own.data.clone()
             own.data.copy_(value)
@@ -81,9 +82,9 @@ class Substitution:
 
 
 def candidates(msg: Message) -> list[Parameter]:
-    """What a ``param`` message that has its value may stand for, the store's tensor first.
+    """The tensors that a finished ``param`` message may refer to: the store's, then the module's.
 
-    A module differs from the store if an earlier module of the same name is still in there.
+    They differ if the store still holds the tensor of an earlier module of the same name.
     """
     found, leaf, own = [], _leaf(msg["value"]), _offered(msg)
     if leaf is not None:
@@ -96,7 +97,7 @@ def candidates(msg: Message) -> list[Parameter]:
 
 
 def keep_subsample_off(msg: Message) -> None:
-    """Stops a plate from noting its indices, which may be mapped, on a parameter's leaf."""
+    """Stops a plate from storing its indices on a parameter, where they would outlive a vmap."""
     if msg["kwargs"].get("event_dim") is not None and msg["cond_indep_stack"]:
         msg["value"] = value = msg["value"].view_as(msg["value"])
         value._pyro_unconstrained_param = torch.empty(0)

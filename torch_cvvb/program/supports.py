@@ -35,7 +35,7 @@ class _Triangular(Transform):
     def _call(self, x: Tensor) -> Tensor:
         size = _side(x)
         rows, columns = torch.tril_indices(size, size, -1, device=x.device)
-        # Each entry of U reads a place in (0, 1, the coordinates below the diagonal).
+        # U is gathered from the vector (0, 1, *coordinates below the diagonal) by these indices.
         place = torch.eye(size, dtype=torch.long, device=x.device)
         place[rows, columns] = 2 + torch.arange(len(rows), device=x.device)
         one = torch.ones_like(x[..., :1])
@@ -77,7 +77,7 @@ def _side(x: Tensor) -> int:
 
 
 def support_of(fn: Any) -> Any:
-    """A distribution's base support, with the bounds that torch forgets after an affine map."""
+    """A distribution's base support, including bounds that torch drops after an affine map."""
     support, (*_, inner) = base_support(fn.support), layers(fn)
     if isinstance(inner, torch.distributions.MixtureSameFamily):
         return _hull(inner.component_distribution)
@@ -102,7 +102,7 @@ def support_of(fn: Any) -> Any:
 
 
 def _hull(components: Any) -> Any:
-    """The least support that holds those of all the components, which lie along a batch axis."""
+    """The smallest support that contains those of all of a mixture's components."""
     support = support_of(components)
     if not bounds(support):
         return support
@@ -120,9 +120,9 @@ def bounds(support: Constraint) -> list[Tensor]:
 
 
 def compact(support: Constraint) -> Constraint:
-    """The same support, with bounds that a plate has expanded cut back, so as to fit any size.
+    """The same support, with a plate's broadcasting of its bounds undone, so that it fits any size.
 
-    A bound that is infinite throughout becomes a number, which :func:`bijection` can tell.
+    A bound that is infinite throughout becomes a float, which :func:`bijection` takes for no bound.
     """
     if not bounds(support):
         return support
@@ -139,7 +139,8 @@ def compact(support: Constraint) -> Constraint:
 def bijection(support: Any, first: Any = None) -> Transform | None:
     """A map from unconstrained space onto a base support, or None if there is nothing to map.
 
-    The ends that are infinite in ``first``, the same site's :func:`compact` support, stay so.
+    ``first`` is the same site's :func:`compact` support in the first run. A bound that is infinite
+    there is taken to be infinite here too.
     """
     if support is constraints.real or support.is_discrete:
         return None
@@ -182,7 +183,7 @@ def feasible(support: Any, like: Tensor) -> Tensor:
 
 
 def options_of(fn: Any, like: Tensor) -> Tensor:
-    """The values that one entry can take, along dimension 0. Empty if there is no list of them."""
+    """The values that one entry can take, along dimension 0. Empty if not enumerable."""
     try:
         return fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
     except NotImplementedError:

@@ -52,7 +52,7 @@ class Draw:
         value: What the transforms made of it.
         log_jacobian: Of those transforms.
         parents: The sites that the base depends on, if there was a tracker to tell.
-        untouched: Whether a UseDetector shows that the guide had used no earlier draw with a recipe.
+        untouched: Whether the detector shows that the guide had used no earlier draw with a recipe.
     """
 
     q: Any

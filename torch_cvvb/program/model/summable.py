@@ -170,7 +170,7 @@ def _placeholder(like: Site) -> Site:
 
 
 def _checked(model: Runner, structure: Structure) -> Structure:
-    """The structure with the shapes of its sums, if every term agrees with some plain runs."""
+    """The structure with the shapes of its sums, if it agrees with runs at fixed labels."""
     model, params = model.restructured(structure), model.parameter_values(JITTER)
     labels = anywhere(structure.summed, _PLAIN_RUNS)
     for name, site in structure.summed.items():  # all entries equal: shows a use of any or all

@@ -27,12 +27,12 @@ PlateDims = dict[tuple[str, str], int]
 
 
 def with_labels(model: Runner, draws: Tensors, params: Tensors | None = None) -> Tensors:
-    """The draws, and for each an exact draw of the sites that are summed out."""
+    """The draws, and for each an exact draw of the summed-out sites, which are called labels."""
     summed = model.structure.summed
     if not summed or next(iter(summed)) in draws:
         return draws
 
-    def places(run: SummedReplay) -> Tensors:  # integers, which are not averaged over batches
+    def places(run: SummedReplay) -> Tensors:  # as indices: a sweep would average floats
         return {name: summed[name].place_of(x) for name, x in run.labels().items()}
 
     labels = model.read(draws, places, model.locate_term, params=params)
@@ -99,7 +99,7 @@ def log_likelihood(model: Runner, draws: Tensors, params: Tensors) -> Tensors:
 def counted_entries(
     model: Runner, names: list[str], draws: Tensors, params: Tensors | None
 ) -> tuple[Tensors, Tensors]:
-    """These sites' values, and for each element whether its masks let it count."""
+    """These sites' values, and for each element whether it is unmasked."""
     event_dims = model.structure.event_dims
 
     def both(run: Replay) -> Tensors:
@@ -129,7 +129,7 @@ def plate_dims(
     """Where subsampled plates run in these sites' values, given a run that returns its messages.
 
     ``pyro.deterministic`` by default declares no batch dimension. The plate then runs along the
-    dimension that rotates when its indices do.
+    dimension that is shifted cyclically when the plate's indices are.
     """
     if not plates:
         return {}
@@ -158,15 +158,15 @@ def _plate_dim(site: dict, rotated: Tensor, plate: Plate) -> int | None:
     dims = [dim for dim in range(-value.dim(), 0) if value.size(dim) == plate.batch]
     if inside and declared in dims:
         return declared
-    if plate.batch == 1:  # nothing rotates
+    if plate.batch == 1:  # a shift of one index shows nothing
         return (plate.dim if plate.dim in dims else dims[0]) if inside and dims else None
 
-    def same(other: Tensor) -> bool:  # up to the order of a sum
+    def same(other: Tensor) -> bool:  # up to rounding
         largest = float(value.double().nan_to_num(0, 0, 0).abs().max()) if value.numel() else 0.0
         return other.double().allclose(rotated.double(), 0, 1e-5 * largest, equal_nan=True)
 
     rotating = [dim for dim in dims if same(value.roll(1, dim))]
-    if same(value):  # a summary of the batch, or else a constant that is spread along it
+    if same(value):  # it is a reduction over the batch, or a constant broadcast along it
         dims = rotating if inside else []
     elif rotating:
         dims = rotating
