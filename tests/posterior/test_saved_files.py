@@ -65,3 +65,9 @@ def test_an_old_file_warns_of_a_bound_that_it_cannot_trace_to_the_arguments():
     x, y = saved_models.HINGE
     with pytest.warns(UserWarning, match="'knot' may depend"):
         cvvb.load(FOLDER / "v2_hinge.pt", lambda: saved_models.hinge(x[:5] + 4, y[:5]))
+
+
+def test_an_old_file_with_summed_sites_needs_the_fitted_data(monkeypatch):
+    monkeypatch.setattr(saved_models, "Y", saved_models.Y + 3)
+    with pytest.raises(ValueError, match="'side' depends on them"):
+        cvvb.load(FOLDER / "v2_summed.pt", saved_models.classes)

@@ -142,8 +142,10 @@ def _same_data(q: Approximation, saved: Mapping[str, float]) -> bool:
 
 def _bounded_by_arguments(model: Runner, names: list[str]) -> list[str]:
     """Those of these sites whose bounds are computed from a tensor among the arguments."""
+    start = {name: x[0] for name, x in model.scatter(1, width=0.0).items()}
+    start |= {name: site.start for name, site in model.structure.summed.items()}
     with Tracker() as tracker:
         tracker.inherit([*model.args, *model.kwargs.values()], frozenset({"data"}))
-        starts = {name: tracker.mark(site.start, name) for name, site in model.sites.items()}
-        messages = model.run(starts, score=False).messages
+        marked = {name: tracker.mark(x, name) for name, x in start.items()}
+        messages = model.run(marked, score=False).messages
     return [n for n in names if "data" in tracker.parents(bounds(support_of(messages[n]["fn"])))]

@@ -23,9 +23,10 @@ class TableSizeError(ValueError):
     """A table over enumerated sites would be too large."""
 
     @classmethod
-    def over(cls, sites: Collection[str], size: int, limit: float) -> Self:
-        """The error for one table. Pyro's handlers make another from its message alone."""
+    def over(cls, sites: Collection[str], size: int, limit: float, some: bool = False) -> Self:
+        """The error for a table over these sites, or over ``some`` of them."""
         names = ", ".join(f"'{name}'" for name in list(sites)[:_MOST_NAMED])
+        names = f"several of {names}" if some else names
         more = f" and {len(sites) - _MOST_NAMED} more" if len(sites) > _MOST_NAMED else ""
         return cls(
             f"Enumerating {names}{more} together would take a table of {size:,} numbers, and the "
@@ -70,13 +71,12 @@ class TableGuard(TorchFunctionMode):
         size = math.prod(joint.values())
         if size * particles <= _MOST_VALUES or size == max(map(math.prod, shapes)):
             return
-        shift = max(0, min(self.variables) - min(joint))  # event dimensions on the right
-        found = [site for dim, site in self.variables.items() if joint.get(dim - shift) == site[1]]
-        names, values = [name for name, _ in found], math.prod(count for _, count in found)
-        if values > _MOST_VALUES:
-            raise TableSizeError.over(names, values, _MOST_VALUES)
-        if names and size * particles > LARGEST_TABLE:
-            raise TableSizeError.over(names, size * particles, LARGEST_TABLE)
+        # Event dimensions may have shifted the sites to the left, so the error names them all.
+        counts = [n for dim, n in joint.items() if dim <= max(self.variables)]
+        names = [name for name, _ in self.variables.values()]
+        for found, limit in ((math.prod(counts), _MOST_VALUES), (size * particles, LARGEST_TABLE)):
+            if counts and found > limit:
+                raise TableSizeError.over(names, found, limit, some=len(counts) < len(names))
 
 
 def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
