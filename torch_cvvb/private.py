@@ -18,6 +18,7 @@ __all__ = [
     "dirichlet_gradient",
     "draws_dim",
     "entry_point",
+    "extension_path",
     "function_modes",
     "gamma_gradient",
     "has_backward_hooks",
@@ -204,3 +205,8 @@ def function_modes() -> tuple:
     places = range(torch._C._len_torch_function_stack())
     modes = map(torch._C._get_function_stack_at, places)
     return tuple([getattr(mode, "device", type(mode)) for mode in modes])
+
+
+def extension_path() -> str:
+    """The file of torch's compiled module, through which the libraries that it uses are found."""
+    return torch._C.__file__

@@ -1,208 +1,165 @@
-"""Writes loops of statements as the records that kernels.cpp reads."""
+"""Writes loops as the records that kernels.cpp reads."""
 
 import ctypes
 import math
 import struct
-from collections.abc import Collection, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from .expressions import Expression
-from .statements import RANK, Access, Buffer, Statement
+from .loops import REDUCTIONS, WRITES, Loop, Step
+from .statements import RANK, Access, Buffer
+from .tiling import BLOCK, Tiling, offsets, run_of, tiling
 
-__all__ = ["Assembly", "Loop"]
+__all__ = ["SHARED_SIZES", "Assembly"]
 
 # All as in kernels.cpp.
-_BLOCK = 256
-_CODES = """load gather store sum peak scatter clear position fill affine add sub mul div max min
-lt le eq ne where abs sqrt exp expm1 log log1p floor pow lgamma erf erfc sin cos"""
+_CODES = """load position gather product store sum peak scatter outer clear fill affine add sub mul
+fma div max min lt le eq ne where abs sqrt exp expm1 log log1p log1p_unit floor pow lgamma erf erfc
+sin cos"""
 _CODE = {name: number for number, name in enumerate(_CODES.split())}
 _TYPE = {torch.float64: 0, torch.float32: 1, torch.bool: 2, torch.int64: 3}
-_LOOP = struct.Struct(f"{3 + RANK}q")
-_STEP = struct.Struct("6i2d")
-_ACCESS = struct.Struct(f"6i{1 + RANK}q")
+_LOOP = struct.Struct(f"{6 + RANK}q")
+_STEP = struct.Struct("8i2d3q")
+_ACCESS = struct.Struct(f"6i{4 + RANK}q")
+_PROGRAM = struct.Struct("6P3q")
+SHARED_SIZES = (_LOOP.size, _STEP.size, _ACCESS.size, _PROGRAM.size, BLOCK, RANK, len(_CODE))
 
-_WRITES = ("store", "sum", "peak", "scatter", "clear")
-_SHORTEST_RUN = 8  # one vector: for less, a table of every entry is quicker
-
-# The code, the numbers of the steps that give its operands, p, q, and whether it rounds to float32.
-Step = tuple[str, tuple[int, ...], Any, float, bool]
-
-
-class Loop:
-    """Statements of one shape as steps, in which nothing is computed or loaded twice.
-
-    Attributes:
-        loaded: The buffers that it reads from memory.
-    """
-
-    def __init__(self, statements: Sequence[Statement]) -> None:
-        self.shape = statements[0].shape
-        self.steps: list[Step] = []
-        self.loaded: set[Buffer] = set()
-        self._known: dict[Any, int] = {}
-        for statement in statements:
-            target = statement.target
-            if statement.initial is not None:
-                self.steps.append(("clear", (), target, statement.initial, False))
-            operands = [self._emit(statement.value, target.buffer.dtype == torch.float32)]
-            if statement.shift is not None:
-                operands.append(self._emit(statement.shift))
-            self.steps.append((statement.code, tuple(operands), target, 0.0, False))
-            if statement.code == "store":
-                self._known[target] = operands[0]
-            else:
-                self.loaded.add(target.buffer)
-
-    def _emit(self, node: Expression, narrow: bool = False) -> int:
-        if node.code == "rounded":
-            return self._emit(node.operands[0], True)
-        if node.code in ("load", "gather") and narrow:
-            if node.p.buffer.dtype in (torch.float32, torch.bool):
-                return self._emit(node)
-            node = Expression("affine", (node,), 1.0, -0.0)
-        step = node.code, tuple([self._emit(x) for x in node.operands]), node.p, node.q, narrow
-        if narrow and (wide := self._known.get((*step[:-1], False))) is not None:
-            step = "affine", (wide,), 1.0, -0.0, True
-        key = node.p if node.code == "load" else step
-        if (number := self._known.get(key)) is None:
-            number = self._known[key] = len(self.steps)
-            self.steps.append(step)
-            if node.code in ("load", "gather"):
-                self.loaded.add(node.p.buffer)
-        return number
-
-    def keep(self, wanted: Collection[Buffer]) -> set[Buffer]:
-        """Drops the stores to the workspace that nothing wants. Returns the buffers in use."""
-        used, buffers = set[int](), set[Buffer]()
-        for number in reversed(range(len(self.steps))):
-            code, operands, p, _, _ = self.steps[number]
-            if number in used or (code in _WRITES and (p.buffer.owner or p.buffer in wanted)):
-                used.add(number)
-                used.update(operands)
-                if type(p) is Access:
-                    buffers.add(p.buffer)
-        self.order = sorted(used)
-        return buffers
+_LONG = 8 * BLOCK  # entries, in a loop that repays the search for ways to shorten its body
+_GRAIN = 400_000  # entries times steps: some 50 µs, which repays waking a thread
+_PER_COPY = 8  # an entry of a part's own copy of a target costs about as much as that many steps
 
 
 class Assembly:
     """The records of some loops, and the table of addresses that they refer to.
 
+    Arguments:
+        loops: The loops.
+        threads: The most parts to cut a loop into.
+
     Attributes:
         slots: The place of each buffer in ``addresses``.
+        starts: The first step of each loop.
+        parts: The number of parts of each loop.
     """
 
-    def __init__(self, loops: Sequence[Loop]) -> None:
+    def __init__(self, loops: Sequence[Loop], threads: int) -> None:
         self.slots: dict[Buffer, int] = {}
-        self.starts = [0]  # the first step of each loop
+        self.threads, self.starts, self.parts = threads, [0], list[int]()
         self._records: tuple[list[bytes], ...] = [], [], []
-        self._tables: dict[tuple, tuple[int, int, int]] = {}
+        self._tables: dict[tuple, int] = {}
         self._offsets: list[torch.Tensor] = [torch.zeros(1, dtype=torch.int64, device="cpu")]
-        self._registers = 1
+        self._width = self._copied = 1  # the most registers, and entries of copies, in a loop
         for loop in loops:
             self._add(loop)
+        # A part's scratch memory has the registers, their addresses and then its copies.
+        copies = self._width * BLOCK + (self._width + 8) // 8 * 8
+        room = copies + (self._copied + 7) // 8 * 8
         self.addresses = (ctypes.c_void_p * len(self.slots))()
         records = (b"".join(part) for part in self._records)
-        self._parts: list[Any] = [
+        self._memory: list[Any] = [
             *(ctypes.create_string_buffer(part, len(part) + 1) for part in records),
             torch.cat(self._offsets),
             self.addresses,
-            torch.zeros(self._registers * _BLOCK, dtype=torch.float64, device="cpu"),
-            (ctypes.c_void_p * self._registers)(),
+            torch.zeros(room * max(self.parts, default=1), dtype=torch.float64, device="cpu"),
         ]
-        self.program = (ctypes.c_void_p * len(self._parts))(
-            *(x.data_ptr() if torch.is_tensor(x) else ctypes.addressof(x) for x in self._parts)
+        places = (x.data_ptr() if torch.is_tensor(x) else ctypes.addressof(x) for x in self._memory)
+        self.program = ctypes.create_string_buffer(
+            _PROGRAM.pack(*places, self._width, copies, room)
         )
 
     def _add(self, loop: Loop) -> None:
+        if is_long := math.prod(loop.shape) >= _LONG:
+            loop.contract()
+        work = {number: loop.steps[number] for number in loop.order}
+        touching = [(code, p) for code, _, p, _, _ in work.values() if type(p) is Access]
+        patterns = [(code, p.strides) for code, p in touching if code != "clear"]
+        tiles = tiling(loop.shape, tuple(patterns if is_long else dict.fromkeys(patterns)))
+        written = {p.buffer.memory for code, p in touching if code in WRITES}
+        setup = [number for number, step in work.items() if step[0] == "clear"]
+        once = _invariant(work, tiles) if is_long else {}
+        body = [n for n, step in work.items() if step[0] != "clear" and n not in once]
+        parts, copies = self._divide(work, tiles, len(body)) if is_long else (1, {})
+
         loops, steps, accesses = self._records
-        work = [(number, *loop.steps[number]) for number in loop.order]
-        touched = [p for _, _, _, p, _, _ in work if type(p) is Access]
-        written = {p.buffer.memory for _, code, _, p, _, _ in work if code in _WRITES}
-        dims, block, sizes = _tiling(loop.shape, tuple(dict.fromkeys(p.strides for p in touched)))
-        loops.append(_LOOP.pack(len(work), math.prod(block[:-1]), block[-1], *sizes))
-        last = {operand: number for number, _, operands, *_ in work for operand in operands}
-        registers: dict[int, int] = {}
-        free: list[int] = []
-        count = 0
-        for number, code, operands, p, q, narrow in work:
-            a, b, c = ([registers[x] for x in operands] + [0, 0, 0])[:3]
+        last = {x: number for number in body for x in work[number][1] if x not in once}
+        registers: dict[int | None, int] = {None: -1}
+        free, count = list[int](), 0
+        for number in (*setup, *once, *body):
+            code, operands, p, q, narrow = work[number]
+            a, b, c = ([registers[x] for x in operands] + [-1, -1, -1])[:3]
+            access, integers = len(accesses), (0, 0, 0)
             if type(p) is Access:
-                c = len(accesses)
-                accesses.append(self._access(code, p, dims, block, p.buffer.memory in written))
-                p, q = (q, p.buffer.size) if code == "clear" else (0.0, 0.0)
-            if code not in _WRITES:
-                if not free:
-                    free.append(count)
-                    count += 1
-                registers[number] = free.pop()
-            steps.append(_STEP.pack(_CODE[code], narrow, registers.get(number, 0), a, b, c, p, q))
-            free += [registers[x] for x in set(operands) if last[x] == number]
-        self._registers = max(self._registers, count)
-        self.starts.append(len(steps))
-
-    def _access(
-        self, code: str, access: Access, dims: Sequence[int], block: tuple[int, ...], written: bool
-    ) -> bytes:
-        buffer = access.buffer
-        strides = [access.strides[dim] for dim in dims] or [0]
-        pattern = block, tuple(strides[: len(block)]), code in ("gather", "scatter")
-        if pattern not in self._tables:
-            run, unit, offsets = _runs(*pattern)
-            self._tables[pattern] = run, unit, sum(map(len, self._offsets))
-            self._offsets.append(offsets)
-        run, unit, table = self._tables[pattern]
-        whole = unit and run == math.prod(block)
-        borrow = bool(whole and buffer.dtype == torch.float64 and not written)
-        outer = (strides[len(block) - 1 :] + [0] * RANK)[:RANK]
-        slot = self.slots.setdefault(buffer, len(self.slots))
-        return _ACCESS.pack(
-            slot, _TYPE[buffer.dtype], run, unit, borrow, table, access.offset, *outer
+                shared = p.buffer.memory in written
+                accesses.append(self._access(code, p, tiles, shared, copies.get(number, -1)))
+                if code == "matrix":  # no step of its own, but a part of each product with it
+                    registers[number] = access
+                    last.pop(number, None)
+                    continue
+                if code in ("product", "outer"):
+                    a, b = (-1, a) if code == "product" else (a, b)
+                    integers = work[operands[-1]][3]
+                elif code == "position":
+                    integers = q
+                p, q = q if code == "clear" else tiles.lanes, 0.0
+            out = 0
+            if code not in WRITES:
+                out = registers[number] = free.pop() if free else count
+                count = max(count, out + 1)
+            steps.append(_STEP.pack(_CODE[code], narrow, out, a, b, c, access, 0, p, q, *integers))
+            free += [registers[x] for x in set(operands) if x is not None and last.get(x) == number]
+        sizes = (*tiles.sizes, *[1] * RANK)[:RANK]
+        counts = len(setup), len(setup) + len(once), len(steps) - self.starts[-1]
+        loops.append(
+            _LOOP.pack(*counts, parts, math.prod(tiles.block[:-1]), tiles.block[-1], *sizes)
         )
+        self._width = max(self._width, count)
+        self.starts.append(len(steps))
+        self.parts.append(parts)
+
+    def _divide(
+        self, work: dict[int, Step], tiles: Tiling, steps: int
+    ) -> tuple[int, dict[int, int]]:
+        """The number of parts, and where each has its own copy of a target that they all add to."""
+        copies, size = {}, 0
+        for number, (code, _, p, _, _) in work.items():
+            if code in REDUCTIONS:
+                outer = [p.strides[dim] for dim in tiles.dims[len(tiles.block) - 1 :]]
+                if code in ("scatter", "outer") or not all(outer):
+                    copies[number], size = size, size + (p.buffer.size + 7) // 8 * 8
+        cost = math.prod(tiles.block[:-1]) * math.prod(tiles.sizes) * steps
+        parts = min(self.threads, cost // max(_GRAIN, _PER_COPY * size))
+        if parts <= 1:
+            return 1, {}
+        self._copied = max(self._copied, size)
+        return parts, copies
+
+    def _access(self, code: str, access: Access, tiles: Tiling, written: bool, copy: int) -> bytes:
+        buffer, strides = access.buffer, [access.strides[dim] for dim in tiles.dims] or [0]
+        outer = (strides[len(tiles.block) - 1 :] + [0] * RANK)[:RANK]
+        if code == "position" and tiles.lanes > 1:  # it is read once for all the lanes
+            tiles, strides = tiles._replace(block=tiles.block[1:]), strides[1:]
+        run, unit = run_of(tiles, code, strides)
+        pattern = tiles.block, tuple(strides[: len(tiles.block)]), run
+        if (table := self._tables.get(pattern)) is None:
+            table = self._tables[pattern] = sum(map(len, self._offsets))
+            self._offsets.append(offsets(*pattern))
+        whole = unit == 1 and run == math.prod(tiles.block) and not written
+        borrow = whole and (
+            code == "position" or (code == "load" and buffer.dtype == torch.float64)
+        )
+        repeats = code == "sum" and run == tiles.block[0] and not any(pattern[1][1:])
+        slot = self.slots.setdefault(buffer, len(self.slots))
+        flags = slot, _TYPE[buffer.dtype], run, repeats, borrow, table
+        return _ACCESS.pack(*flags, unit, copy, buffer.size, access.offset, *outer)
 
 
-@lru_cache(maxsize=1024)
-def _tiling(
-    shape: tuple[int, ...], accesses: tuple[tuple[int, ...], ...]
-) -> tuple[list[int], tuple[int, ...], list[int]]:
-    """How to go through a shape, for accesses with these strides. All is listed fastest first.
-
-    Returns:
-        The dimensions, without those that continue the one before in every access; the shape of a
-        block, whose last dimension may be a chunk; and the sizes from that dimension on.
-    """
-    leader = max(accesses, key=lambda strides: sum(map(bool, strides)), default=shape)
-    order = sorted(range(len(shape)), key=lambda d: (abs(leader[d]) or math.inf, -d))
-    dims, sizes = list[int](), list[int]()
-    for dim in order:
-        if dims and all(s[dim] == s[dims[-1]] * sizes[-1] for s in accesses):
-            sizes[-1] *= shape[dim]
-        else:
-            dims.append(dim)
-            sizes.append(shape[dim])
-    sizes, split, inner = sizes or [1], 0, 1
-    while split < len(sizes) - 1 and 2 * inner * sizes[split] <= _BLOCK:
-        inner, split = inner * sizes[split], split + 1
-    block = (*sizes[:split], min(sizes[split], _BLOCK // inner))
-    return dims, block, (sizes[split:] + [1] * RANK)[:RANK]
-
-
-@lru_cache(maxsize=1024)
-def _runs(
-    block: tuple[int, ...], strides: tuple[int, ...], singly: bool
-) -> tuple[int, int, torch.Tensor]:
-    """The length and the unit of the runs in which a block lies, and where each starts."""
-    unit, run = strides[0], 1
-    for size, stride in zip(block, strides, strict=True):
-        if singly or unit not in (0, 1) or (stride != unit * run and size > 1):
-            break
-        run *= size
-    if run < min(_SHORTEST_RUN, math.prod(block)):
-        run = 1
-    offsets = [0]
-    for size, stride in zip(block, strides, strict=True):
-        offsets = [i * stride + offset for i in range(size) for offset in offsets]
-    return run, int(unit == 1), torch.tensor(offsets[::run], dtype=torch.int64, device="cpu")
+def _invariant(work: dict[int, Step], tiles: Tiling) -> dict[int, None]:
+    """The steps whose results are the same in every block, such as the load of a draw's scale."""
+    outer, found = tiles.dims[len(tiles.block) - 1 :], dict[int, None]()
+    for number, (code, operands, p, _, _) in work.items():
+        moves = type(p) is Access and (code != "load" or any(p.strides[dim] for dim in outer))
+        if not moves and all(x in found for x in operands):
+            found[number] = None
+    return found

@@ -14,7 +14,7 @@ class Expression:
 
     __slots__ = ("code", "operands", "p", "q")
 
-    def __init__(self, code: str, operands: tuple = (), p: Any = 0.0, q: float = 0.0) -> None:
+    def __init__(self, code: str, operands: tuple = (), p: Any = 0.0, q: Any = 0.0) -> None:
         self.code, self.operands, self.p, self.q = code, operands, p, q
 
     def _affine(self, p: float, q: float = -0.0) -> "Expression":

@@ -6,43 +6,54 @@
 //
 // No header is included, which keeps the compilation short.
 
+#ifdef _WIN32
+#define EXPORT extern "C" __declspec(dllexport)
+#else
+#define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(count) for (i64 i = 0; i < (count); i++)
+
 typedef long long i64;
 typedef unsigned long long u64;
 
 enum { BLOCK = 256, RANK = 6 };
 enum Type { DOUBLE, FLOAT, BOOL, LONG };
 enum Code {
-    LOAD, GATHER, STORE, SUM, PEAK, SCATTER, CLEAR, POSITION, FILL, AFFINE,
-    ADD, SUB, MUL, DIV, MAX, MIN, LT, LE, EQ, NE, WHERE,
-    ABS, SQRT, EXP, EXPM1, LOG, LOG1P, FLOOR, POW, LGAMMA, ERF, ERFC, SIN, COS,
+    LOAD, POSITION, GATHER, PRODUCT, STORE, SUM, PEAK, SCATTER, OUTER, CLEAR,  // these touch memory
+    FILL, AFFINE, ADD, SUB, MUL, FMA, DIV, MAX, MIN, LT, LE, EQ, NE, WHERE,
+    ABS, SQRT, EXP, EXPM1, LOG, LOG1P, LOG1P_UNIT, FLOOR, POW, LGAMMA, ERF, ERFC, SIN, COS, CODES,
 };
 
 // size[0] is cut into chunks. A block is one chunk, times `inner` entries of faster dimensions.
-struct Loop { i64 steps, inner, chunk, size[RANK]; };
-// For a step that touches memory, `c` is the number of its Access.
-struct Step { int code, narrow, out, a, b, c; double p, q; };
-// A block lies in runs of `run` entries, `unit` (0 or 1) apart, which start at the table's offsets.
-struct Access { int slot, type, run, unit, borrow, table; i64 offset, stride[RANK]; };
+// Of its steps, those before `setup` run once, and those before `body` once in each part.
+struct Loop { i64 setup, body, steps, parts, inner, chunk, size[RANK]; };
+// a, b and c are registers, or -1. A matrix product has the number of an Access for its b.
+struct Step { int code, narrow, out, a, b, c, access, unused; double p, q; i64 size, least, stride; };
+// A block lies in runs of `run` entries, `unit` apart, which start at the table's offsets. Those
+// are all the same if it `repeats`. Each part but the first may add up its own `copy` of a target.
+struct Access { int slot, type, run, repeats, borrow, table; i64 unit, copy, size, offset, stride[RANK]; };
+// Each part has `room` doubles of scratch memory: `width` registers, their addresses, and `copies`.
 struct Program {
     const Loop* loops; const Step* steps; const Access* accesses; const i64* tables;
-    char** slots; double* scratch; const double** registers;
+    char** slots; double* scratch; i64 width, copies, room;
 };
+
+// ---- Functions of one number. The C library's exp and log branch, so they do not vectorise.
 
 static const double INF = __builtin_inf(), ROUNDER = 0x1.8p52;
 static const double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
 
-#define INLINE static inline __attribute__((always_inline))
 INLINE u64 bits(double x) { u64 u; __builtin_memcpy(&u, &x, 8); return u; }
 INLINE double number(u64 u) { double x; __builtin_memcpy(&x, &u, 8); return x; }
 
-// The C library's exp and log branch, so the compiler cannot vectorise them. These do not.
-// Taylor's series for exp(r) - 1, to the last place for |r| < 0.35.
+// Taylor's series for exp(r) - 1, to the last place for |r| < 0.35, by Estrin's scheme.
 INLINE double small_expm1(double r) {
-    double s = 1. / 6227020800;
-    s = s * r + 1. / 479001600; s = s * r + 1. / 39916800; s = s * r + 1. / 3628800;
-    s = s * r + 1. / 362880; s = s * r + 1. / 40320; s = s * r + 1. / 5040; s = s * r + 1. / 720;
-    s = s * r + 1. / 120; s = s * r + 1. / 24; s = s * r + 1. / 6; s = s * r + 0.5;
-    return r + r * r * s;
+    double r2 = r * r, r4 = r2 * r2;
+    double low = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
+    double middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
+    double high = (1. / 3628800 + r * (1. / 39916800)) + r2 * (1. / 479001600 + r * (1. / 6227020800));
+    return r + r2 * (low + r4 * (middle + r4 * high));
 }
 
 // exp(x) = 2^k exp(r). The power comes in two factors, so that it underflows gradually.
@@ -55,18 +66,22 @@ INLINE double exponential(double x) {
     return (1 + small_expm1(r)) * number(half << 52) * number((both - half) << 52);
 }
 
+// k log 2 + 2 atanh(t), to the last place for |t| < 0.172.
+INLINE double log_series(double k, double t) {
+    double z = t * t, z2 = z * z, z4 = z2 * z2;
+    double low = (2. / 3 + z * (2. / 5)) + z2 * (2. / 7 + z * (2. / 9));
+    double middle = (2. / 11 + z * (2. / 13)) + z2 * (2. / 15 + z * (2. / 17));
+    double s = low + z4 * (middle + z4 * (2. / 19 + z * (2. / 21)));
+    return k * LN2_HIGH + (2 * t + (t * z * s + k * LN2_LOW));
+}
+
 // log(2^k m) = k log 2 + 2 atanh((m - 1) / (m + 1)), with m between sqrt(1/2) and sqrt(2).
 INLINE double logarithm(double x) {
     const u64 root_half = 0x3fe6a09e667f3bcd;
     bool tiny = x < 0x1p-1022;
     u64 u = bits(x * (tiny ? 0x1p54 : 1)) + (bits(1) - root_half);
     double k = number(bits(0x1p52) | u >> 52) - (0x1p52 + 1023) - (tiny ? 54. : 0.);
-    double m = number((u & ((1ull << 52) - 1)) + root_half), t = (m - 1) / (m + 1), z = t * t;
-    double s = 2. / 21;
-    s = s * z + 2. / 19; s = s * z + 2. / 17; s = s * z + 2. / 15; s = s * z + 2. / 13;
-    s = s * z + 2. / 11; s = s * z + 2. / 9; s = s * z + 2. / 7; s = s * z + 2. / 5;
-    s = s * z + 2. / 3;
-    double y = k * LN2_HIGH + (2 * t + (t * z * s + k * LN2_LOW));
+    double m = number((u & ((1ull << 52) - 1)) + root_half), y = log_series(k, (m - 1) / (m + 1));
     y = x < INF ? y : x;
     y = x < 0 ? __builtin_nan("") : y;
     return x == 0 ? -INF : y;
@@ -77,104 +92,34 @@ INLINE double log_one_plus(double x) {
     return logarithm(u) + (lost == lost ? lost : 0);
 }
 
+// The same for x between 0 and 1, where k is 0 or 1.
+INLINE double log_one_plus_unit(double x) {
+    double k = x > 0.4142 ? 1. : 0.;
+    return log_series(k, (x - k) / (x + (2 + k)));
+}
+
 INLINE double larger(double a, double b) { return ((a > b) | (a != a)) ? a : b; }
 INLINE double smaller(double a, double b) { return ((a < b) | (a != a)) ? a : b; }
 
-#define EACH(count) for (i64 i = 0; i < (count); i++)
-#define RUNS for (i64 done = 0, run; run = n - done < at.run ? n - done : at.run, done < n; done += run)
-
-template <class T>
-static void load(double* __restrict out, const T* from, const Access& at, const i64* table, i64 n) {
-    if (at.run == 1) { EACH(n) out[i] = from[table[i]]; return; }
-    RUNS {
-        const T* x = from + *table++;
-        if (at.unit) EACH(run) out[done + i] = x[i];
-        else { double same = *x; EACH(run) out[done + i] = same; }
-    }
-}
-
-template <class T>
-static void store(const double* __restrict a, T* to, const Access& at, const i64* table, i64 n) {
-    if (at.run == 1) { EACH(n) to[table[i]] = a[i]; return; }
-    RUNS { T* x = to + *table++; EACH(run) x[i] = a[done + i]; }
-}
-
-static void sum(const double* __restrict a, double* to, const Access& at, const i64* table, i64 n) {
-    if (at.run == 1) { EACH(n) to[table[i]] += a[i]; return; }
-    RUNS {
-        double *x = to + *table++, total = 0;
-        if (at.unit) { EACH(run) x[i] += a[done + i]; continue; }
-        _Pragma("omp simd reduction(+ : total)") EACH(run) total += a[done + i];
-        *x += total;
-    }
-}
-
-static void peak(const double* __restrict a, double* to, const Access& at, const i64* table, i64 n) {
-    if (at.run == 1) { EACH(n) to[table[i]] = larger(to[table[i]], a[i]); return; }
-    RUNS { double* x = to + *table++; EACH(run) x[i * at.unit] = larger(x[i * at.unit], a[done + i]); }
-}
-
-template <class T>
-static void gather(double* __restrict out, const T* from, const double* shift, const i64* table, i64 n) {
-    EACH(n) out[i] = from[table[i] + (i64)shift[i]];
-}
-
-static void touch(const Program& g, const Step& s, const i64* index, int rank, i64 n, bool first) {
-    const Access& at = g.accesses[s.c];
-    const i64* table = g.tables + at.table;
-    const double *a = g.registers[s.a], *b = g.registers[s.b];
-    double* out = g.scratch + s.out * BLOCK;
-    char* memory = g.slots[at.slot];
-    i64 offset = at.offset;
-    EACH(rank) offset += index[i] * at.stride[i];
-    double* wide = (double*)memory + offset;
-    float* narrow = (float*)memory + offset;
-    unsigned char* flags = (unsigned char*)memory + offset;
-    switch (s.code) {
-    case LOAD:
-        g.registers[s.out] = at.borrow ? wide : out;
-        if (at.borrow) break;
-        if (at.type == DOUBLE) load(out, wide, at, table, n);
-        else if (at.type == FLOAT) load(out, narrow, at, table, n);
-        else if (at.type == BOOL) load(out, flags, at, table, n);
-        else load(out, (i64*)memory + offset, at, table, n);
-        break;
-    case GATHER:
-        if (at.type == DOUBLE) gather(out, wide, a, table, n);
-        else gather(out, narrow, a, table, n);
-        g.registers[s.out] = out;
-        break;
-    case STORE:
-        if (at.type == DOUBLE) store(a, wide, at, table, n);
-        else if (at.type == FLOAT) store(a, narrow, at, table, n);
-        else store(a, flags, at, table, n);
-        break;
-    case SUM: sum(a, wide, at, table, n); break;
-    case PEAK: peak(a, wide, at, table, n); break;
-    case SCATTER: EACH(n) wide[table[i] + (i64)b[i]] += a[i]; break;
-    case CLEAR: if (first) { double p = s.p; EACH((i64)s.q) wide[i] = p; } break;
-    }
-}
-
-// Returns whether every position is in range.
-static bool compute(const Step& s, double* __restrict out, const double* a, const double* b,
-                    const double* c, i64 n) {
+__attribute__((noinline))
+static void compute(const Step& s, double* __restrict out, const double* __restrict a,
+                    const double* __restrict b, const double* __restrict c, i64 n) {
     const double p = s.p, q = s.q;
 #define MAP(code, formula) case code: EACH(n) out[i] = formula; break;
+#define QUICK(code, formula) case code: \
+    if (s.narrow) { _Pragma("GCC unroll 2") EACH(n) out[i] = (float)(formula); } \
+    else { _Pragma("GCC unroll 4") EACH(n) out[i] = formula; } \
+    return;
     switch (s.code) {
-    case POSITION: {  // in a dimension of size p, where q is the least index allowed
-        i64 outside = 0;
-        EACH(n) { outside |= (i64)!((a[i] >= q) & (a[i] < p)); out[i] = a[i] + (a[i] < 0 ? p : 0); }
-        return !outside;
-    }
-    MAP(FILL, p) MAP(AFFINE, a[i] * p + q)
-    MAP(ADD, a[i] + b[i]) MAP(SUB, a[i] - b[i]) MAP(MUL, a[i] * b[i]) MAP(DIV, a[i] / b[i])
-    MAP(MAX, larger(a[i], b[i])) MAP(MIN, smaller(a[i], b[i]))
+    QUICK(AFFINE, a[i] * p + q) QUICK(FMA, a[i] * b[i] + c[i])
+    QUICK(ADD, a[i] + b[i]) QUICK(SUB, a[i] - b[i]) QUICK(MUL, a[i] * b[i])
+    MAP(FILL, p) MAP(DIV, a[i] / b[i]) MAP(MAX, larger(a[i], b[i])) MAP(MIN, smaller(a[i], b[i]))
     MAP(LT, a[i] < b[i] ? 1. : 0.) MAP(LE, a[i] <= b[i] ? 1. : 0.)
     MAP(EQ, a[i] == b[i] ? 1. : 0.) MAP(NE, a[i] != b[i] ? 1. : 0.)
     case WHERE: EACH(n) { double yes = b[i], no = c[i]; out[i] = a[i] != 0 ? yes : no; } break;
     MAP(ABS, __builtin_fabs(a[i])) MAP(SQRT, __builtin_sqrt(a[i])) MAP(FLOOR, __builtin_floor(a[i]))
-    MAP(EXP, exponential(a[i])) MAP(LOG, logarithm(a[i])) MAP(LOG1P, log_one_plus(a[i]))
+    MAP(EXP, exponential(a[i])) MAP(LOG, logarithm(a[i]))
+    MAP(LOG1P, log_one_plus(a[i])) MAP(LOG1P_UNIT, log_one_plus_unit(a[i]))
     case EXPM1:
         EACH(n) {
             double near = small_expm1(a[i]), far = exponential(a[i]) - 1;
@@ -186,29 +131,298 @@ static bool compute(const Step& s, double* __restrict out, const double* a, cons
     MAP(SIN, __builtin_sin(a[i])) MAP(COS, __builtin_cos(a[i]))
     }
     if (s.narrow) EACH(n) out[i] = (float)out[i];
-    return true;
 }
 
+// ---- Moving a block between memory and a register.
+
+// Four or fewer neighbours, as one vector.
+template <class T, int W> struct Pack { typedef T type __attribute__((vector_size(W * sizeof(T)), aligned(sizeof(T)))); };
+template <int W> struct Width {
+    enum { size = W };
+    typedef typename Pack<double, W>::type Vector;
+    template <class T> INLINE Vector read(const T* x) {
+        return __builtin_convertvector(*(const typename Pack<T, W>::type*)x, Vector);
+    }
+    INLINE void write(double* x, Vector v) { *(Vector*)x = v; }
+    INLINE Vector all(double x) { return x - Vector{}; }
+};
+template <> struct Width<1> {
+    enum { size = 1 };
+    typedef double Vector;
+    template <class T> INLINE double read(const T* x) { return *x; }
+    INLINE void write(double* x, double v) { *x = v; }
+    INLINE double all(double x) { return x; }
+};
+
+// Cuts n entries into runs, and those into vectors. For each it calls f(width, what `start` gave
+// for the run, the place in the run, the place in the block). Runs of draws have fixed code.
+template <class S, class F> INLINE void in_runs(i64 n, i64 run, S start, F f) {
+#define FIXED(length, calls) if (run == length && n % length == 0) { \
+        EACH(n / length) { auto x = start(i); i64 at = i * length; calls; } return; }
+#define FOUR(j) f(Width<4>(), x, j, at + j)
+    FIXED(8, FOUR(0); FOUR(4)) FIXED(16, FOUR(0); FOUR(4); FOUR(8); FOUR(12)) FIXED(4, FOUR(0))
+    FIXED(2, f(Width<2>(), x, 0, at)) FIXED(1, f(Width<1>(), x, 0, at))
+    for (i64 i = 0, at = 0; at < n; i++, at += run) {
+        auto x = start(i);
+        i64 j = 0, length = n - at < run ? n - at : run;
+        for (; j + 4 <= length; j += 4) FOUR(j);
+        for (; j < length; j++) f(Width<1>(), x, j, at + j);
+    }
+}
+
+// The same, one entry at a time, as f(the run, the place in it, the place in the block).
+template <class F> INLINE void singly(i64 n, i64 run, F f) {
+    if (run == 1) { EACH(n) f(i, 0, i); return; }
+    for (i64 r = 0, at = 0; at < n; r++, at += run) EACH(n - at < run ? n - at : run) f(r, i, at + i);
+}
+
+static const i64 NO_SHIFT[BLOCK] = {};
+
+// Each run starts `shift` further on than the table says.
+template <class T>
+static void load(double* __restrict out, const T* from, const Access& at, const i64* table,
+                 const i64* shift, i64 n) {
+    const i64 unit = at.unit;
+    auto start = [=](i64 r) { return from + (table[r] + shift[r]); };
+    if (unit == 0)
+        in_runs(n, at.run, [=](i64 r) { return (double)*start(r); },
+                [=](auto w, double x, i64, i64 i) { w.write(out + i, w.all(x)); });
+    else if (unit == 1 && (T)0.5 != 0)
+        in_runs(n, at.run, start, [=](auto w, const T* x, i64 j, i64 i) { w.write(out + i, w.read(x + j)); });
+    else singly(n, at.run, [=](i64 r, i64 j, i64 i) { out[i] = start(r)[j * unit]; });
+}
+
+template <class T>
+static void store(const double* __restrict a, T* to, const Access& at, const i64* table, i64 n) {
+    const i64 unit = at.unit;
+    if (unit == 1) singly(n, at.run, [=](i64 r, i64 j, i64 i) { to[table[r] + j] = (T)a[i]; });
+    else singly(n, at.run, [=](i64 r, i64 j, i64 i) { to[table[r] + j * unit] = (T)a[i]; });
+}
+
+// The offsets of the entries that an index picks, added to any earlier ones. False if out of range.
+static bool position(const Step& s, i64* __restrict out, const i64* index, const i64* earlier,
+                     const Access& at, const i64* table, i64 n) {
+    const u64 size = s.size, least = s.least, stride = s.stride, last = size - 1;
+    const i64 unit = at.unit;
+    u64 signs = 0;
+    auto one = [&](u64 k, i64 i) {
+        signs |= (k - least) | (last - k);
+        out[i] = earlier[i] + (k + ((i64)k < 0 ? size : 0)) * stride;
+    };
+    if (at.borrow) EACH(n) one(index[i], i);
+    else singly(n, at.run, [&](i64 r, i64 j, i64 i) { one(index[table[r] + j * unit], i); });
+    return !(signs >> 63);
+}
+
+// to[i % period] += a[i] b[i], where the period divides 32. Eight vectors hide an addition's delay.
+template <bool TIMES>
+static void fold(const double* a, const double* b, double* to, i64 period, i64 n) {
+    Width<4> w;
+    Width<4>::Vector sums[8] = {};
+    i64 done = 0;
+    for (; done + 32 <= n; done += 32)
+        EACH(8) sums[i] += TIMES ? w.read(a + done + 4 * i) * w.read(b + done + 4 * i) : w.read(a + done + 4 * i);
+    if (period < 32) EACH(4) sums[i] += sums[i + 4];
+    if (period < 16) EACH(2) sums[i] += sums[i + 2];
+    if (period < 8) sums[0] += sums[1];
+    if (period < 4) EACH(4) to[i & (period - 1)] += sums[0][i];
+    else EACH(8) if (4 * i < period) w.write(to + 4 * i, w.read(to + 4 * i) + sums[i]);
+    for (; done < n; done++) to[done & (period - 1)] += TIMES ? a[done] * b[done] : a[done];
+}
+
+// Adds a, or a times b, to the target: a sum if there is no shift, and otherwise a scatter.
+template <bool TIMES>
+static void add(const double* a, const double* b, double* to, const Access& at, const i64* table,
+                const i64* shift, i64 n) {
+    const i64 unit = at.unit, run = at.run;
+    auto start = [=](i64 r) { return to + (table[r] + shift[r]); };
+    if (at.repeats && unit == 1 && 32 % run == 0) fold<TIMES>(a, b, to, run, n);
+    else if (unit == 1)
+        in_runs(n, run, start, [=](auto w, double* x, i64 j, i64 i) {
+            w.write(x + j, w.read(x + j) + (TIMES ? w.read(a + i) * w.read(b + i) : w.read(a + i)));
+        });
+    else if (unit == 0 && run >= 32)
+        for (i64 r = 0, i = 0; i < n; r++, i += run) fold<TIMES>(a + i, b + i, start(r), 1, n - i < run ? n - i : run);
+    else if (unit == 0)
+        for (i64 r = 0, done = 0; done < n; r++) {
+            double total = 0;
+            for (i64 end = n - done < run ? n : done + run; done < end; done++) total += TIMES ? a[done] * b[done] : a[done];
+            *start(r) += total;
+        }
+    else singly(n, run, [=](i64 r, i64 j, i64 i) { start(r)[j * unit] += TIMES ? a[i] * b[i] : a[i]; });
+}
+
+// ---- Thin matrix products: c (rows, width) = a (rows, terms) b (terms, width), or that added to c.
+// Only a has strides of its own.
+
+struct Product { i64 rows, terms, width, row_stride, term_stride; bool adds; };
+
+template <int ROWS, int VECTORS, class W, class T>
+INLINE void tile(const Product& m, W w, double* c, const T* a, const double* b) {
+    typename W::Vector sums[ROWS * VECTORS] = {};
+    for (i64 t = 0; t < m.terms; t++, a += m.term_stride, b += m.width)
+        EACH(ROWS * VECTORS) sums[i] += w.all(a[i / VECTORS * m.row_stride]) * w.read(b + i % VECTORS * W::size);
+    EACH(ROWS * VECTORS) {
+        double* to = c + i / VECTORS * m.width + i % VECTORS * W::size;
+        w.write(to, m.adds ? w.read(to) + sums[i] : sums[i]);
+    }
+}
+
+template <int VECTORS, class W, class T>
+INLINE void columns(const Product& m, W w, double* c, const T* a, const double* b) {
+    i64 r = 0;
+    for (; r + 4 <= m.rows; r += 4) tile<4, VECTORS>(m, w, c + r * m.width, a + r * m.row_stride, b);
+    for (; r + 2 <= m.rows; r += 2) tile<2, VECTORS>(m, w, c + r * m.width, a + r * m.row_stride, b);
+    if (r < m.rows) tile<1, VECTORS>(m, w, c + r * m.width, a + r * m.row_stride, b);
+}
+
+template <class T>
+__attribute__((noinline)) static void multiply(const Product m, double* c, const T* a, const double* b) {
+    i64 j = 0;
+    for (; j + 8 <= m.width; j += 8) columns<2>(m, Width<4>(), c + j, a, b + j);
+    for (; j + 4 <= m.width; j += 4) columns<1>(m, Width<4>(), c + j, a, b + j);
+    for (; j + 2 <= m.width; j += 2) columns<1>(m, Width<2>(), c + j, a, b + j);
+    if (j < m.width) columns<1>(m, Width<1>(), c + j, a, b + j);
+}
+
+// ---- Loops.
+
+// The blocks of a loop that one thread goes through.
+struct Part {
+    const Program& g;
+    const Loop& l;
+    i64 number, index[RANK] = {};
+    int rank = RANK;
+    double* scratch = g.scratch + number * g.room;
+    const double** registers = (const double**)(scratch + g.width * BLOCK) + 1;  // with one at -1
+
+    double* copy(const Access& at) const { return scratch + g.copies + at.copy; }
+
+    char* locate(const Access& at) const {
+        static const int bytes[] = {8, 4, 1, 8};
+        i64 offset = at.offset;
+        EACH(rank) offset += index[i] * at.stride[i];
+        return (number && at.copy >= 0 ? (char*)copy(at) : g.slots[at.slot]) + offset * bytes[at.type];
+    }
+
+    bool touch(const Step& s, double* out, i64 n) {
+        const Access& at = g.accesses[s.access];
+        const i64* table = g.tables + at.table;
+        const double *a = registers[s.a], *factor = registers[s.c];
+        char* memory = locate(at);
+        double* wide = (double*)memory;
+        auto shift = [&](int r) { return r < 0 ? NO_SHIFT : (const i64*)registers[r]; };
+        switch (s.code) {
+        case LOAD: case GATHER:
+            if (at.borrow) { registers[s.out] = wide; return true; }
+            if (at.type == DOUBLE) load(out, wide, at, table, shift(s.a), n);
+            else if (at.type == FLOAT) load(out, (float*)memory, at, table, shift(s.a), n);
+            else if (at.type == BOOL) load(out, (unsigned char*)memory, at, table, shift(s.a), n);
+            else load(out, (i64*)memory, at, table, shift(s.a), n);
+            break;
+        case POSITION:  // one for every p entries
+            registers[s.out] = out;
+            return position(s, (i64*)out, (i64*)memory, shift(s.a), at, table, n / (i64)s.p);
+        case STORE:
+            if (at.type == DOUBLE) store(a, wide, at, table, n);
+            else if (at.type == FLOAT) store(a, (float*)memory, at, table, n);
+            else store(a, (unsigned char*)memory, at, table, n);
+            return true;
+        case SUM: case SCATTER:
+            if (s.c < 0) add<false>(a, a, wide, at, table, shift(s.b), n);
+            else add<true>(a, factor, wide, at, table, shift(s.b), n);
+            return true;
+        case PEAK:
+            singly(n, at.run, [&](i64 r, i64 j, i64 i) { double& x = wide[table[r] + j * at.unit]; x = larger(x, a[i]); });
+            return true;
+        case CLEAR: { double p = s.p; EACH(at.size) wide[i] = p; return true; }
+        default: {  // the block has a row for each of the matrix, and an entry for each draw
+            const Access& of = g.accesses[s.b];
+            const i64 rows = n / l.inner;
+            const bool outer = s.code == OUTER;
+            Product m = outer ? Product{s.size, rows, l.inner, s.stride, of.stride[0], true}
+                              : Product{rows, s.size, l.inner, of.stride[0], s.stride, false};
+            if (of.type == DOUBLE) multiply(m, outer ? wide : out, (double*)locate(of), outer ? a : wide);
+            else multiply(m, outer ? wide : out, (float*)locate(of), outer ? a : wide);
+            if (outer) return true;
+        }
+        }
+        registers[s.out] = out;
+        return true;
+    }
+
+    bool steps(const Step* s, const Step* end, i64 n) {
+        for (; s < end; s++) {
+            double* out = scratch + s->out * BLOCK;
+            if (s->code <= CLEAR) { if (!touch(*s, out, n)) return false; continue; }
+            compute(*s, out, registers[s->a], registers[s->b], registers[s->c], n);
+            registers[s->out] = out;
+        }
+        return true;
+    }
+
+    // Calls f(step, access) for each target of which this part has a copy.
+    template <class F> void copies(const Step* first, F f) const {
+        for (const Step* s = first + l.body; number && s < first + l.steps; s++)
+            if (s->code <= CLEAR && g.accesses[s->access].copy >= 0) f(*s, g.accesses[s->access]);
+    }
+
+    bool run(const Step* first) {
+        while (rank > 1 && l.size[rank - 1] == 1) rank--;
+        copies(first, [&](const Step& s, const Access& at) { EACH(at.size) copy(at)[i] = s.code == PEAK ? -INF : -0.; });
+        if (!steps(first + l.setup, first + l.body, l.inner * l.chunk)) return false;
+        i64 chunks = (l.size[0] + l.chunk - 1) / l.chunk, blocks = chunks;
+        for (int dim = 1; dim < rank; dim++) blocks *= l.size[dim];
+        i64 block = blocks * number / l.parts, rest = block / chunks;
+        index[0] = block % chunks * l.chunk;
+        for (int dim = 1; dim < rank; rest /= l.size[dim++]) index[dim] = rest % l.size[dim];
+        for (const i64 end = blocks * (number + 1) / l.parts; block < end; block++) {
+            i64 left = l.size[0] - index[0];
+            if (!steps(first + l.body, first + l.steps, l.inner * (left < l.chunk ? left : l.chunk))) return false;
+            for (int dim = 0; dim < rank && (index[dim] += dim ? 1 : l.chunk) >= l.size[dim]; dim++) index[dim] = 0;
+        }
+        return true;
+    }
+
+    void merge(const Step* first) const {
+        copies(first, [&](const Step& s, const Access& at) {
+            double *to = (double*)g.slots[at.slot], *own = copy(at);
+            if (s.code == PEAK) EACH(at.size) to[i] = larger(to[i], own[i]);
+            else EACH(at.size) to[i] += own[i];
+        });
+    }
+};
+
+// Threads take the parts in any order. The parts are fixed and merged in order, so the result is too.
+struct Job { const Program& g; const Loop& l; const Step* steps; i64 taken; int failed; };
+
+static void work(void* shared) {
+    Job& job = *(Job*)shared;
+    for (i64 part; (part = __atomic_fetch_add(&job.taken, 1, __ATOMIC_RELAXED)) < job.l.parts;)
+        if (!Part{job.g, job.l, part}.run(job.steps)) __atomic_store_n(&job.failed, 1, __ATOMIC_RELAXED);
+}
+
+// OpenMP's GOMP_parallel, which calls a function on that many of torch's own threads.
+typedef void (*Team)(void (*)(void*), void*, unsigned, unsigned);
+
 // Runs `count` loops, from the given loop and step. Returns 1 if an index is out of range.
-extern "C" int run(const Program* program, i64 loop, i64 step, i64 count) {
+EXPORT int run(const Program* program, i64 loop, i64 step, i64 count, Team team, i64 threads) {
     const Program& g = *program;
     const Step* steps = g.steps + step;
     for (const Loop* l = g.loops + loop; count--; steps += l++->steps) {
-        i64 index[RANK] = {};
-        int rank = RANK, dim = 0;
-        while (rank > 1 && l->size[rank - 1] == 1) rank--;
-        for (bool first = true; dim < rank; first = false) {
-            i64 left = l->size[0] - index[0], n = l->inner * (left < l->chunk ? left : l->chunk);
-            for (const Step* s = steps; s < steps + l->steps; s++) {
-                if (s->code <= CLEAR) { touch(g, *s, index, rank, n, first); continue; }
-                double* out = g.scratch + s->out * BLOCK;
-                if (!compute(*s, out, g.registers[s->a], g.registers[s->b], g.registers[s->c], n))
-                    return 1;
-                g.registers[s->out] = out;
-            }
-            for (dim = 0; dim < rank && (index[dim] += dim ? 1 : l->chunk) >= l->size[dim]; dim++)
-                index[dim] = 0;
-        }
+        Part{g, *l, 0}.steps(steps, steps + l->setup, 0);
+        Job job{g, *l, steps, 0, 0};
+        if (team && l->parts > 1) team(work, &job, (unsigned)threads, 0);
+        else if (l->parts > 1) work(&job);
+        else job.failed = !Part{g, *l, 0}.run(steps);
+        if (job.failed) return 1;
+        for (i64 part = 1; part < l->parts; part++) Part{g, *l, part}.merge(steps);
     }
     return 0;
+}
+
+// What Python must agree with: see assembly.py.
+EXPORT i64 shared_size(i64 which) {
+    const i64 sizes[] = {sizeof(Loop), sizeof(Step), sizeof(Access), sizeof(Program), BLOCK, RANK, CODES};
+    return sizes[which];
 }

@@ -13,10 +13,9 @@ from ..operators import traits
 from ..tape import Call, Tape, Value
 from .errors import CannotFuseError, NoRuleError
 from .expressions import expression, rounded
-from .orientation import by_columns, place_by_columns
 from .pointwise import FORMULAS
-from .statements import Array, Buffer, Statement, TorchCall
-from .structured import RULES, assign
+from .statements import Array, Buffer, Statement, TorchCall, assign
+from .structured import RULES
 
 __all__ = ["Lowering"]
 
@@ -29,9 +28,6 @@ _EXACT = 2**53  # the kernels compute in float64, which holds every integer belo
 # The kernels take these one entry at a time, so torch is quicker on more than _FEW.
 _UNVECTORISED = {"pow", "erf", "erfc", "sin", "cos"}
 _FEW = 1024
-# The kernels have one thread. They are about this many times quicker than one thread of torch's,
-# which gives each further thread at least _GRAIN entries.
-_ADVANTAGE, _GRAIN = 4, 32768
 
 
 def _rows_of(table: Tensor, indices: Tensor, *_: Any, out: Tensor) -> None:
@@ -82,21 +78,10 @@ class Lowering:
     """
 
     def __init__(self, tape: Tape) -> None:
-        self._by_columns = by_columns(tape)
-        self._lower_all(tape)
-        # Torch lays a result out like its operands, so those must lie as they were recorded.
-        calls = [item.call for item in self.items if isinstance(item, TorchCall)]
-        left = {v.base for call in calls if call.op is not aten.mm.out for v in call.reads}
-        if left & self._by_columns:
-            self._by_columns -= left
-            self._lower_all(tape)
-
-    def _lower_all(self, tape: Tape) -> None:
         self._arrays: dict[Value, Array] = {}
         self._padded: dict[Value, tuple[Value, int]] = {}
         self._written = {value.memory for call in tape.calls for value in call.writes}
         self._numbers: dict[Value, float] = {}
-        self._most = _ADVANTAGE * _GRAIN if torch.get_num_threads() > _ADVANTAGE else 2**62
         self.constants: dict[Buffer, Tensor] = {}
         self.items: list[Statement | TorchCall] = []
         for value in (*tape.inputs, *tape.held):
@@ -114,21 +99,14 @@ class Lowering:
             if value.dtype != base.buffer.dtype:
                 raise CannotFuseError("it views a tensor as another dtype")
             offset = base.offset + int(value.offset - value.base.offset)
-            self._arrays[value] = self._laid_out(value, base.buffer, offset)
+            self._arrays[value] = Array(base.buffer, offset, tuple(value.shape), value.stride)
         return self._arrays[value]
 
     def _place(self, value: Value, owner: Value | None) -> Array:
         size = 1 + sum([(n - 1) * s for n, s in zip(value.shape, value.stride, strict=True)])
         buffer = Buffer(value.dtype, size, value.memory, owner)
-        if owner is not None:  # torch decides where it lies
-            self._by_columns.discard(value)
-        array = self._arrays[value] = self._laid_out(value, buffer, 0)
+        array = self._arrays[value] = Array(buffer, 0, tuple(value.shape), value.stride)
         return array
-
-    def _laid_out(self, value: Value, buffer: Buffer, offset: int) -> Array:
-        place = place_by_columns(value) if value.base in self._by_columns else None
-        offset, strides = place or (offset, value.stride)
-        return Array(buffer, offset, tuple(value.shape), strides)
 
     def _lower(self, call: Call) -> list[Statement] | list[TorchCall]:
         try:
@@ -159,8 +137,7 @@ class Lowering:
         ):
             raise NoRuleError("the result is beyond the kernels")
         for value in (result, *call.reads):
-            fits = 0 < value.shape.numel() <= self._most
-            if not (fits and value.dtype in _KINDS and value.device.type == "cpu"):
+            if not (value.shape.numel() and value.dtype in _KINDS and value.device.type == "cpu"):
                 raise NoRuleError("a tensor is beyond the kernels")
         out = self.array(result) if call.writes else self._place(result, None)
         others = [self._place(value, None) for value in filter(None, call.results[1:])]

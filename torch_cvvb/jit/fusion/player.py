@@ -15,12 +15,14 @@ from torch import Tensor, UntypedStorage
 from ...private import memory_of
 from ..listing import Player, play_calls
 from ..tape import Call, Tape, Value, values_in
-from .assembly import Assembly, Loop
+from .assembly import Assembly
 from .errors import CannotFuseError
 from .library import kernels
+from .loops import Loop
 from .lowering import Lowering
 from .schedule import schedule
 from .statements import Array, Buffer, TorchCall
+from .threads import Team, thread_count
 
 __all__ = ["fused"]
 
@@ -37,7 +39,7 @@ def fused(tape: Tape, compiling: Callable[[], AbstractContextManager]) -> Player
         *(x.loaded if isinstance(x, Loop) else x.reads + x.writes for x in stages)
     )
     uses = [x.keep(wanted) if isinstance(x, Loop) else {*x.reads, *x.writes} for x in stages]
-    assembly = Assembly([stage for stage in stages if isinstance(stage, Loop)])
+    assembly = Assembly([stage for stage in stages if isinstance(stage, Loop)], thread_count())
     writer = _Writer(lowering, _workspace([*uses, returned]) | lowering.constants)
     done = 0
     for native, group in itertools.groupby(zip(stages, uses, strict=True), _is_loop):
@@ -89,7 +91,9 @@ class _Segment:
         self._storages = list(storages.values())
         self._places = self._locate()
         self._assembly, program = assembly, ctypes.addressof(assembly.program)
-        self._run = partial(run, program, first, assembly.starts[first], count)
+        run = partial(run, program, first, assembly.starts[first], count)
+        divided = max(assembly.parts[first : first + count]) > 1
+        self._run: Any = Team(run, assembly.threads) if divided else partial(run, None, 1)
 
     def __call__(self, *tensors: Tensor) -> None:
         if [(x.shape, x.stride(), x.dtype, x.is_cpu) for x in tensors] != self._layouts:

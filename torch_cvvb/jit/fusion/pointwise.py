@@ -28,7 +28,7 @@ def _tanh(x: Expression) -> Expression:
 
 def _log_sigmoid(x: Expression) -> tuple[Expression, Expression]:
     e = exp(-abs(x))
-    return minimum(x, 0) - log1p(e), e
+    return minimum(x, 0) - step("log1p_unit", e), e
 
 
 def _softplus(x: Expression, beta: float = 1, threshold: float = 20) -> Expression:
@@ -44,7 +44,7 @@ def _softplus_backward(
 
 def _logaddexp(a: Expression, b: Expression) -> Expression:
     gap = where(eq(a, b), 0, -abs(a - b))  # two infinities have no difference
-    return maximum(a, b) + log1p(exp(gap))
+    return maximum(a, b) + step("log1p_unit", exp(gap))
 
 
 def _power(x: Operand, y: Operand) -> Operand:

@@ -9,9 +9,9 @@ import torch
 
 from ..tape import Call, Value
 from .errors import NoRuleError
-from .expressions import Expression
+from .expressions import Expression, Operand, expression, step
 
-__all__ = ["RANK", "Access", "Array", "Buffer", "Statement", "TorchCall"]
+__all__ = ["RANK", "Access", "Array", "Buffer", "Statement", "TorchCall", "assign"]
 
 RANK = 6  # the most dimensions that a loop has, as in kernels.cpp
 
@@ -104,9 +104,10 @@ class Statement:
     """For every index of ``shape``, puts the value of an expression into the target.
 
     Attributes:
-        code: ``"store"``, or ``"sum"``, ``"peak"`` or ``"scatter"`` to combine with the target.
+        code: ``"store"``, or ``"sum"``, ``"peak"``, ``"scatter"`` or ``"outer"`` to combine with
+            the target.
         initial: What the target's buffer is filled with first.
-        shift: For a scatter, what is added to the target's offset.
+        shift: For a scatter, what is added to the target's offset. For an outer product, the rows.
         piece: Whether it writes a part of a buffer that no other statement writes.
         loads: The accesses that the expressions read entry by entry.
         gathers: The buffers that they read in any other order.
@@ -131,7 +132,7 @@ class Statement:
         for node in pending:
             if node.code == "load":
                 self.loads.append(node.p)
-            elif node.code == "gather":
+            elif type(node.p) is Access:
                 self.gathers.append(node.p.buffer)
             pending += node.operands
 
@@ -143,3 +144,11 @@ class TorchCall:
     call: Call
     reads: list[Buffer]
     writes: list[Buffer]
+
+
+def assign(out: Array, value: Operand | Array, piece: bool = False) -> Statement:
+    """``out[...] = value``."""
+    value = value.read(out.shape) if isinstance(value, Array) else expression(value)
+    if out.buffer.dtype == torch.bool and value.code not in ("lt", "le", "eq", "ne"):
+        value = step("ne", value, 0)
+    return Statement(out.shape, out.over(out.shape), value, piece=piece)

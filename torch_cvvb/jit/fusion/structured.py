@@ -1,4 +1,4 @@
-"""The ATen operators that reduce, move or pick entries, as statements.
+"""The ATen operators that reduce or move entries, as statements.
 
 Each rule takes the result and then the operator's arguments, with arrays for tensors. One that does
 not cover its arguments raises ``NoRuleError``, and torch runs that call.
@@ -9,26 +9,19 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 
 from .errors import NoRuleError
-from .expressions import Expression, Operand, expression, step, where
+from .expressions import Expression, step, where
+from .picking import PICKS
 from .pointwise import exp, log
-from .statements import Array, Statement
+from .products import multiply
+from .statements import Array, Statement, assign
 
-__all__ = ["RULES", "assign"]
+__all__ = ["RULES"]
 
 Statements = Iterator[Statement]
 Dims = Sequence[int] | int | None
-
-
-def assign(out: Array, value: Operand | Array, piece: bool = False) -> Statement:
-    """``out[...] = value``."""
-    value = value.read(out.shape) if isinstance(value, Array) else expression(value)
-    if out.buffer.dtype == torch.bool and value.code not in ("lt", "le", "eq", "ne"):
-        value = step("ne", value, 0)
-    return Statement(out.shape, out.over(out.shape), value, piece=piece)
 
 
 class _Reduction:
@@ -158,81 +151,6 @@ def _constant(value: float, out: Array, *_: Any, **__: Any) -> Statements:
     yield assign(out, value)
 
 
-# Picking is described by an array that has a stride of zero where it is indexed, and a shift.
-
-
-def _position(index: Array, shape: Sequence[int], x: Array, dim: int, wraps: bool) -> Expression:
-    if index.buffer.dtype != torch.int64:
-        raise NoRuleError("it is indexed by a mask")
-    size = x.shape[dim]
-    return Expression("position", (index.read(shape),), size, -size * wraps) * x.strides[dim]
-
-
-def _along(x: Array, dim: int, index: Array) -> tuple[Array, Expression]:
-    """As in ``gather``."""
-    if not index.shape or len(x.shape) != len(index.shape):
-        raise NoRuleError("it picks from a scalar")
-    spread = x.replace(dim, [1], [0])._replace(shape=index.shape)
-    return spread, _position(index, index.shape, x, dim, wraps=False)
-
-
-def _indexed(
-    x: Array, indices: Sequence[Array | None], wraps: bool = True
-) -> tuple[Array, Expression]:
-    """As in ``x[indices]``."""
-    given = {dim: index for dim, index in enumerate(indices) if index is not None}
-    picked = np.broadcast_shapes(*(index.shape for index in given.values()))  # torch's loads SymPy
-    rest = [dim for dim in range(len(x.shape)) if dim not in given]
-    place = min(given) if max(given) - min(given) < len(given) else 0
-    shape, strides = [x.shape[dim] for dim in rest], [x.strides[dim] for dim in rest]
-    shape[place:place], strides[place:place] = picked, [0] * len(picked)
-    shift = expression(0)
-    for dim, index in given.items():
-        for _ in rest[place:]:
-            index = index.unsqueeze(len(index.shape))
-        shift = _position(index, shape, x, dim, wraps) + shift
-    return Array(x.buffer, x.offset, tuple(shape), tuple(strides)), shift
-
-
-def _selected(x: Array, dim: int, index: Array) -> tuple[Array, Expression]:
-    """As in ``index_select``."""
-    if not x.shape or len(index.shape) != 1:
-        raise NoRuleError("it picks from or by a scalar")
-    return _indexed(x, [*[None] * (dim % len(x.shape)), index], wraps=False)
-
-
-def _take(
-    locate: Callable[..., tuple[Array, Expression]], out: Array, x: Array, *how: Any
-) -> Statements:
-    if not x.buffer.dtype.is_floating_point:
-        raise NoRuleError("it picks integers")
-    spread, shift = locate(x, *how)
-    yield assign(out, Expression("gather", (shift,), spread.over(out.shape)))
-
-
-def _add_at(
-    locate: Callable[..., tuple[Array, Expression]], out: Array, x: Array, *how: Any
-) -> Statements:
-    total = out if out.buffer.dtype == torch.float64 else Array.scratch(out.shape, out.strides)
-    spread, shift = locate(total, *how[:-1])
-    if total != x:
-        yield assign(total, x)
-    shape, value = spread.shape, how[-1]
-    if len(value.shape) > len(shape):
-        raise NoRuleError("the values have dimensions to spare")
-    yield Statement(shape, spread.over(shape), value.read(shape), "scatter", shift=shift)
-    if total is not out:
-        yield assign(out, total)
-
-
-def _index_put(
-    out: Array, x: Array, indices: Any, values: Array, accumulate: bool = False
-) -> Statements:
-    if not accumulate:
-        raise NoRuleError("it overwrites")
-    return _add_at(_indexed, out, x, indices, values)
-
-
 def _is_zero(x: Expression, _: int = 0) -> Expression:
     return step("eq", x, 0)
 
@@ -250,18 +168,14 @@ RULES: dict[str, Callable[..., Statements]] = {
     "_log_softmax": partial(_softmax, True),
     "_softmax_backward_data": partial(_softmax_backward, False),
     "_log_softmax_backward_data": partial(_softmax_backward, True),
+    "mm": multiply,
     "cat": _cat,
     "stack": _stack,
     "flip": _flip,
     "select_backward": _select_backward,
     "slice_backward": _slice_backward,
     "constant_pad_nd": _pad,
-    "gather": partial(_take, _along),
-    "index": partial(_take, _indexed),
-    "index_select": partial(_take, _selected),
-    "scatter_add": partial(_add_at, _along),
-    "index_add": partial(_add_at, _selected),
-    "index_put": _index_put,
+    **PICKS,
 }
 RULES |= dict.fromkeys(("zeros", "zeros_like", "new_zeros"), partial(_constant, 0.0))
 RULES |= dict.fromkeys(("ones", "ones_like", "new_ones"), partial(_constant, 1.0))
