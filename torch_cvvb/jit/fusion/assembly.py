@@ -16,8 +16,8 @@ __all__ = ["SHARED_SIZES", "Assembly"]
 
 # All as in kernels.cpp.
 _CODES = """load position gather product store sum peak scatter outer clear fill affine add sub mul
-fma div max min lt le eq ne where abs sqrt exp expm1 log log1p log1p_unit floor pow lgamma erf erfc
-sin cos"""
+fma div max min lt le eq ne where abs sqrt exp expm1 log log1p floor pow lgamma erf erfc
+sin cos decay log_sigmoid sigmoid_tail"""
 _CODE = {name: number for number, name in enumerate(_CODES.split())}
 _TYPE = {torch.float64: 0, torch.float32: 1, torch.bool: 2, torch.int64: 3}
 _LOOP = struct.Struct(f"{6 + RANK}q")

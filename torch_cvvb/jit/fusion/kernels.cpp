@@ -12,7 +12,10 @@
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 #define INLINE static inline __attribute__((always_inline))
-#define EACH(count) for (i64 i = 0; i < (count); i++)
+#define APART static __attribute__((noinline))
+#define EACH(count) for (i64 i = 0, end = (count); i < end; i++)
+#define VECTORISED(count) _Pragma("omp simd") for (i64 i = 0; i < count; i++)
+#define UNROLLED(count) _Pragma("GCC unroll 8") for (int i = 0; i < count; i++)
 
 typedef long long i64;
 typedef unsigned long long u64;
@@ -22,7 +25,8 @@ enum Type { DOUBLE, FLOAT, BOOL, LONG };
 enum Code {
     LOAD, POSITION, GATHER, PRODUCT, STORE, SUM, PEAK, SCATTER, OUTER, CLEAR,  // these touch memory
     FILL, AFFINE, ADD, SUB, MUL, FMA, DIV, MAX, MIN, LT, LE, EQ, NE, WHERE,
-    ABS, SQRT, EXP, EXPM1, LOG, LOG1P, LOG1P_UNIT, FLOOR, POW, LGAMMA, ERF, ERFC, SIN, COS, CODES,
+    ABS, SQRT, EXP, EXPM1, LOG, LOG1P, FLOOR, POW, LGAMMA, ERF, ERFC, SIN, COS,
+    DECAY, LOG_SIGMOID, SIGMOID_TAIL, CODES,
 };
 
 // size[0] is cut into chunks. A block is one chunk, times `inner` entries of faster dimensions.
@@ -42,37 +46,54 @@ struct Program {
 // ---- Functions of one number. The C library's exp and log branch, so they do not vectorise.
 
 static const double INF = __builtin_inf(), ROUNDER = 0x1.8p52;
+static const double LN2 = 0x1.62e42fefa39efp-1, LOG2_E = 0x1.71547652b82fep0;
 static const double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
 
 INLINE u64 bits(double x) { u64 u; __builtin_memcpy(&u, &x, 8); return u; }
 INLINE double number(u64 u) { double x; __builtin_memcpy(&x, &u, 8); return x; }
 
-// Taylor's series for exp(r) - 1, to the last place for |r| < 0.35, by Estrin's scheme.
+// exp(r) - 1 = r + r² P(r) for |r| < 0.35, where P interpolates at Chebyshev's nodes.
 INLINE double small_expm1(double r) {
+    const double c[] = {
+        0.5000000000000001, 0.16666666666666669, 0.04166666666662068, 0.008333333333329796,
+        0.0013888888918918907, 0.00019841269864364933, 2.4801518672268355e-05,
+        2.7557266442353424e-06, 2.7621324269313687e-07, 2.5101335854788522e-08,
+    };
     double r2 = r * r, r4 = r2 * r2;
-    double low = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
-    double middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
-    double high = (1. / 3628800 + r * (1. / 39916800)) + r2 * (1. / 479001600 + r * (1. / 6227020800));
-    return r + r2 * (low + r4 * (middle + r4 * high));
+    double low = (c[0] + r * c[1]) + r2 * (c[2] + r * c[3]);
+    double middle = (c[4] + r * c[5]) + r2 * (c[6] + r * c[7]);
+    return r + r2 * (low + r4 * (middle + r4 * (c[8] + r * c[9])));
 }
 
 // exp(x) = 2^k exp(r). The power comes in two factors, so that it underflows gradually.
 INLINE double exponential(double x) {
     x = x < -746 ? -746 : x;
     x = x > 710 ? 710 : x;
-    double shifted = x * 0x1.71547652b82fep0 + ROUNDER, k = shifted - ROUNDER;
+    double shifted = x * LOG2_E + ROUNDER, k = shifted - ROUNDER;
     u64 both = bits(shifted) - bits(ROUNDER) + 2046, half = both >> 1;
     double r = (x - k * LN2_HIGH) - k * LN2_LOW;
     return (1 + small_expm1(r)) * number(half << 52) * number((both - half) << 52);
 }
 
-// k log 2 + 2 atanh(t), to the last place for |t| < 0.172.
+// exp(-|x|), for which the second factor can be a constant.
+INLINE double decay(double x) {
+    x = -__builtin_fabs(x);
+    x = x < -746 ? -746 : x;
+    double shifted = x * LOG2_E + ROUNDER, k = shifted - ROUNDER;
+    double power = number((bits(shifted) + 1023 + 64) << 52), r = (x - k * LN2_HIGH) - k * LN2_LOW;
+    return (power + power * small_expm1(r)) * 0x1p-64;
+}
+
+// k log 2 + 2 atanh(t) = k log 2 + 2 t + t³ P(t²) for |t| < 0.1716, with P found in the same way.
 INLINE double log_series(double k, double t) {
-    double z = t * t, z2 = z * z, z4 = z2 * z2;
-    double low = (2. / 3 + z * (2. / 5)) + z2 * (2. / 7 + z * (2. / 9));
-    double middle = (2. / 11 + z * (2. / 13)) + z2 * (2. / 15 + z * (2. / 17));
-    double s = low + z4 * (middle + z4 * (2. / 19 + z * (2. / 21)));
-    return k * LN2_HIGH + (2 * t + (t * z * s + k * LN2_LOW));
+    const double c[] = {
+        0.666666666666667, 0.3999999999989924, 0.2857142862609589, 0.2222221111514416,
+        0.18182890556695602, 0.1533167403016786, 0.1461703754879165,
+    };
+    double z = t * t, z2 = z * z;
+    double high = (c[4] + z * c[5]) + z2 * c[6];
+    double s = (c[0] + z * c[1]) + z2 * ((c[2] + z * c[3]) + z2 * high);
+    return k * LN2 + t * (2 + z * s);
 }
 
 // log(2^k m) = k log 2 + 2 atanh((m - 1) / (m + 1)), with m between sqrt(1/2) and sqrt(2).
@@ -92,48 +113,15 @@ INLINE double log_one_plus(double x) {
     return logarithm(u) + (lost == lost ? lost : 0);
 }
 
-// The same for x between 0 and 1, where k is 0 or 1.
-INLINE double log_one_plus_unit(double x) {
-    double k = x > 0.4142 ? 1. : 0.;
-    return log_series(k, (x - k) / (x + (2 + k)));
+// min(x, 0) - log(1 + e) for e = exp(-|x|). As 1 + e is at most 2, k is 0 or 1.
+INLINE double log_sigmoid(double x, double e) {
+    double k = e > 0.4142 ? 1. : 0.;
+    return (x > 0 ? 0 : x) - log_series(k, (e - k) / (e + (2 + k)));
 }
 
+INLINE double choose(bool first, double a, double b) { return first ? a : b; }
 INLINE double larger(double a, double b) { return ((a > b) | (a != a)) ? a : b; }
 INLINE double smaller(double a, double b) { return ((a < b) | (a != a)) ? a : b; }
-
-__attribute__((noinline))
-static void compute(const Step& s, double* __restrict out, const double* __restrict a,
-                    const double* __restrict b, const double* __restrict c, i64 n) {
-    const double p = s.p, q = s.q;
-#define MAP(code, formula) case code: EACH(n) out[i] = formula; break;
-#define QUICK(code, formula) case code: \
-    if (s.narrow) { _Pragma("GCC unroll 2") EACH(n) out[i] = (float)(formula); } \
-    else { _Pragma("GCC unroll 4") EACH(n) out[i] = formula; } \
-    return;
-    switch (s.code) {
-    QUICK(AFFINE, a[i] * p + q) QUICK(FMA, a[i] * b[i] + c[i])
-    QUICK(ADD, a[i] + b[i]) QUICK(SUB, a[i] - b[i]) QUICK(MUL, a[i] * b[i])
-    MAP(FILL, p) MAP(DIV, a[i] / b[i]) MAP(MAX, larger(a[i], b[i])) MAP(MIN, smaller(a[i], b[i]))
-    MAP(LT, a[i] < b[i] ? 1. : 0.) MAP(LE, a[i] <= b[i] ? 1. : 0.)
-    MAP(EQ, a[i] == b[i] ? 1. : 0.) MAP(NE, a[i] != b[i] ? 1. : 0.)
-    case WHERE: EACH(n) { double yes = b[i], no = c[i]; out[i] = a[i] != 0 ? yes : no; } break;
-    MAP(ABS, __builtin_fabs(a[i])) MAP(SQRT, __builtin_sqrt(a[i])) MAP(FLOOR, __builtin_floor(a[i]))
-    MAP(EXP, exponential(a[i])) MAP(LOG, logarithm(a[i]))
-    MAP(LOG1P, log_one_plus(a[i])) MAP(LOG1P_UNIT, log_one_plus_unit(a[i]))
-    case EXPM1:
-        EACH(n) {
-            double near = small_expm1(a[i]), far = exponential(a[i]) - 1;
-            out[i] = __builtin_fabs(a[i]) < 0.35 ? near : far;
-        }
-        break;
-    MAP(POW, __builtin_pow(a[i], b[i])) MAP(LGAMMA, __builtin_lgamma(a[i]))
-    MAP(ERF, __builtin_erf(a[i])) MAP(ERFC, __builtin_erfc(a[i]))
-    MAP(SIN, __builtin_sin(a[i])) MAP(COS, __builtin_cos(a[i]))
-    }
-    if (s.narrow) EACH(n) out[i] = (float)out[i];
-}
-
-// ---- Moving a block between memory and a register.
 
 // Four or fewer neighbours, as one vector.
 template <class T, int W> struct Pack { typedef T type __attribute__((vector_size(W * sizeof(T)), aligned(sizeof(T)))); };
@@ -143,16 +131,58 @@ template <int W> struct Width {
     template <class T> INLINE Vector read(const T* x) {
         return __builtin_convertvector(*(const typename Pack<T, W>::type*)x, Vector);
     }
-    INLINE void write(double* x, Vector v) { *(Vector*)x = v; }
+    template <class T> INLINE void write(T* x, Vector v) {
+        *(typename Pack<T, W>::type*)x = __builtin_convertvector(v, typename Pack<T, W>::type);
+    }
+    INLINE Vector rounded(Vector v) {
+        return __builtin_convertvector(__builtin_convertvector(v, typename Pack<float, W>::type), Vector);
+    }
     INLINE Vector all(double x) { return x - Vector{}; }
 };
 template <> struct Width<1> {
     enum { size = 1 };
     typedef double Vector;
     template <class T> INLINE double read(const T* x) { return *x; }
-    INLINE void write(double* x, double v) { *x = v; }
+    template <class T> INLINE void write(T* x, double v) { *x = (T)v; }
     INLINE double all(double x) { return x; }
 };
+
+// For steps so quick that a plain loop's overhead, or a second pass to round, would double them.
+template <class F> INLINE void quick(double* out, bool narrow, i64 n, F f) {
+    const Width<4> w;
+    i64 at = 0;
+    if (narrow) for (; at + 8 <= n; at += 8) { UNROLLED(2) w.write(out + at + 4 * i, w.rounded(f(w, at + 4 * i))); }
+    else for (; at + 16 <= n; at += 16) { UNROLLED(4) w.write(out + at + 4 * i, f(w, at + 4 * i)); }
+    for (; at < n; at++) { double x = f(Width<1>(), at); out[at] = narrow ? (float)x : x; }
+}
+
+APART void compute(const Step& s, double* __restrict out, const double* __restrict a,
+                   const double* __restrict b, const double* __restrict c, i64 n) {
+    const double p = s.p, q = s.q;
+#define MAP(code, formula) case code: VECTORISED(n) out[i] = formula; break;
+#define CALL(code, formula) case code: EACH(n) out[i] = formula; break;
+    switch (s.code) {
+    MAP(FILL, p) MAP(DIV, a[i] / b[i]) MAP(MAX, larger(a[i], b[i])) MAP(MIN, smaller(a[i], b[i]))
+    MAP(LT, a[i] < b[i] ? 1. : 0.) MAP(LE, a[i] <= b[i] ? 1. : 0.)
+    MAP(EQ, a[i] == b[i] ? 1. : 0.) MAP(NE, a[i] != b[i] ? 1. : 0.)
+    MAP(WHERE, choose(a[i] != 0, b[i], c[i]))
+    MAP(ABS, __builtin_fabs(a[i])) MAP(SQRT, __builtin_sqrt(a[i])) MAP(FLOOR, __builtin_floor(a[i]))
+    MAP(EXP, exponential(a[i])) MAP(LOG, logarithm(a[i])) MAP(LOG1P, log_one_plus(a[i]))
+    MAP(EXPM1, choose(__builtin_fabs(a[i]) < 0.35, small_expm1(a[i]), exponential(a[i]) - 1))
+    MAP(DECAY, decay(a[i])) MAP(LOG_SIGMOID, log_sigmoid(a[i], b[i]))
+    MAP(SIGMOID_TAIL, choose(a[i] < 0, 1, b[i]) / (1 + b[i]))  // 1 - sigmoid(a), given DECAY
+    CALL(POW, __builtin_pow(a[i], b[i])) CALL(LGAMMA, __builtin_lgamma(a[i]))
+    CALL(ERF, __builtin_erf(a[i])) CALL(ERFC, __builtin_erfc(a[i]))
+    CALL(SIN, __builtin_sin(a[i])) CALL(COS, __builtin_cos(a[i]))
+#define QUICK(code, formula) case code: return quick(out, s.narrow, n, [=](auto w, i64 i) { return formula; });
+#define AT(x) w.read(x + i)
+    QUICK(AFFINE, AT(a) * p + q) QUICK(FMA, AT(a) * AT(b) + AT(c))
+    QUICK(ADD, AT(a) + AT(b)) QUICK(SUB, AT(a) - AT(b)) QUICK(MUL, AT(a) * AT(b))
+    }
+    if (s.narrow) { VECTORISED(n) out[i] = (float)out[i]; }
+}
+
+// ---- Moving a block between memory and a register.
 
 // Cuts n entries into runs, and those into vectors. For each it calls f(width, what `start` gave
 // for the run, the place in the run, the place in the block). Runs of draws have fixed code.
@@ -170,69 +200,76 @@ template <class S, class F> INLINE void in_runs(i64 n, i64 run, S start, F f) {
     }
 }
 
-// The same, one entry at a time, as f(the run, the place in it, the place in the block).
-template <class F> INLINE void singly(i64 n, i64 run, F f) {
-    if (run == 1) { EACH(n) f(i, 0, i); return; }
-    for (i64 r = 0, at = 0; at < n; r++, at += run) EACH(n - at < run ? n - at : run) f(r, i, at + i);
+// The same, one entry at a time, as f(what `start` gave, the place in the run, that in the block).
+template <class S, class F> INLINE void singly(i64 n, i64 run, S start, F f) {
+    if (run == 1) { EACH(n) f(start(i), 0, i); return; }
+    for (i64 r = 0, at = 0; at < n; r++, at += run) {
+        auto x = start(r);
+        EACH(n - at < run ? n - at : run) f(x, i, at + i);
+    }
 }
 
 static const i64 NO_SHIFT[BLOCK] = {};
 
 // Each run starts `shift` further on than the table says.
 template <class T>
-static void load(double* __restrict out, const T* from, const Access& at, const i64* table,
-                 const i64* shift, i64 n) {
+APART void load(double* __restrict out, const T* from, const Access& at, const i64* table,
+                const i64* shift, i64 n) {
     const i64 unit = at.unit;
     auto start = [=](i64 r) { return from + (table[r] + shift[r]); };
     if (unit == 0)
-        in_runs(n, at.run, [=](i64 r) { return (double)*start(r); },
-                [=](auto w, double x, i64, i64 i) { w.write(out + i, w.all(x)); });
-    else if (unit == 1 && (T)0.5 != 0)
-        in_runs(n, at.run, start, [=](auto w, const T* x, i64 j, i64 i) { w.write(out + i, w.read(x + j)); });
-    else singly(n, at.run, [=](i64 r, i64 j, i64 i) { out[i] = start(r)[j * unit]; });
+        return in_runs(n, at.run, [=](i64 r) { return (double)*start(r); },
+                       [=](auto w, double x, i64, i64 i) { w.write(out + i, w.all(x)); });
+    if constexpr ((T)0.5 < 1 && (T)0.5 > 0)
+        if (unit == 1)
+            return in_runs(n, at.run, start, [=](auto w, const T* x, i64 j, i64 i) { w.write(out + i, w.read(x + j)); });
+    singly(n, at.run, start, [=](const T* x, i64 j, i64 i) { out[i] = x[j * unit]; });
 }
 
 template <class T>
-static void store(const double* __restrict a, T* to, const Access& at, const i64* table, i64 n) {
+APART void store(const double* __restrict a, T* to, const Access& at, const i64* table, i64 n) {
     const i64 unit = at.unit;
-    if (unit == 1) singly(n, at.run, [=](i64 r, i64 j, i64 i) { to[table[r] + j] = (T)a[i]; });
-    else singly(n, at.run, [=](i64 r, i64 j, i64 i) { to[table[r] + j * unit] = (T)a[i]; });
+    auto start = [=](i64 r) { return to + table[r]; };
+    if constexpr (sizeof(T) > 1)
+        if (unit == 1)
+            return in_runs(n, at.run, start, [=](auto w, T* x, i64 j, i64 i) { w.write(x + j, w.read(a + i)); });
+    singly(n, at.run, start, [=](T* x, i64 j, i64 i) { x[j * unit] = (T)a[i]; });
 }
 
 // The offsets of the entries that an index picks, added to any earlier ones. False if out of range.
-static bool position(const Step& s, i64* __restrict out, const i64* index, const i64* earlier,
+APART bool position(const Step& s, i64* __restrict out, const i64* index, const i64* earlier,
                      const Access& at, const i64* table, i64 n) {
     const u64 size = s.size, least = s.least, stride = s.stride, last = size - 1;
     const i64 unit = at.unit;
     u64 signs = 0;
-    auto one = [&](u64 k, i64 i) {
-        signs |= (k - least) | (last - k);
+    auto one = [=](u64 k, i64 i) {
         out[i] = earlier[i] + (k + ((i64)k < 0 ? size : 0)) * stride;
+        return (k - least) | (last - k);
     };
-    if (at.borrow) EACH(n) one(index[i], i);
-    else singly(n, at.run, [&](i64 r, i64 j, i64 i) { one(index[table[r] + j * unit], i); });
+    if (at.borrow) { _Pragma("omp simd reduction(| : signs)") for (i64 i = 0; i < n; i++) signs |= one(index[i], i); }
+    else singly(n, at.run, [=](i64 r) { return index + table[r]; }, [&](const i64* x, i64 j, i64 i) { signs |= one(x[j * unit], i); });
     return !(signs >> 63);
 }
 
 // to[i % period] += a[i] b[i], where the period divides 32. Eight vectors hide an addition's delay.
 template <bool TIMES>
-static void fold(const double* a, const double* b, double* to, i64 period, i64 n) {
+APART void fold(const double* a, const double* b, double* to, i64 period, i64 n) {
     Width<4> w;
     Width<4>::Vector sums[8] = {};
     i64 done = 0;
     for (; done + 32 <= n; done += 32)
-        EACH(8) sums[i] += TIMES ? w.read(a + done + 4 * i) * w.read(b + done + 4 * i) : w.read(a + done + 4 * i);
-    if (period < 32) EACH(4) sums[i] += sums[i + 4];
-    if (period < 16) EACH(2) sums[i] += sums[i + 2];
+        UNROLLED(8) sums[i] += TIMES ? w.read(a + done + 4 * i) * w.read(b + done + 4 * i) : w.read(a + done + 4 * i);
+    if (period < 32) { UNROLLED(4) sums[i] += sums[i + 4]; }
+    if (period < 16) { UNROLLED(2) sums[i] += sums[i + 2]; }
     if (period < 8) sums[0] += sums[1];
-    if (period < 4) EACH(4) to[i & (period - 1)] += sums[0][i];
-    else EACH(8) if (4 * i < period) w.write(to + 4 * i, w.read(to + 4 * i) + sums[i]);
+    if (period < 4) { UNROLLED(4) to[i & (period - 1)] += sums[0][i]; }
+    else { UNROLLED(8) if (4 * i < period) w.write(to + 4 * i, w.read(to + 4 * i) + sums[i]); }
     for (; done < n; done++) to[done & (period - 1)] += TIMES ? a[done] * b[done] : a[done];
 }
 
 // Adds a, or a times b, to the target: a sum if there is no shift, and otherwise a scatter.
 template <bool TIMES>
-static void add(const double* a, const double* b, double* to, const Access& at, const i64* table,
+APART void add(const double* a, const double* b, double* to, const Access& at, const i64* table,
                 const i64* shift, i64 n) {
     const i64 unit = at.unit, run = at.run;
     auto start = [=](i64 r) { return to + (table[r] + shift[r]); };
@@ -249,8 +286,22 @@ static void add(const double* a, const double* b, double* to, const Access& at, 
             for (i64 end = n - done < run ? n : done + run; done < end; done++) total += TIMES ? a[done] * b[done] : a[done];
             *start(r) += total;
         }
-    else singly(n, run, [=](i64 r, i64 j, i64 i) { start(r)[j * unit] += TIMES ? a[i] * b[i] : a[i]; });
+    else singly(n, run, start, [=](double* x, i64 j, i64 i) { x[j * unit] += TIMES ? a[i] * b[i] : a[i]; });
 }
+
+APART void peak(const double* a, double* to, const Access& at, const i64* table, i64 n) {
+    const i64 unit = at.unit, run = at.run;
+    auto start = [=](i64 r) { return to + table[r]; };
+    if (unit != 1 || run < 8)
+        return singly(n, run, start, [=](double* x, i64 j, i64 i) { x[j * unit] = larger(x[j * unit], a[i]); });
+    for (i64 r = 0; n > 0; r++, a += run, n -= run) {
+        double* x = start(r);
+        const i64 length = n < run ? n : run;
+        VECTORISED(length) x[i] = larger(x[i], a[i]);
+    }
+}
+
+APART void fill(double* to, double value, i64 n) { VECTORISED(n) to[i] = value; }
 
 // ---- Thin matrix products: c (rows, width) = a (rows, terms) b (terms, width), or that added to c.
 // Only a has strides of its own.
@@ -260,9 +311,10 @@ struct Product { i64 rows, terms, width, row_stride, term_stride; bool adds; };
 template <int ROWS, int VECTORS, class W, class T>
 INLINE void tile(const Product& m, W w, double* c, const T* a, const double* b) {
     typename W::Vector sums[ROWS * VECTORS] = {};
-    for (i64 t = 0; t < m.terms; t++, a += m.term_stride, b += m.width)
-        EACH(ROWS * VECTORS) sums[i] += w.all(a[i / VECTORS * m.row_stride]) * w.read(b + i % VECTORS * W::size);
-    EACH(ROWS * VECTORS) {
+    for (i64 t = 0; t < m.terms; t++, a += m.term_stride, b += m.width) {
+        UNROLLED(ROWS * VECTORS) sums[i] += w.all(a[i / VECTORS * m.row_stride]) * w.read(b + i % VECTORS * W::size);
+    }
+    UNROLLED(ROWS * VECTORS) {
         double* to = c + i / VECTORS * m.width + i % VECTORS * W::size;
         w.write(to, m.adds ? w.read(to) + sums[i] : sums[i]);
     }
@@ -277,7 +329,7 @@ INLINE void columns(const Product& m, W w, double* c, const T* a, const double* 
 }
 
 template <class T>
-__attribute__((noinline)) static void multiply(const Product m, double* c, const T* a, const double* b) {
+APART void multiply(const Product m, double* c, const T* a, const double* b) {
     i64 j = 0;
     for (; j + 8 <= m.width; j += 8) columns<2>(m, Width<4>(), c + j, a, b + j);
     for (; j + 4 <= m.width; j += 4) columns<1>(m, Width<4>(), c + j, a, b + j);
@@ -333,9 +385,9 @@ struct Part {
             else add<true>(a, factor, wide, at, table, shift(s.b), n);
             return true;
         case PEAK:
-            singly(n, at.run, [&](i64 r, i64 j, i64 i) { double& x = wide[table[r] + j * at.unit]; x = larger(x, a[i]); });
+            peak(a, wide, at, table, n);
             return true;
-        case CLEAR: { double p = s.p; EACH(at.size) wide[i] = p; return true; }
+        case CLEAR: fill(wide, s.p, at.size); return true;
         default: {  // the block has a row for each of the matrix, and an entry for each draw
             const Access& of = g.accesses[s.b];
             const i64 rows = n / l.inner;
@@ -351,7 +403,7 @@ struct Part {
         return true;
     }
 
-    bool steps(const Step* s, const Step* end, i64 n) {
+    __attribute__((noinline)) bool steps(const Step* s, const Step* end, i64 n) {
         for (; s < end; s++) {
             double* out = scratch + s->out * BLOCK;
             if (s->code <= CLEAR) { if (!touch(*s, out, n)) return false; continue; }
@@ -369,7 +421,7 @@ struct Part {
 
     bool run(const Step* first) {
         while (rank > 1 && l.size[rank - 1] == 1) rank--;
-        copies(first, [&](const Step& s, const Access& at) { EACH(at.size) copy(at)[i] = s.code == PEAK ? -INF : -0.; });
+        copies(first, [&](const Step& s, const Access& at) { fill(copy(at), s.code == PEAK ? -INF : -0., at.size); });
         if (!steps(first + l.setup, first + l.body, l.inner * l.chunk)) return false;
         i64 chunks = (l.size[0] + l.chunk - 1) / l.chunk, blocks = chunks;
         for (int dim = 1; dim < rank; dim++) blocks *= l.size[dim];
@@ -387,8 +439,9 @@ struct Part {
     void merge(const Step* first) const {
         copies(first, [&](const Step& s, const Access& at) {
             double *to = (double*)g.slots[at.slot], *own = copy(at);
-            if (s.code == PEAK) EACH(at.size) to[i] = larger(to[i], own[i]);
-            else EACH(at.size) to[i] += own[i];
+            const i64 n = at.size;
+            if (s.code == PEAK) EACH(n) to[i] = larger(to[i], own[i]);
+            else { VECTORISED(n) to[i] += own[i]; }
         });
     }
 };

@@ -27,8 +27,8 @@ def _tanh(x: Expression) -> Expression:
 
 
 def _log_sigmoid(x: Expression) -> tuple[Expression, Expression]:
-    e = exp(-abs(x))
-    return minimum(x, 0) - step("log1p_unit", e), e
+    e = step("decay", x)
+    return step("log_sigmoid", x, e), e
 
 
 def _softplus(x: Expression, beta: float = 1, threshold: float = 20) -> Expression:
@@ -43,8 +43,8 @@ def _softplus_backward(
 
 
 def _logaddexp(a: Expression, b: Expression) -> Expression:
-    gap = where(eq(a, b), 0, -abs(a - b))  # two infinities have no difference
-    return maximum(a, b) + step("log1p_unit", exp(gap))
+    gap = where(eq(a, b), 0, abs(a - b))  # two infinities have no difference
+    return maximum(a, b) - _log_sigmoid(gap)[0]
 
 
 def _power(x: Operand, y: Operand) -> Operand:
@@ -110,7 +110,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "softplus": _softplus,
     "softplus_backward": _softplus_backward,
     "log_sigmoid_forward": _log_sigmoid,
-    "log_sigmoid_backward": lambda grad, x, e: grad * (where(x < 0, 1, e) / (1 + e)),
+    "log_sigmoid_backward": lambda grad, x, e: grad * step("sigmoid_tail", x, e),
     "logaddexp": _logaddexp,
     "xlogy": partial(_times, log),
     "special_xlog1py": partial(_times, log1p),
