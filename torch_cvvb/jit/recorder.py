@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode, redispatch_function
 
-from ..private import DispatchMode, entry_point, memory_of, unmapped
+from ..private import DispatchMode, entry_point, memory_of, unmapped, without_function_modes
 from .operators import SHAPED_LIKE, may_read_integers, traits
 from .tape import Call, Tape, Value, values_in
 from .trees import flatten
@@ -79,7 +79,11 @@ class Recorder(DispatchMode):
     def __torch_dispatch__(
         self, op: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        kwargs, kind, call = kwargs or {}, traits(op), None
+        with without_function_modes():  # which are active in a backward pass
+            return self._dispatch(op, args, kwargs or {})
+
+    def _dispatch(self, op: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
+        kind, call = traits(op), None
         unknown = not (kind.static or kind.sized_by_data)
         if urgent := unknown or kind.writes or kind.reshapes_in_place or kind.name in _URGENT:
             self._watch(self._catch_up)
@@ -147,8 +151,8 @@ class Recorder(DispatchMode):
             self._guard(args[0])
         elif kind.name in _COMPARISONS:
             if kind.name != "equal" or args[0].shape == args[1].shape:
-                same = self.__torch_dispatch__(_COMPARISONS[kind.name], (), args, kwargs)
-                self.guard(self.__torch_dispatch__(aten.all.default, (), (same,)))
+                same = self._dispatch(_COMPARISONS[kind.name], args, kwargs)
+                self.guard(self._dispatch(aten.all.default, (same,), {}))
         elif kind.name != "is_same_size":
             targets = [args[i] if i < len(args) else kwargs.get(n) for i, n in kind.writes]
             written = [] if kind.reshapes_in_place or not call.writes else _tensors(targets)

@@ -20,6 +20,10 @@ __all__ = ["Evaluation", "Passes", "join", "tile_width", "total"]
 # takes as many draws as hold that much: no fewer than _NARROW, which matrix products need, and no
 # more than _WIDE, so that padding costs little. But its work must stay in the cache.
 _PER_TILE, _PER_OPERATION, _NARROW, _WIDE, _CACHE = 100_000, 250, 16, 256, 1_000_000
+# On many rows the fused loops hold little, and are quickest with _VECTOR draws side by side. Then
+# the limit is the memory of the ordinary run that is recorded.
+_VECTOR, _MEMORY = 8, 16_000_000
+_FUSED_GAIN = 8  # a fused tile does about this many times the work of an ordinary run in its time
 _SETUP = 8  # recording, checking and fusing cost about as much as this many runs of the model
 _DECIDED = 1000  # calls to announce, once all that remains is to go through with it
 _TRIALS = 8  # after this many tiles in a row that were not fused, or not replayed, none will be
@@ -63,7 +67,8 @@ def total(parts: Iterator[Evaluation]) -> Evaluation:
 def tile_width(work: int, operations: int) -> int:
     """The draws in a tile, a power of two, if each holds that many numbers in that many tensors."""
     wanted = min(max((_PER_TILE + _PER_OPERATION * operations) // work, _NARROW), _WIDE)
-    return 1 << max(0, min(wanted, _CACHE // work).bit_length() - 1)
+    width = max(min(wanted, _CACHE // work), min(_VECTOR, _MEMORY // work), 1)
+    return 1 << (width.bit_length() - 1)
 
 
 @lru_cache(maxsize=32)
@@ -74,12 +79,20 @@ def _padded(count: int, width: int, device: torch.device) -> tuple[Tensor, Tenso
         return places.clamp(max=count - 1), places < count
 
 
+def _filled(x: Tensor, rows: Tensor) -> Tensor:
+    """The draws in whole tiles, always with the same strides."""
+    if x.shape[0] == rows.shape[0] and x.is_contiguous() and 1 not in x.shape:
+        return x
+    return x.index_select(0, rows)
+
+
 class Passes:
     """Decides how to run ``fn(draws, weights, *rest)``, which treats every draw on its own.
 
     A fit asks for many different numbers of draws, most of them only a few times. So once the work
     repays a fused recording, the draws are cut into tiles of one width. The last is padded, and
-    ``weights``, if they are asked for, are zero for the padding and one elsewhere. Where fusing
+    ``weights``, if they are asked for, are zero for the padding and one elsewhere. Where the
+    padding of a few draws has cost as much as a recording, they get narrower tiles. Where fusing
     fails, many tiles cost too much, and each larger number that recurs is recorded for itself.
     """
 
@@ -90,6 +103,7 @@ class Passes:
         self._tiers: dict[Hashable, str] = {}  # how the last tile ran
         self._ordinary: Counter[Hashable] = Counter()  # how many in a row ran that way
         self._listed: Counter[Hashable] = Counter()
+        self._padding: Counter[Hashable] = Counter()  # the work lost to it, by key and width
         self._announced = 0
 
     def __reduce__(self) -> tuple:
@@ -102,7 +116,8 @@ class Passes:
 
     def clear(self) -> None:
         """Forgets every recording."""
-        for table in (self.recorded, self._runs, self._tiers, self._ordinary, self._listed):
+        self.recorded.clear()
+        for table in (self._runs, self._tiers, self._ordinary, self._listed, self._padding):
             table.clear()
 
     def tiling(self, key: Hashable) -> bool:
@@ -121,14 +136,17 @@ class Passes:
     ) -> Evaluation | None:
         """Runs the draws in tiles, unless that does not pay. One draw holds ``work`` numbers."""
         count = count_of(draws)
+        if 2 * count <= width and self._tiers.get(key) == "fused":
+            key, width = self._narrowed(key, count, work, width)
         if not self._pays(key, 1 + count * work / OVERHEAD, -(-count // width)):
             return None
         rows, counts = _padded(count, width, next(iter(draws.values())).device)
-        columns = [x.index_select(0, rows) for x in draws.values()] + [counts] * weigh
+        columns = [_filled(x, rows) for x in draws.values()] + [counts] * weigh
         tiles = zip(*(x.split(width) for x in columns), strict=True) if count > width else [columns]
         results: list[Sequence[Tensor]] = []
         shared: list[Tensor] = []
-        flatten(rest, shared)
+        if count > width:
+            flatten(rest, shared)
         for tile in tiles:
             if not (results and (result := self.recorded.again([*tile, *shared]))):
                 if self._tiers.get(key) != "fused":
@@ -140,10 +158,23 @@ class Passes:
                     return None
                 result = [values, *gradients, *sums]
             results.append(result)
+        if count == width:
+            return Evaluation(values, gradients, sums)
         parts, end = list(zip(*results, strict=True)), 1 + len(gradients)
         joined = [concatenate(part) for part in parts[:end]]
         values, *gradients = (x[:count] for x in joined) if count % width else joined
         return Evaluation(values, gradients, [sum(part[1:], part[0]) for part in parts[end:]])
+
+    def _narrowed(self, key: Hashable, count: int, work: int, width: int) -> tuple[Hashable, int]:
+        """The key and the width for draws that fill at most half of a tile."""
+        narrow = 1 << (count - 1).bit_length()
+        own, lost = (key, narrow), (width - narrow) * work // _FUSED_GAIN
+        self._padding[own] += lost
+        expected = self._padding[own] + max(0, self._announced - 1) * lost
+        if own not in self._tiers and expected >= _SETUP * (OVERHEAD + narrow * work):
+            self._tiers[own] = "ordinary"
+        usable = own in self._tiers and max(self._ordinary[own], self._listed[own]) < _TRIALS
+        return (own, narrow) if usable else (key, width)
 
     def _pays(self, key: Hashable, runs: float, tiles: int) -> bool:
         """Whether to use that many tiles for what would take as long as that many ordinary runs."""
