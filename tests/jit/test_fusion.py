@@ -1,8 +1,10 @@
 """Fused loops give torch's results, for every rule and on awkward numbers and layouts."""
 
+import itertools
 import math
 import random
 import shutil
+import sys
 from contextlib import contextmanager, nullcontext
 
 import pytest
@@ -10,7 +12,7 @@ import torch
 from torch.nn import functional as F
 
 from torch_cvvb.jit import Recorded
-from torch_cvvb.jit.fusion import fused, library
+from torch_cvvb.jit.fusion import CannotFuseError, assembly, fused, library, threads
 from torch_cvvb.jit.fusion.lowering import Lowering
 from torch_cvvb.jit.fusion.pointwise import FORMULAS
 from torch_cvvb.jit.fusion.statements import TorchCall
@@ -192,6 +194,84 @@ def test_a_thin_product_may_be_read_in_any_way(name):
     compare(lambda x, beta: THIN[name](x @ beta.T), first, second, 1e-9, 1e-9)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("draws", [2, 3, 4, 8, 15, 16])
+def test_a_multilevel_gradient_is_all_in_the_kernels(draws, dtype):
+    def fn(x, group, beta, effects):
+        leaves = beta.detach().requires_grad_(), effects.detach().requires_grad_()
+        value = F.logsigmoid((x @ leaves[0].T).T + leaves[1][:, group]).sum(1)
+        return value.detach(), *torch.autograd.grad(value.sum(), leaves)
+
+    def inputs():
+        x, beta, effects = (
+            torch.randn(s, dtype=dtype) for s in [(1203, 7), (draws, 7), (draws, 9)]
+        )
+        return [x, torch.randint(-9, 9, (1203,)), beta, effects]
+
+    tolerance = 1e3 * torch.finfo(dtype).eps
+    assert not compare(fn, inputs(), inputs(), tolerance, tolerance)
+
+
+NUMBERS = [0.1, 1e-50, 2**24 + 1, 2**24, 2**53 + 1, 2**53, 0, 1]
+
+
+@pytest.mark.parametrize("name", ["le", "eq", "sub", "logical_and", "sub_"])
+def test_operands_are_promoted_as_in_torch(name):
+    def tensor(dtype):
+        return torch.cat(
+            [torch.tensor([x], dtype=torch.float64 if x % 1 else None).to(dtype) for x in NUMBERS]
+        )
+
+    def fn(a, b):
+        others = [b, *b[:5], *(NUMBERS[:5] if name != "logical_and" else [])]
+        return [getattr(a.clone(), name)(other) for other in others]
+
+    dtypes = torch.float32, torch.float64, torch.int64
+    for first, second in itertools.product(dtypes[:2] if name == "sub_" else dtypes, dtypes):
+        a, b = tensor(first)[:, None].repeat(1, len(NUMBERS)), tensor(second)
+        compare(fn, [a * 0, b * 0], [a, b], 0.0)
+
+
+def test_a_fault_in_a_rule_is_not_taken_for_the_lack_of_one(monkeypatch):
+    assert compare(lambda x: x.div(2, rounding_mode="floor"), [torch.ones(2)], [torch.ones(2)], 0)
+    monkeypatch.setitem(FORMULAS, "exp", lambda x: x + None)
+    with pytest.raises(RuntimeWarning, match="A fault in torch_cvvb"):  # an error in the tests
+        warmed(torch.exp, torch.zeros(2))
+
+
+def test_threads_do_not_change_a_result_whoever_runs_the_parts(monkeypatch):
+    def fn(x, group):
+        return x.exp().sum(1), x.amax(1), torch.zeros(8, 5).double().index_add(1, group, x)
+
+    monkeypatch.setattr(assembly, "_GRAIN", 1)
+    x, group = torch.randn(8, 5000, dtype=torch.float64), torch.randint(5, (5000,))
+    serial = warmed(fn, x, group)(x, group)
+    torch.set_num_threads(3)
+    try:
+        recorded = warmed(fn, x, group)
+        results = [recorded(x, group) for _ in range(30)]
+    finally:
+        torch.set_num_threads(1)
+    torch.testing.assert_close(results, [results[0]] * 30, rtol=0, atol=0)
+    torch.testing.assert_close(results[0], serial, rtol=1e-12, atol=1e-12)
+    assert not (threads._entry_point() and torch.equal(results[0][2], serial[2]))
+
+
+@pytest.mark.parametrize(("shared", "bound"), [(0.5, 0.51), (20.0, 1.1)])
+def test_threads_are_used_while_they_save_time(monkeypatch, shared, bound):
+    clock = [0.0]
+
+    def run(entry_point, count):
+        clock[0] += shared if entry_point else 1.0
+
+    monkeypatch.setattr(threads, "_entry_point", lambda: 1)
+    monkeypatch.setattr(threads.time, "perf_counter", lambda: clock[0])
+    team = threads.Team(run, 2)
+    for _ in range(1000):
+        team()
+    assert clock[0] < 1000 * bound
+
+
 def warmed(fn, *args, **options):
     recorded = Recorded(fn, True, **options)
     for _ in range(8):
@@ -217,8 +297,9 @@ def test_a_parameter_may_get_new_storage_of_any_size():
 
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
 def test_without_a_compiler_the_listing_serves_and_only_a_request_warns(
-    monkeypatch, recwarn, compiler
+    monkeypatch, recwarn, tmp_path, compiler
 ):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("CXX", compiler)
     quiet = Recorded(torch.exp, name="The step")
     quiet.expect(1000)
@@ -230,6 +311,7 @@ def test_without_a_compiler_the_listing_serves_and_only_a_request_warns(
 
 def test_the_one_compilation_is_announced_and_kept(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(library, "_FLAGS", library._FLAGS.replace("-O2", "-O0"))
     announced = []
 
     @contextmanager
@@ -237,16 +319,44 @@ def test_the_one_compilation_is_announced_and_kept(monkeypatch, tmp_path):
         announced.append(True)
         yield
 
-    for _ in range(2):
+    def load():
         monkeypatch.setattr(library, "_loaded", {})
         library.kernels(compiling)
-    assert len(announced) == 1 and len(list((tmp_path / "torch_cvvb").iterdir())) == 1
+        return len(announced)
 
+    assert load() == load() == 1
     (kept,) = (tmp_path / "torch_cvvb").iterdir()
+
+    def noexec(path, opens=library._open):
+        if tmp_path in path.parents:
+            raise OSError("failed to map segment from shared object")
+        return opens(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(library, "_open", noexec)
+        assert load() == 1
+    with monkeypatch.context() as patch, pytest.raises(AssertionError, match="sizes"):
+        patch.setattr(library, "SHARED_SIZES", (8, *library.SHARED_SIZES[1:]))
+        load()
+
     damaged = tmp_path / "other" / "torch_cvvb" / kept.name
     damaged.parent.mkdir(parents=True)
     damaged.write_bytes(kept.read_bytes()[:3000])  # which would kill the process that loaded it
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
-    monkeypatch.setattr(library, "_loaded", {})
-    library.kernels(compiling)
-    assert len(announced) == 2
+    assert load() == 2
+
+
+def test_a_failed_compiler_is_not_run_again_by_the_next_process(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CXX", "false")
+    runs = []
+    for _ in range(2):
+        monkeypatch.setattr(library, "_loaded", {})
+        with pytest.raises(CannotFuseError, match="failed"):
+            library.kernels(lambda: nullcontext(runs.append(None)))
+    assert len(runs) == 1
+
+
+def test_a_windows_path_keeps_its_backslashes(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert library._split(r'"C:\My Tools\g++.exe" -IC:\x') == [r"C:\My Tools\g++.exe", r"-IC:\x"]

@@ -27,7 +27,7 @@ einsum square clip isfinite isclose multiply divide subtract true_divide greater
 less_equal not_equal __and__ __or__ __xor__ __iand__ __ior__ __ixor__ one_hot take_along_dim
 cross_entropy_loss nll_loss nll_loss_nd nll_loss2d embedding_bag argwhere size stride dim numel item
 is_floating_point is_complex is_nonzero is_contiguous result_type storage_offset requires_grad_
-is_neg is_conj is_signed is_inference resolve_conj resolve_neg real conj positive negative absolute"""
+is_neg is_conj is_signed is_inference resolve_conj resolve_neg real conj negative absolute"""
 
 
 class Traits(NamedTuple):

@@ -1,4 +1,8 @@
-"""A site's log density, as `fit` needs it: quick, and never rounding error in disguise."""
+"""A site's log density for `fit`, by a quicker formula where there is one.
+
+Each formula equals torch's for any broadcast and any magnitude. A density that is known to be
+nothing but rounding error is NaN.
+"""
 
 import math
 from collections.abc import Callable
@@ -53,14 +57,17 @@ def _bernoulli(fn: dist.Bernoulli, value: Tensor) -> Tensor | None:
 
 
 def _bernoulli_vector(fn: dist.Bernoulli, value: Tensor) -> Tensor | None:
-    """Every row of data against every row of chances, as in a mixture, is a matrix product."""
+    """Every row of data against every row of logits, as in a mixture, is a matrix product."""
     logits = _logits(fn, binary=True)
-    if value.dtype != logits.dtype or value.shape[-1:] != logits.shape[-1:]:
+    whole = value.shape[-1:] == logits.shape[-1:] == fn.batch_shape[-1:]
+    if value.dtype != logits.dtype or not whole:
         return None
     if math.prod(broadcast_shape(logits.shape, value.shape)) == max(logits.numel(), value.numel()):
         return None
     validate_sample(fn, value)
-    return torch.einsum("...i,...i->...", logits, value) + functional.logsigmoid(-logits).sum(-1)
+    # All the terms are negative. With logits times values instead, a large logit would cancel.
+    ones = torch.einsum("...i,...i->...", functional.logsigmoid(logits), value)
+    return ones + torch.einsum("...i,...i->...", functional.logsigmoid(-logits), 1 - value)
 
 
 def _categorical(fn: dist.Categorical, value: Tensor) -> Tensor | None:
@@ -69,20 +76,23 @@ def _categorical(fn: dist.Categorical, value: Tensor) -> Tensor | None:
         return None
     logits = _logits(fn).expand(*[-1] * len(fn.batch_shape), fn.param_shape[-1])
     rows = torch.arange(logits.shape[:-1].numel(), device=logits.device).view(logits.shape[:-1])
-    return logits.reshape(-1, logits.size(-1))[rows, value.long()]
+    columns = value.long().masked_fill(value < 0, logits.size(-1))  # which is an error, as in torch
+    return logits.reshape(-1, logits.size(-1))[rows, columns]
 
 
 def _hidden_markov(fn: dist.DiscreteHMM, value: Tensor) -> Tensor:
     """Pyro's own uses a function that cannot be mapped. This too joins the steps pair by pair."""
     states = fn.observation_dist
     steps = log_prob(states, value.unsqueeze(-1 - states.event_dim)).unsqueeze(-2)
-    steps = (fn.transition_logits + steps).clamp(min=torch.finfo(steps.dtype).min / 2)
+    steps = fn.transition_logits + steps
+    floor = torch.finfo(steps.dtype).min / 2  # stands for -inf, which would spoil the gradient
+    steps = steps.clamp(min=floor)
     while (length := steps.size(-3)) > 1:  # (..., time, from, to)
         first, second = steps[..., : length - 1 : 2, :, :], steps[..., 1::2, :, :]
-        pairs = (first[..., None] + second[..., None, :, :]).logsumexp(-2)
-        pairs = pairs.clamp(min=torch.finfo(steps.dtype).min / 2)
+        pairs = (first[..., None] + second[..., None, :, :]).logsumexp(-2).clamp(min=floor)
         steps = torch.cat([pairs, steps[..., length - length % 2 :, :, :]], -3)
-    return (fn.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
+    total = (fn.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
+    return total.masked_fill(total <= floor, -math.inf)
 
 
 def _mixture(fn: dist.MixtureSameFamily, value: Tensor) -> Tensor | None:
@@ -90,7 +100,7 @@ def _mixture(fn: dist.MixtureSameFamily, value: Tensor) -> Tensor | None:
     parts = fn.component_distribution
     if type(parts) is not dist.Normal:
         return None
-    rank = max(value.dim(), len(fn.batch_shape))
+    rank = max(value.dim(), len(fn.batch_shape), len(fn.mixture_distribution.batch_shape))
     loc, scale, logits = (
         _compact(x)[(None,) * (rank + 1 - x.dim())].movedim(-1, 0).contiguous()
         for x in (parts.loc, parts.scale, _logits(fn.mixture_distribution))
