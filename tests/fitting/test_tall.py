@@ -10,7 +10,7 @@ import torch
 from torch_cvvb.program.model import subsampling
 from torch_cvvb.program.model.density import Density
 
-from .programs import fit
+from .programs import assert_moments, fit
 
 ROWS = 100_000
 
@@ -66,3 +66,19 @@ def test_one_bad_feature_is_found_at_the_start():
     x[ROWS // 2, 1] = math.nan
     with pytest.raises(ValueError, match=r"no starting point.*'y' is nan"):
         fit(logistic, x[45_000:], y[45_000:])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_row_that_holds_most_of_the_information_is_not_lost(seed):
+    x = torch.randn(ROWS, 2, dtype=torch.float64)
+    x[17, 1] = 600.0
+    y = x.sum(1) + torch.randn(ROWS)
+
+    def model():
+        beta = pyro.sample("beta", dist.Normal(x.new_zeros(2), 10.0).to_event(1))
+        with pyro.plate("rows", ROWS, subsample_size=200) as rows:
+            pyro.sample("y", dist.Normal(x[rows] @ beta, 1.0), obs=y[rows])
+
+    covariance = (x.T @ x + torch.eye(2) / 100).inverse()
+    draws = fit(model, seed=seed).sample(10_000)["beta"]
+    assert_moments(draws, covariance @ x.T @ y, covariance.diagonal().sqrt(), 0.15)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..program.model.density import Density
 from .checks import advice
-from .checks.diagnose import diagnose, undiagnosed
+from .checks.diagnose import diagnose, explain, undiagnosed
 from .checks.diagnosis import Diagnosis
 from .families.approximation import Approximation
 from .families.choice import Plan, choose, covering_plan
@@ -18,7 +18,7 @@ from .isolation import undone_on_error
 from .progress import Progress
 from .search.exploration import explore, left_out
 from .search.loop import Loop, Outcome
-from .search.modes import Landscape
+from .search.optima import Optima
 from .search.preparation import prepare
 
 __all__ = ["Fitted", "Options", "converge", "solve"]
@@ -104,7 +104,7 @@ def _converge(
     """``asked`` is the family that the user asked for, or None if the plan must stay."""
     limit = options.max_steps or _MAX_STEPS
     progress.family(plan.family)
-    loop, landscape = Loop(q, progress), Landscape()
+    loop, landscape = Loop(q, progress), Optima()
     try:
         landscape, loop = explore(loop, plan, limit, fresh)
         run = loop.run(limit)
@@ -129,8 +129,9 @@ def _converge(
             wider = None
     if wider:
         q, plan, diagnosis = _cover(q.target, wider, landscape, run.history, options, progress)
-    if landscape.rising and not diagnosis.problem:
+    if landscape.unfinished and not diagnosis.problem:
         diagnosis = replace(diagnosis, advice=advice.STILL_RISING)
+    diagnosis = explain(q, diagnosis)
     progress.phase(f"ELBO {diagnosis.diagnostics.elbo:.6g}")
     q.target.use_all_rows()
     return Fitted(q, plan, diagnosis)
@@ -139,7 +140,7 @@ def _converge(
 def _cover(
     target: Density,
     plan: Plan,
-    landscape: Landscape,
+    landscape: Optima,
     history: list[float],
     options: Options,
     progress: Progress,

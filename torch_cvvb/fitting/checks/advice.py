@@ -6,12 +6,17 @@ from .weights import Diagnostics
 
 __all__ = [
     "RANDOM",
+    "ROUGH",
     "STILL_RISING",
     "after_chains",
+    "at_end_of_range",
+    "cancellation",
     "improper",
     "not_converged",
     "other_mode",
-    "rounded",
+    "symmetry",
+    "too_large",
+    "unreliable",
     "unresolved",
     "wall",
 ]
@@ -24,16 +29,23 @@ RANDOM = (
     "dropout in eval mode."
 )
 STILL_RISING = (
-    f"{_NOT_RELIABLE} this may be a local optimum. The posterior has many modes, and new starts "
-    "were still finding better ones when the search ended. Compare the ELBO across seeds, or "
-    "tighten the priors."
+    f"{_NOT_RELIABLE} the posterior has many modes, and new ones that hold mass were still turning "
+    "up when the search ended. Compare the ELBO across seeds, or tighten the priors."
+)
+ROUGH = (
+    "the log density is noisy or has steps over a small fraction of an sd, which hides how well q "
+    "fits."
 )
 
 
-def not_converged(problem: str, rounding: str = "") -> str:
+def not_converged(problem: str, aside: str = "") -> str:
     """For a fit that did not stop by itself."""
-    aside = f" Also, {rounding}: use float64." if rounding else ""
-    return f"The fit has not converged. {problem}{aside}"
+    return f"The fit has not converged. {problem}" + (aside and f" Also, {aside}")
+
+
+def unreliable(reason: str) -> str:
+    """For a converged fit. Empty if there is no reason."""
+    return reason and f"{_NOT_RELIABLE} {reason}"
 
 
 def improper(site: str) -> str:
@@ -44,12 +56,11 @@ def improper(site: str) -> str:
     )
 
 
-def unresolved(site: str) -> str:
+def unresolved(site: str, flat_prior: bool, single: bool) -> str:
     """For a spread that is lost in the rounding of the values."""
-    return (
-        f"Site '{site}' is pinned down more finely than its dtype can resolve. Either the "
-        "posterior is improper along some direction, or the model needs float64."
-    )
+    remedy = "Use float64, or centre and scale it." if single else "Centre and scale it."
+    doubt = " With a flat prior or a factor, check too that the posterior is proper." * flat_prior
+    return f"Site '{site}' is pinned down more finely than its dtype can resolve. {remedy}{doubt}"
 
 
 def wall(culprit: str) -> str:
@@ -60,9 +71,36 @@ def wall(culprit: str) -> str:
     )
 
 
-def rounded(problem: str) -> str:
-    """For what rounding has spoilt. Empty if that is nothing."""
-    return problem and f"{_NOT_RELIABLE} {problem}. Use float64, or take constants out of it."
+def too_large(single: bool) -> str:
+    """For a density whose values are further apart than a nat."""
+    remedy = "Use float64, or take" if single else "Take"
+    return (
+        "the log density is too large for its dtype to show how well q fits. "
+        f"{remedy} constants out of it."
+    )
+
+
+def at_end_of_range(site: str) -> str:
+    """For a probability that has been rounded to 0 or 1."""
+    return f"site '{site}' is nearer to an end of its range than its dtype resolves. Use float64."
+
+
+def cancellation(site: str, nats: float) -> str:
+    """For rounding error that a run in float64 has shown."""
+    return (
+        f"the log density of site '{site}' has a rounding error of {nats:.2g} nats, as from "
+        "cancellation between large numbers. Use float64, or centre the data."
+    )
+
+
+def symmetry(kind: str, sites: list[str]) -> str:
+    """For a symmetry of the density that the draws do not have."""
+    names = " and ".join(f"'{site}'" for site in sites)
+    remedy = "a lower triangular matrix of loadings" if kind == "rotation" else "a positive prior"
+    return (
+        f"a {kind} of {names} leaves the density unchanged, and the draws cover only a part of "
+        f"that symmetry. What does not depend on it may still be right. Remove it, as by {remedy}."
+    )
 
 
 def other_mode(site: str, share: float) -> str:

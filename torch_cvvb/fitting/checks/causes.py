@@ -4,14 +4,16 @@ import math
 
 import torch
 
+from ...program.model.precision import in_both_precisions
 from ..families.approximation import Approximation
 
-__all__ = ["rounding_problem", "varies_at_random"]
+__all__ = ["at_end_of_range", "cancellation", "is_rough", "varies_at_random"]
 
 _PROBES = 8
 _NUDGE = 0.02  # in sds: a smooth density's second difference over this is next to nothing
 _STRIDE = 0.5  # in sds: a density that rounding holds level over this has steps of about a nat
 _ROUGH = 0.5  # nats of noise, at which chains stall and weights mean little
+_NOTICEABLE = 0.1  # nats of rounding error, at which they begin to lose efficiency
 _EDGE = 16  # a probability within this many epsilons of 0 or 1 has been clamped by torch
 
 
@@ -25,23 +27,30 @@ def varies_at_random(q: Approximation) -> bool:
     return float((first - second).abs().mean()) > 0.01 + 4 * rounding
 
 
-def rounding_problem(q: Approximation, exact: bool) -> str:
-    """What rounding has spoilt, if anything. With ``exact`` the density is known to be smooth."""
+def at_end_of_range(q: Approximation) -> str:
+    """A site on an interval whose draws float32 cannot tell from an end, or nothing."""
     target = q.target
     shares = [name for name, site in target.sites.items() if site.bounded and not site.discrete]
     if shares and target.precision > torch.finfo(torch.float64).eps:
         draws, _ = q.sample(_PROBES)
         for name in shares:
-            site = target.sites[name]
-            x = draws[name] if site.direct else draws[name].sigmoid()
+            x = draws[name] if target.sites[name].direct else draws[name].sigmoid()
             if (torch.minimum(x, 1 - x).mean(0) < _EDGE * torch.finfo(x.dtype).eps).any():
-                return f"site '{name}' is nearer to an end of its range than its dtype resolves"
-    if not exact and _is_rough(q):
-        return "rounding error in the log density hides how well q fits"
+                return name
     return ""
 
 
-def _is_rough(q: Approximation) -> bool:
+def cancellation(q: Approximation) -> tuple[str, float] | None:
+    """The term with the most rounding error that float64 would cure, and its sd in nats, if any."""
+    terms = in_both_precisions(q.target, q.sample(_PROBES)[0])
+    errors = {name: float(x.diff(dim=0).std().nan_to_num(0)) for name, x in terms.items()}
+    worst = max(errors.items(), key=lambda item: item[1], default=("", 0.0))
+    if q.target.shards is not None:
+        worst = max(q.target.shards.gather(worst), key=lambda item: item[1])
+    return worst if worst[1] > _NOTICEABLE else None
+
+
+def is_rough(q: Approximation) -> bool:
     """Whether log p is noisy, or stays level over a stride along which its gradient rises."""
     whitening = q.whitening()
     if not (whitening.size and q.target.differentiable):

@@ -1,13 +1,15 @@
 """Draws as a table of the values that `sample` returns, which is where errors are measured."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ...program.model.factorisations import despite_singular
+from ...program.model.labels import ATOM_VARIANCE, probabilities
 from ...program.model.probes import decided_by_labels
 from ...program.model.runner import count_of
 from ...program.model.sites import Tensors
@@ -18,6 +20,7 @@ __all__ = ["Columns"]
 
 _MOST_DERIVED = 64  # columns of a site that is not latent: it may have one for each row of the data
 _FEWEST_AFFORDABLE = 4  # a dearer model is not run for those sites, and they go unmeasured
+_FEW_VALUES = 8  # of a summed site that has a column for each
 _NUMBERS_AT_ONCE = 4_000_000
 # Hill's estimate of one over a tail's exponent, from this share of the draws. It is 0.5 or more if
 # there is no variance, and about 0.25 for an exponential tail.
@@ -27,8 +30,10 @@ _TAIL, _HEAVY = 0.02, 0.4
 class Columns:
     """Every coordinate of each latent site, and an even selection of the other sites'.
 
-    What summed-out labels decide is left out. It is drawn exactly given the rest, and the spread of
-    a label that is all but certain could not be measured with any number of draws.
+    A summed-out site's columns stand for the indicators of its values, or for the place of its
+    value if it has many. Each is its mean given the draw, plus or minus its sd given the draw. That
+    has the indicator's own mean and variance, which far fewer draws then measure. Deterministic
+    sites that depend on summed-out ones are left out.
 
     Attributes:
         names: The sites, once a table has been made.
@@ -40,6 +45,13 @@ class Columns:
         self.target = q.target
         self._derived = q.target.affordable() >= _FEWEST_AFFORDABLE
         self._labelled = decided_by_labels(q.target)
+        self._summed = [
+            name
+            for name, site in q.target.structure.summed.items()
+            if len(site.options) > 1
+            and (self._derived or site.batch_shape.numel() <= _MOST_DERIVED)
+        ]
+        self._most_entries = max(_MOST_DERIVED, q.size)  # there may be one for each coefficient
         self.names: list[str] = []
         self.sizes: list[int] = []
         self.logged: list[str] = []
@@ -47,11 +59,16 @@ class Columns:
     def __call__(self, draws: Tensors) -> Tensor:
         """The table ``(S, columns)`` for draws in q's form, in float64."""
         count = count_of(draws)
-        chunk = max(1, _NUMBERS_AT_ONCE // self.target.draw_cost()) if self._derived else count
+        runs = self._derived or self._summed
+        chunk = max(1, _NUMBERS_AT_ONCE // self.target.draw_cost()) if runs else count
         rows = []
         for start in range(0, count, chunk):
-            values = self._values({name: x[start : start + chunk] for name, x in draws.items()})
+            some = {name: x[start : start + chunk] for name, x in draws.items()}
+            values = despite_singular(partial(self._values, some))
             parts = {n: self._select(n, x) for n, x in values.items() if x.numel()}
+            if self._summed:
+                found = probabilities(self.target, self._summed, some)
+                parts |= {name: self._indicators(x) for name, x in found.items()}
             rows.append(torch.cat(list(parts.values()), 1))
         self.names, self.sizes = list(parts), [part.size(1) for part in parts.values()]
         return torch.cat(rows)
@@ -96,6 +113,19 @@ class Columns:
             values = {name: x for name, x in values.items() if name not in self._labelled}
             return values | {name: draws[name] for name in sites if name not in values}
         return {name: site.constrain(draws[name])[0] for name, site in sites.items()}
+
+    def _indicators(self, chances: Tensor) -> Tensor:
+        """The columns of a summed site, from its probabilities ``(S, values, entries)``."""
+        _, values, entries = chances.shape
+        if 2 < values <= _FEW_VALUES:
+            mean = chances[..., :: math.ceil(entries * values / self._most_entries)].flatten(1)
+            variance = mean * (1 - mean)
+        else:
+            chances = chances[..., :: math.ceil(entries / self._most_entries)]
+            places = torch.arange(values).to(chances)[:, None]
+            mean = (chances * places).sum(1)
+            variance = (chances * (places - mean[:, None]).square()).sum(1)
+        return mean + (variance + ATOM_VARIANCE).sqrt() * torch.randn_like(mean).sign()
 
     def _select(self, name: str, x: Tensor) -> Tensor:
         x = x.reshape(len(x), -1)

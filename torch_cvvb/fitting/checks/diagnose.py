@@ -5,20 +5,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...program.model.faults import bound_the_count
 from ..families.approximation import Approximation
 from ..families.choice import Plan
 from ..progress import Progress
 from ..search.loop import Outcome
-from . import advice
-from .causes import rounding_problem, varies_at_random
+from . import advice, causes
 from .correction import examine
 from .diagnosis import Correction, Diagnosis
 from .improper import improper_site
+from .symmetry import broken_symmetry
 from .tail_mass import far_variance
 from .weights import Diagnostics, weigh
 
-__all__ = ["diagnose", "undiagnosed"]
+__all__ = ["diagnose", "explain", "undiagnosed"]
 
+_DRAWS = 256  # to tell whether a mean is zero
 _SHRINKS = 8  # halvings of a q that keeps meeting a wall, to get its draws clear of it
 
 
@@ -57,6 +59,31 @@ def diagnose(
     return replace(diagnosis, errors=_by_name(stage.names, stage.of_draws.errors), correction=pool)
 
 
+def explain(q: Approximation, diagnosis: Diagnosis) -> Diagnosis:
+    """Adds to the advice on a fit that is not reliable each cause for which there is evidence."""
+    text, figures = diagnosis.advice, diagnosis.diagnostics
+    if not text or not figures.num_samples or figures.culprit or q.target.random:
+        return diagnosis
+    if "interrupted" in text:  # nobody is waiting for more
+        return diagnosis
+    try:
+        pool = diagnosis.correction
+        draws = (
+            q.sample(_DRAWS)[0] if pool is None else {n: x[:_DRAWS] for n, x in pool.draws.items()}
+        )
+        if symmetry := broken_symmetry(q.target, draws):
+            text += f" Also, {advice.symmetry(*symmetry)}"
+        if "float64" not in text and (rounding := causes.cancellation(q)):
+            text += f" Also, {advice.cancellation(*rounding)}"
+    except KeyboardInterrupt:
+        if q.target.shards is not None:
+            raise
+    counts = (name for name, site in q.target.sites.items() if site.unbounded_count)
+    if count := next((name for name in counts if f"'{name}'" in text), None):
+        text += f" {bound_the_count(count)}"
+    return replace(diagnosis, advice=text)
+
+
 def undiagnosed(history: list[float]) -> Diagnosis:
     """For a fit that was interrupted before anything was known of it."""
     problem = Outcome.INTERRUPTED
@@ -65,7 +92,8 @@ def undiagnosed(history: list[float]) -> Diagnosis:
 
 def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
     """The diagnosis so far, and whether the weights show that q is all but exact."""
-    q.target.renew(lambda count: q.sample(count)[0])
+    if not run.problem and not q.target.verify_batch(lambda count: q.sample(count)[0]):
+        q.target.use_all_rows()
     weights = weigh(q)
     for _ in range(_SHRINKS if run.walled else 0):
         if weights.diagnostics.culprit:
@@ -75,23 +103,39 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
     problem = run.problem if run.interrupted else _improper(q, found) or run.problem
     if run.interrupted:
         text = advice.not_converged(problem)
-    elif varies_at_random(q):
+    elif causes.varies_at_random(q):
         text = advice.RANDOM
     elif not problem and found.culprit:
         text = advice.wall(found.culprit)
     else:
-        rounding = "" if found.culprit else rounding_problem(q, exact)
-        if found.blurred:
-            rounding = "the log density is too large for its dtype to show how well q fits"
-        text = advice.not_converged(problem, rounding) if problem else advice.rounded(rounding)
+        rounding = "" if found.culprit else _rounding(q, found, exact)
+        text = advice.not_converged(problem, rounding) if problem else advice.unreliable(rounding)
     errors = {} if weights.errors is None else _by_name(weights.names, weights.errors)
     return Diagnosis(run.history, found, problem, text, errors), exact
+
+
+def _rounding(q: Approximation, found: Diagnostics, exact: bool) -> str:
+    """What rounding has spoilt, if anything. With ``exact`` the density is known to be smooth."""
+    if found.blurred:
+        return advice.too_large(_is_single(q))
+    if name := causes.at_end_of_range(q):
+        return advice.at_end_of_range(name)
+    if exact or not causes.is_rough(q):
+        return ""
+    return advice.cancellation(*error) if (error := causes.cancellation(q)) else advice.ROUGH
 
 
 def _improper(q: Approximation, found: Diagnostics) -> str:
     if name := improper_site(q):
         return advice.improper(name)
-    return advice.unresolved(name) if not found.close and (name := q.unresolved_site()) else ""
+    if not found.close and (name := q.unresolved_site()):
+        return advice.unresolved(name, q.target.structure.unnormalised, _is_single(q))
+    return ""
+
+
+def _is_single(q: Approximation) -> bool:
+    """Whether float64 would be more precise than the model is."""
+    return any(s.start.dtype != torch.float64 for s in q.target.sites.values() if not s.discrete)
 
 
 def _by_name(names: list[str], errors: Tensor) -> dict[str, tuple[float, float]]:

@@ -1,4 +1,4 @@
-"""Judges a fit by its importance weights."""
+"""Measures a fit by its importance weights."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,6 +22,7 @@ _CLOSE = 0.15
 _HOPELESS = 50.0  # a variance at which more draws would tell no more
 _SMALL = 0.15  # the bound on every error, noise included, that makes the chains needless
 _FEWEST, _MOST = 32, 256  # draws in the first look, from q and again from its broader form
+_LOST_SHARE = 0.02  # of q's draws that may have no density: such a tail is a tenth of an sd
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -91,22 +92,27 @@ def weigh(q: Approximation) -> Weights:
     draws, log_q, log_ratio = q.sample_broadly(count)
     sample = _Sample(draws, target.log_density(draws), log_q, log_ratio)
     log_p, log_q = sample.log_p[:count], log_q[:count]
-    result = _summarise(log_p, log_q, _culprit(q, draws, log_p))
+    more = min(target.affordable(4), 8 * _MOST, _NUMBERS_AT_ONCE // q.size)
+    own = {name: x[:count] for name, x in draws.items()}
+    if not log_p.isfinite().all():  # so few draws cannot tell how many have no density
+        own, log_q = q.sample(max(more, min(_MOST, _NUMBERS_AT_ONCE // q.size + 8)))
+        log_p = target.log_density(own)
+    result = _summarise(log_p, log_q, _culprit(q, own, log_p))
     if result.culprit:
         return Weights(result)
     if target.precision * abs(result.elbo) > 2:  # the spacing of the values, in nats
         return Weights(replace(result, blurred=True))
-    if invalid := target.invalid({n: x[:count] for n, x in draws.items()}):
+    if invalid := target.invalid({name: x[log_p.isfinite()] for name, x in own.items()}):
         return Weights(replace(result, culprit=invalid))
 
     if result.close:
         columns = Columns(q)
         table = columns(draws).nan_to_num(0, 0, 0)
         errors, noise = weighted_gap(table, sample.log_weights().softmax(1), columns.sizes)
-        if (errors + noise).max() < _SMALL:
+        # Weights cannot show a tail so heavy that there is no variance.
+        if (errors + noise).max() < _SMALL and not columns.log_heavy_tails(table):
             return Weights(result, columns.names, errors)
-    more = min(target.affordable(4), 8 * _MOST, _NUMBERS_AT_ONCE // q.size)
-    if result.variance < _HOPELESS and more > count:
+    if result.variance < _HOPELESS and more > len(log_p):
         draws, density = q.sample(more)
         values = target.log_density(draws)
         both = torch.cat([log_p, values]), torch.cat([log_q, density])
@@ -115,7 +121,7 @@ def weigh(q: Approximation) -> Weights:
 
 
 def _culprit(q: Approximation, draws: Tensors, log_p: Tensor) -> str:
-    if (finite := log_p.isfinite()).all():
+    if (finite := log_p.isfinite()).double().mean() >= 1 - _LOST_SHARE:
         return ""
     return q.target.culprit({name: x[finite.int().argmin()] for name, x in draws.items()})
 
@@ -137,6 +143,8 @@ def _summarise(log_p: Tensor, log_q: Tensor, culprit: str) -> Diagnostics:
     evidence = float(weights.logsumexp(0)) - math.log(count)
     if culprit:
         return Diagnostics(-math.inf, math.inf, -math.inf, math.inf, evidence, count, culprit)
+    finite = weights.isfinite()
+    weights, log_p, log_q = weights[finite], log_p[finite], log_q[finite]
     variance = float(weights.var())
     r_squared = 1 - variance / max(float(log_p.var()), float(log_q.var()), 1e-12)
     return Diagnostics(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...natgrad.banded import BandedGaussian, BandFit
 from ...natgrad.gaussian import BlockGaussian, Quadratic
-from ...program.model.density import Density, require_finite
+from ...program.model.density import Density, mostly_finite
 from ...program.model.sites import Tensors
 from .layout import Layout
 from .whitening import Gaussian
@@ -21,9 +21,14 @@ Rest = Callable[[int], Tensors]
 
 # Of a searching step: short ones for a log link that overflows, and long ones to come down from it.
 _LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 4, 1 / 2, 1.0, 2.0, 8.0)
+_SHORT = 0.5  # a best length under this shows that the regression describes the density badly
 _TRUSTED = 1.0  # nats: a step that promises no more is taken without a line search
 _CAUTIOUS = 1.5  # the widening of a second candidate, which halves the steps of an item model
 _DISTINCT = 0.1  # nats of entropy by which that must differ to be worth its draws
+_UNITS = (1.0, 2.0**-11, 2.0**-22)  # of those lengths, for as long as even the shortest overshoots
+# Of the old q, as candidates beside a step. Only the first step needs them all: a covariate may be
+# in millions, and a link that has saturated gains nothing from a little less width.
+_WIDTHS = (8.0**-1, 8.0**-3, 8.0**-5, 8.0**-7)
 _NUDGE = 0.1  # sds: off zero, a saddle of many models, which antithetic draws would never leave
 _MOMENTUM = 0.85  # so a slow direction moves as far as seven steps would take it
 
@@ -40,7 +45,11 @@ _RESOLVED = 8  # epsilons of a value, under which a spread is lost
 
 
 class GaussianFactor:
-    """The part of an approximation that is a Gaussian, held in float64."""
+    """The part of an approximation that is a Gaussian, held in float64.
+
+    Attributes:
+        fell_short: Whether the last searching step had to be cut to a small part of its length.
+    """
 
     def __init__(self, target: Density, layout: Layout) -> None:
         self.target, self.layout = target, layout
@@ -50,7 +59,7 @@ class GaussianFactor:
         start = BlockGaussian.diagonal(loc, scale, layout.dense, layout.batches)
         self.q: Any = BandedGaussian.unlinked(start) if layout.chained else start
         self._last: Gaussian | None = None  # after the last step, before its momentum
-        self._symmetric, self._refinements = True, 0
+        self._first, self._refinements, self.fell_short = True, 0, False
         self._residuals: tuple[Tensor, Tensor, Gaussian] | None = None  # of the last step
 
     def sample(self, count: int) -> tuple[Tensors, Tensor]:
@@ -74,15 +83,16 @@ class GaussianFactor:
         count = min(self.target.affordable(_SEARCHING), _MOST_SEARCHING)
         elbo, fit = self._regress(rest, max(count, self.q.least_draws(), _FEWEST_DRAWS // 2))
         before, self.q, self._last = self.q, self.q.step(fit, 1.0), None
-        if 0.5 * fit.slope.square().sum() > _TRUSTED:
+        self.fell_short = False
+        if self._first or 0.5 * fit.slope.square().sum() > _TRUSTED:
             ends = [self.q]
             if self.target.affordable():
                 cautious = before.step(fit, 1.0, widening=_CAUTIOUS)
                 ends += [cautious] * bool(cautious.entropy() < self.q.entropy() - _DISTINCT)
             self._line_search(before, ends, rest)
-        if self._symmetric:
+        if self._first:
             self.q = self.q._replace(loc=self.q.transform(_NUDGE * self.q.noise(1))[0])
-            self._symmetric = False
+            self._first = False
         return elbo
 
     def refine(self, rest: Rest, rate: float) -> Tensor:
@@ -167,33 +177,49 @@ class GaussianFactor:
         if self.target.differentiable:
             values, gradients, _ = self.target.gradient(draws, self.layout.names)
             gradient = self.layout.pack(gradients)
-            require_finite(draws, values + gradient.sum(1))
-            fit = self.q.regress(noise, gradient)
+            kept = mostly_finite(draws, values, gradient.sum(1))
+            if kept is None:
+                fit = self.q.regress(noise, gradient)
+            else:  # with no noise and no gradient, a draw adds nothing to the regression
+                fit = self.q.regress(noise * kept[:, None], gradient.where(kept[:, None], 0))
+                noise, values = noise[kept], values[kept]
         else:
             values = self.target.log_density(draws)
-            require_finite(draws, values)
+            if (kept := mostly_finite(draws, values)) is not None:
+                noise, values = noise[kept], values[kept]
             fit = self.q.regress_values(noise, values)
         self._residuals = values, noise, self.q
         return values.mean() + self.q.entropy(), fit
 
     def _line_search(self, before: Gaussian, ends: list[Gaussian], rest: Rest) -> None:
-        """Takes the best end's covariance and the best length of its step, in one evaluation."""
-        lengths = before.loc.new_tensor(_LENGTHS)
-        rows = len(ends) * len(lengths)
+        """Takes the best end's covariance and the best length of its step, mostly in one pass.
+
+        The old q is a candidate too, at a fraction of its width. It wins where the density is far
+        from quadratic across q, as under a log link with raw covariates, so that no step is good.
+        """
+        rows = len(ends) * len(_LENGTHS)
         pairs = max(1, min(self.target.affordable(_FIRST) // (2 * rows), _FEWEST_DRAWS))
-        noise = before.noise(pairs)
+        noise, others = before.noise(pairs), rest(pairs)
         if self.target.affordable():  # on a large model, one draw tells the lengths apart
             noise = torch.cat([noise, -noise])
-        means = torch.stack([torch.lerp(before.loc, end.loc, lengths[:, None]) for end in ends])
-        spreads = torch.stack([end.unwhiten(noise) for end in ends])
-        draws = self.layout.unpack((means[:, :, None] + spreads[:, None]).flatten(0, 2))
-        draws |= {
-            name: torch.cat([x] * (rows * len(noise) // pairs)) for name, x in rest(pairs).items()
-        }
-        values = self.target.log_density(draws).view(len(ends), len(lengths), -1).mean(-1)
-        values = values + torch.stack([end.entropy() for end in ends])[:, None]
-        values = values.nan_to_num(-1e300, -1e300, -1e300)
+        shapes = ends + [before.scaled(w) for w in (_WIDTHS if self._first else _WIDTHS[:1])]
+        spreads = torch.stack([shape.unwhiten(noise) for shape in shapes])
+        entropies = torch.stack([shape.entropy() for shape in shapes])
+        places = [i for i in range(len(ends)) for _ in _LENGTHS] + [*range(len(ends), len(shapes))]
+        for unit in _UNITS:
+            lengths = unit * before.loc.new_tensor(_LENGTHS)
+            means = [torch.lerp(before.loc, end.loc, lengths[:, None]) for end in ends]
+            centres = torch.cat([*means, before.loc.expand(len(shapes) - len(ends), -1)])
+            draws = self.layout.unpack((centres[:, None] + spreads[places]).flatten(0, 1))
+            copies = len(places) * len(noise) // pairs
+            draws |= {name: torch.cat([x] * copies) for name, x in others.items()}
+            values = self.target.log_density(draws).view(len(places), -1).mean(1)
+            values = (values + entropies[places]).nan_to_num(-1e300, -1e300, -1e300)
+            steps = values[:rows].view(len(ends), -1)
+            if not (steps[:, 1:].amax(1) < steps[:, 0] - _TRUSTED).all():
+                break
         # Of lengths that rounding cannot tell apart, take the one nearest the full step.
-        values = values - 1e-14 * (lengths - 1).abs() * values.abs()
-        end, length = divmod(int(values.argmax()), len(lengths))
-        self.q = ends[end]._replace(loc=means[end, length])
+        steps -= 1e-14 * (lengths - 1).abs() * steps.abs()
+        best = int(values.argmax())
+        self.q = shapes[places[best]]._replace(loc=centres[best])
+        self.fell_short = best >= rows or float(lengths[best % len(lengths)]) < _SHORT

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...natgrad.gaussian import BlockGaussian
-from ...program.model.density import Density, require_finite, sum_to_dims
+from ...program.model.density import Density, mostly_finite, require_finite, sum_to_dims
 from ...program.model.sites import Tensors
 from .exponential import Factor
 from .layout import Layout
@@ -169,12 +169,13 @@ class Factors:
             require_finite(draws, values)
             return (values - log_q).mean()
         values, gradients, _ = self.target.gradient(draws, self._smooth)
-        require_finite(
-            draws, values + sum(g.reshape(len(g), -1).double().sum(1) for g in gradients)
-        )
+        sums = sum(g.reshape(len(g), -1).double().sum(1) for g in gradients)
+        kept = mostly_finite(draws, values, sums)
+        rows = slice(None) if kept is None else kept
         for name, gradient in zip(self._smooth, gradients, strict=True):
             factor = self.factors[name]
-            factor.step(rate * factor.regress_gradient(draws[name], gradient))
+            factor.step(rate * factor.regress_gradient(draws[name][rows], gradient[rows]))
+        values, log_q = values[rows], log_q[rows]
         return (values - log_q).mean()
 
     def _step_by_values(self, sample: Sampler, rate: float) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...natgrad.gaussian import BlockGaussian
-from ...program.model.density import Density, require_finite
+from ...program.model.density import Density, mostly_finite
 from ...program.model.sites import Tensors
 from .approximation import Approximation, State
 from .layout import Layout
@@ -15,9 +15,10 @@ from .product import Product
 from .sample_average import Polisher
 from .whitening import Part, Whitening
 
-__all__ = ["MOST_COMPONENTS", "Mixture"]
+__all__ = ["MOST_COMPONENTS", "MOST_MODES", "Mixture"]
 
-MOST_COMPONENTS = 12
+MOST_COMPONENTS = 12  # to share among fewer modes
+MOST_MODES = 32  # each with a component of its own: all the values of five indicators
 _NEGLIGIBLE = 12.0  # nats below the heaviest mode or component
 # Components gain slowly by sliding over each other, so a mixture is held to a finer tolerance.
 _FINENESS = 2.5
@@ -64,7 +65,7 @@ class Mixture(Approximation):
         """Shares the components among some full-rank Gaussians, given with their ELBOs."""
         share = max(components // len(modes), 1)
         locs, scales, logits = [], [], []
-        for elbo, state in modes[:MOST_COMPONENTS]:
+        for elbo, state in modes[:MOST_MODES]:
             mode = BlockGaussian.from_tensors(state[:2])
             noise = mode.noise((share + 1) // 2)
             noise = torch.cat([noise, -noise])[:share] * (share > 1)
@@ -98,15 +99,19 @@ class Mixture(Approximation):
         draws = self.layout.unpack(x)
         values, gradients, _ = self.target.gradient(draws, self.layout.names)
         gradient = self.layout.pack(gradients)
-        require_finite(draws, values + gradient.sum(1))
+        kept = mostly_finite(draws, values, gradient.sum(1))
         with torch.enable_grad():
             joint = _joint(self.tensors(), x.requires_grad_())
             log_q = joint.logsumexp(0)
             own = joint.view(components, -1, components).diagonal(0, 0, 2)
             (label_gradient,) = torch.autograd.grad(own.sum() - log_q.sum(), x)
-        residuals = (values - log_q.detach()).view(-1, components).mean(0)
+        residuals, gradient = values - log_q.detach(), gradient + label_gradient
+        if kept is not None:  # with no noise and no gradient, a draw adds nothing to the regression
+            residuals, gradient = residuals.where(kept, math.nan), gradient.where(kept[:, None], 0)
+            noise = (noise.view_as(x) * kept[:, None]).view_as(noise)
+        residuals = residuals.view(-1, components).nanmean(0)
         elbo = self.logits.exp() @ residuals
-        fit = self.q.regress(noise, (gradient + label_gradient).view_as(noise))
+        fit = self.q.regress(noise, gradient.view_as(noise))
         # The loop bounds the whole step, in which a light component hardly counts.
         slopes, (curvatures,) = fit.slope.view(components, -1), fit.blocks
         change = curvatures - torch.eye(self.size, dtype=x.dtype, device=x.device)

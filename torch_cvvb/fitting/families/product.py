@@ -38,6 +38,7 @@ class Product(Approximation):
         self.gaussian = None if layout is None else GaussianFactor(target, layout)
         self.factors = Factors(target, factors)
         super().__init__(target, (layout.size if layout else 0) + self.factors.size)
+        self._complete = complete
         self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
         self._polisher = Polisher(target, self.gaussian if target.differentiable else None)
         self.jumps = any(site.discrete for site in target.sites.values())
@@ -46,6 +47,11 @@ class Product(Approximation):
         if layout and layout.dense < self.size:
             self.watched = layout.dense * (layout.dense + 1)
         self._partial = bool(layout and layout.batches and target.differentiable) and not complete
+
+    def for_target(self, target: Density) -> "Product":
+        """One of the same shape, at its start, for another density of the same sites."""
+        layout = self.gaussian.layout if self.gaussian else None
+        return Product(target, layout, list(self.factors.factors), self._complete)
 
     def tensors(self) -> State:
         return (self.gaussian.q.tensors() if self.gaussian else []) + self.factors.tensors()
@@ -63,7 +69,7 @@ class Product(Approximation):
     def search(self) -> float:
         elbos = [self.factors.step(self.sample, 1.0)] if self.factors.size else []
         elbos += [self.gaussian.search(self.factors.draw)] if self.gaussian else []
-        self._polish(1.0, check=False)
+        self._polish(1.0, check=bool(self.gaussian and self.gaussian.fell_short), lasting=False)
         return float(elbos[0])
 
     def refine(self, rate: float) -> float:
@@ -94,7 +100,7 @@ class Product(Approximation):
     def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
         return self.factors.jump(draws)
 
-    def _polish(self, rate: float, check: bool) -> None:
+    def _polish(self, rate: float, check: bool, lasting: bool = True) -> None:
         """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
         gaussian = self._polisher.gaussian
         check = check and self._partial
@@ -106,7 +112,9 @@ class Product(Approximation):
         else:
             noise, draws = gaussian.fixed_draws(self.factors.draw)
             gain = self._polisher(draws, noise, rate)
-            self._stiff |= check and gain.total > _STIFF_RATIO * gain.promised + _NOISE * self.size
+            self._stiff |= (
+                lasting and check and gain.total > _STIFF_RATIO * gain.promised + _NOISE * self.size
+            )
         self.parameter_gain = gain.total
 
     def top_rate(self) -> float:

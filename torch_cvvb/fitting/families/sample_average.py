@@ -59,7 +59,7 @@ class Polisher:
         best = self.units.new_zeros(sum(self.sizes))
         start, gradient = self._evaluate(best)
         if start == -math.inf:
-            return Gain(0.0, 0.0)
+            return Gain(math.inf if self.leaves else 0.0, 0.0)  # nothing says that they are done
         if self.leaves:
             self._equilibrate(gradient)
         point, highest = best.clone().requires_grad_(), start

@@ -7,24 +7,28 @@ from typing import NamedTuple
 import torch
 
 from ...program.model.density import Density
+from ...program.model.labels import ATOM_VARIANCE, probabilities
 from ...program.model.sites import Tensors
 from ..families.approximation import Approximation
 from ..families.choice import Plan, scouting_plan
 from ..families.mixture import Mixture
 from ..families.product import Product
+from .labels import LabelSearch
 from .loop import Loop, climb
-from .modes import Landscape, Mode, ModeSearch
+from .modes import ModeSearch
+from .optima import Mode, Optima
 
 __all__ = ["Exploration", "explore", "left_out"]
 
 _FIRST_STEPS = 40  # a fit that has not levelled off by then may be in the wrong place anyway
+_DRAWS, _MISJUDGED = 1024, 0.1  # to measure a probability, and the error in sds that matters
 _MATERIAL = 0.1  # the share of a variance that other modes may add: half of that in a log sd
 
 
 class Exploration(NamedTuple):
     """The modes that were found, and the loop that goes on from the best."""
 
-    landscape: Landscape
+    optima: Optima
     loop: Loop
 
 
@@ -37,46 +41,59 @@ def explore(loop: Loop, plan: Plan, limit: int, fresh: bool) -> Exploration:
     """
     q = loop.q
     if plan.family == "factorized" and plan.complete:
-        return Exploration(Landscape(), loop)  # every site is conjugate, so there is one mode
+        return Exploration(Optima(), loop)  # every site is conjugate, so there is one mode
     joint = plan.family != "factorized" and all(q.target.sites[n].discrete for n in plan.factors)
     if joint and isinstance(q, Product) and q.gaussian:
-        if plan.band:  # a series' scale creeps for dozens of nats, which would pass for other modes
-            loop.run(limit)
         level = loop.level_off(min(limit, _FIRST_STEPS))
+        while level and loop.rising and len(loop.history) < limit:
+            level = loop.level_off(min(limit, len(loop.history) + _FIRST_STEPS), patient=True)
         if not level or (len(loop.history) >= limit and not loop.ended):
-            return Exploration(Landscape(), loop)
+            return Exploration(Optima(), loop)
         loop.progress.phase("trying other starts")
-        landscape = ModeSearch(q, loop.elbo).run()
-        loop = Loop(q, loop.progress, loop.history) if landscape.moved else loop
-        return Exploration(landscape, loop)
+        optima = _search(q, loop.elbo, q.target)
+        loop = Loop(q, loop.progress, loop.history) if optima.moved else loop
+        return Exploration(optima, loop)
 
     loop.progress.phase("choosing a start")
     covers = isinstance(q, Mixture)
     scout, state = _scout(q.target, dense=covers) if fresh or not covers else None, q.state
     if scout is None or (elbo := climb(scout, _FIRST_STEPS)) == -math.inf:
-        return Exploration(Landscape(), loop)
-    landscape = ModeSearch(scout, elbo, relabellings=covers).run(thorough=covers)
+        return Exploration(Optima(), loop)
+    optima = _search(scout, elbo, q.target, thorough=covers)
     if not fresh:
         q.load(state)  # the scout has moved the model's parameters
     elif isinstance(q, Mixture):
-        q.cover([(mode.elbo, mode.state) for mode in landscape.modes])
+        q.cover([(mode.elbo, mode.state) for mode in optima.modes])
     else:
-        best = landscape.modes[0]
+        best = optima.modes[0]
         changes = {n: {"start": x[0], "spread": best.spread[n][0]} for n, x in best.centre.items()}
         q.load(plan.build(q.target.variant(changes)).state)
-    return Exploration(landscape, Loop(q, loop.progress))
+    return Exploration(optima, Loop(q, loop.progress))
+
+
+def _search(q: Product, elbo: float, target: Density, thorough: bool = False) -> Optima:
+    """Searches with q, for a fit to ``target``. A thorough search counts relabellings as modes."""
+    search = ModeSearch(q, elbo, relabellings=thorough)
+    labels = LabelSearch(q)
+    if not (labels.sites and target.structure.summed):
+        return search.run(thorough)
+    optima = search.run(thorough, labels.starts(search.optima.modes[0]))
+    labels.split(optima, q.load)
+    return optima
 
 
 def left_out(
-    landscape: Landscape, q: Approximation, pool: Tensors | None = None
+    optima: Optima, q: Approximation, pool: Tensors | None = None
 ) -> tuple[str, float] | None:
     """The site that differs most at the modes that q leaves out, and their share of the mass.
 
     A mode that lies among the ``pool`` of corrected draws is not left out.
     """
-    if isinstance(q, Mixture) or len(landscape.modes) < 2:
+    if isinstance(q, Mixture) or len(optima.modes) < 2:
         return None
-    (best, *others), (_, *shares) = landscape.modes, landscape.shares()
+    (best, *others), (_, *shares) = optima.modes, optima.shares()
+    if site := _misjudged_site(optima, q, pool):
+        return site, sum(shares)
     if pool is not None:
         pool = q.whitening().unconstrained(pool)
         shares = [s * _is_outside(mode, pool) for s, mode in zip(shares, others, strict=True)]
@@ -86,6 +103,20 @@ def left_out(
         added[name] = float((x.new_tensor(shares) @ torch.cat(gaps).view(len(gaps), -1) ** 2).max())
     name = max(added, key=added.__getitem__)
     return (name, sum(shares)) if added[name] > _MATERIAL else None
+
+
+def _misjudged_site(optima: Optima, q: Approximation, pool: Tensors | None) -> str | None:
+    """A summed site whose probabilities, under the pool or else q, are not those of the modes."""
+    if not optima.probabilities:
+        return None
+    draws = q.sample(_DRAWS)[0] if pool is None else {n: x[:_DRAWS] for n, x in pool.items()}
+    errors = {}
+    for name, found in probabilities(q.target, list(optima.probabilities), draws).items():
+        due = optima.probabilities[name]
+        error = (found.nanmean(0) - due).abs() / (due * (1 - due) + ATOM_VARIANCE).sqrt()
+        errors[name] = float(error.max())
+    name = max(errors, key=errors.__getitem__)
+    return name if errors[name] > _MISJUDGED else None
 
 
 def _is_outside(mode: Mode, draws: Tensors) -> bool:

@@ -5,10 +5,14 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import torch
+
 from ...program.model.density import NonFiniteError
+from ...program.model.faults import find_fault
+from ...program.model.sites import Tensors
 from ..families.approximation import Approximation, State, blend
 from ..progress import Progress
-from .stopping import FAR, Refinement
+from .stopping import FAR, Refinement, rise
 
 __all__ = ["Loop", "Outcome", "climb"]
 
@@ -47,7 +51,7 @@ class Loop:
         self.good: State | None = None  # the last state at which every draw was finite
         self.latest = q.state  # the state after the last whole step
         self.failures, self.problem, self.ended = 0, "", False
-        self._best = -math.inf
+        self._best, self._failures_in_a_row = -math.inf, 0
 
     @property
     def elbo(self) -> float:
@@ -56,24 +60,51 @@ class Loop:
             return -math.inf
         return max(statistics.fmean(self.history[-n:]) for n in (1, 2))
 
-    def level_off(self, max_steps: int) -> bool:
-        """Steps until the ELBO is good enough to compare with others. Says whether it has one."""
-        while not self.ended and len(self.history) < max_steps:
-            if self.refinement and len(self.refinement.rates) >= _LEVEL:
+    @property
+    def rising(self) -> bool:
+        """Whether the last steps have gained more than a nat, beyond their noise."""
+        recent = self.history[-_LEVEL:]
+        return not self.ended and len(recent) == _LEVEL and rise(recent) > 1
+
+    @property
+    def level(self) -> bool:
+        """Whether the ELBO is within a nat or so of an optimum's."""
+        return self.ended or (self._damped() and not self.rising)
+
+    def level_off(self, max_steps: int, patient: bool = False) -> bool:
+        """Steps until the ELBO is good enough to compare with others. Says whether it has one.
+
+        That is after a few damped steps or, if ``patient``, once it is :attr:`level`.
+        """
+        while len(self.history) < max_steps:
+            if self.level if patient else self.ended or self._damped():
                 break
             self._advance()
         return self.elbo > -math.inf
 
     def run(self, max_steps: int) -> Outcome:
         """Steps until q has converged or cannot, or the history is this long."""
-        while not self.ended and len(self.history) < max_steps:
-            self._advance()
+        q = self.q
+        while True:
+            while not self.ended and len(self.history) < max_steps:
+                self._advance()
+            if self.problem or not self.ended or q.target.verify_batch(self._sample):
+                break
+            self.ended, self.refinement, self._best = False, None, -math.inf
         if not self.ended:
             self.problem = (
                 f"It ran out of steps after {max_steps}. Call resume() on the result, or raise "
-                "max_steps. If it never settles, check that the posterior is proper."
+                "max_steps."
             )
+            if q.target.structure.unnormalised:
+                self.problem += " If it never settles, check that the posterior is proper."
         return Outcome(self.problem, self.history, self.failures >= _MOST_FAILURES)
+
+    def _damped(self) -> bool:
+        return self.refinement is not None and len(self.refinement.rates) >= _LEVEL
+
+    def _sample(self, count: int) -> Tensors:
+        return self.q.sample(count)[0]
 
     def _advance(self) -> None:
         self.ended = self.step()
@@ -89,17 +120,15 @@ class Loop:
                 self.q.refine(self.refinement.control.rate) if self.refinement else self.q.search()
             )
         except NonFiniteError as error:
-            return self._back_off(before, error)
+            return self._back_off(before, error.draw)
+        except torch.linalg.LinAlgError:  # the regression has overflowed
+            return self._back_off(before, None)
         move = self.q.displacement(before, self.q.state)
         length = 0.5 * float(move @ move) / self.q.size
         if not math.isfinite(length) or self.q.diverged():
-            self.q.load(before)
-            self.problem = (
-                "The approximation grows without bound, so the posterior is probably improper. "
-                "Give every site a proper prior."
-            )
-            return True
+            return self._after_divergence(before, elbo)
         self.history.append(elbo)
+        self._failures_in_a_row = 0
         done = False
         if self.refinement is None:
             self._judge_search(before, elbo, length)
@@ -112,8 +141,7 @@ class Loop:
 
     def _renew(self) -> None:
         """Renews the batch of tall data if need be, and moves the earlier ELBOs to its level."""
-        q, rough = self.q, self.refinement is None
-        if shift := q.target.renew(lambda count: q.sample(count)[0], rough, keep=True):
+        if shift := self.q.target.renew(self._sample, self.refinement is None, keep=True):
             self._best += shift
             self.history[:] = [elbo + shift for elbo in self.history]
 
@@ -130,21 +158,43 @@ class Loop:
             q.load(blend(before, q.state, _RETREAT))
             self.refinement = Refinement(q, _WARY_RATE)
 
-    def _back_off(self, before: State, error: NonFiniteError) -> bool:
-        """Goes half way back to the last state that worked, and halves the scale."""
-        self.failures += 1
-        self.q.load(before if self.good is None else blend(self.good, before, 0.5))
-        self.q.shrink(0.5 if self.good is not None else _BLIND_SHRINK)
-        self.latest = self.q.state
+    def _after_divergence(self, before: State, elbo: float) -> bool:
+        """The ELBO is a lower bound on the log evidence, so only a rising one shows impropriety."""
+        rose = bool(self.history) and elbo > max(self.history) - _NEAR_IN_ALL - _NEAR * self.q.size
+        if not (rose and self.q.target.structure.unnormalised):
+            return self._back_off(before, None)
+        self.q.load(before)
+        self.problem = (
+            "The approximation grows without bound as its ELBO rises, so the posterior is probably "
+            "improper. Give every site a proper prior."
+        )
+        return True
+
+    def _back_off(self, before: State, draw: Tensors | None) -> bool:
+        """Goes half way back to the last state that worked, or else all the way, and narrows q.
+
+        Arguments:
+            before: The state before the step that failed.
+            draw: One at which the density or its gradient was not finite, if that was the cause.
+        """
+        q, self.failures = self.q, self.failures + 1
+        self._failures_in_a_row += 1
+        if self.good is None:
+            q.load(before)
+            q.shrink(_BLIND_SHRINK)
+        else:
+            q.load(self.good if self._failures_in_a_row > 1 else blend(self.good, before, 0.5))
+            q.shrink(0.5**self._failures_in_a_row)
+        self.latest = q.state
         if self.refinement:
-            self.refinement = Refinement(self.q, self.refinement.control.rate / 2)
+            self.refinement = Refinement(q, self.refinement.control.rate / 2)
         if self.failures < _MOST_FAILURES:
             return False
-        self.problem = (
-            f"In part of the approximation's range {self.q.target.culprit(error.draw)}. Check "
-            "that the data are possible under the model. If this is a hard limit, declare it as "
-            "the support of a prior. If it is overflow, use tighter priors or float64."
-        )
+        if draw is None:
+            self.problem = "Its steps overflow, however narrow the approximation is made."
+        else:
+            finding, remedy = find_fault(q.target, draw)
+            self.problem = f"In part of the approximation's range {finding}. {remedy}".strip()
         return True
 
 

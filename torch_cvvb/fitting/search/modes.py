@@ -2,8 +2,7 @@
 
 import math
 import statistics
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -16,10 +15,11 @@ from ..families.approximation import State, blend
 from ..families.product import Product
 from ..families.whitening import Whitening
 from .concavity import slopes_agree
-from .loop import Loop, climb
+from .loop import Loop
+from .optima import NEAR, Mode, Optima, is_at, is_relabelling, mode_of
 from .starts import fresh_starts, from_data, mutations
 
-__all__ = ["Landscape", "Mode", "ModeSearch"]
+__all__ = ["ModeSearch"]
 
 _FEWEST, _MOST = 4, 32  # fresh starts in a round: at first by what a pass carries, then doubling
 # They agree if no more than this share end at lower optima: of a few starts, and of enough to have
@@ -41,45 +41,6 @@ _MOST_MODES, _CONFIRMING_STEPS = 11, 100  # besides the best: one for each of a 
 _NEGLIGIBLE = 8.0  # nats below the best: even a rough ELBO that low is of a mode that holds no mass
 _MISFIT = 1.0  # the variance of the log weights, about twice q's KL divergence, of a poor Gaussian
 _LAST = 1e300  # ranks a candidate after all that have a density
-_NEAR = 4.0  # sds in every coordinate, within which a point is at a mode
-
-
-class Mode(NamedTuple):
-    """A local optimum of the ELBO.
-
-    Attributes:
-        elbo: Its ELBO, which is about the log of its mass.
-        state: The state of q there.
-        centre: Its unconstrained mean, as a draw of each continuous site.
-        spread: Its marginal sds, likewise.
-    """
-
-    elbo: float
-    state: State
-    centre: Tensors
-    spread: Tensors
-
-
-@dataclass
-class Landscape:
-    """What a search has found.
-
-    Attributes:
-        modes: Those that may hold mass, best first.
-        moved: Whether the best is another than the one that the search began at.
-        concave: Whether the log density is so concave that no search was needed.
-        rising: Whether better ones were still turning up when it ended.
-    """
-
-    modes: list[Mode] = field(default_factory=list)
-    moved: bool = False
-    concave: bool = False
-    rising: bool = False
-
-    def shares(self) -> list[float]:
-        """How much of the mass each mode holds."""
-        elbos = torch.tensor([mode.elbo for mode in self.modes], dtype=torch.float64)
-        return elbos.softmax(0).tolist()
 
 
 class ModeSearch:
@@ -93,8 +54,8 @@ class ModeSearch:
 
     def __init__(self, q: Product, elbo: float, relabellings: bool = False) -> None:
         self.q, self.target, self.relabellings = q, q.target, relabellings
-        self._first = self._mode(elbo)
-        self.landscape = Landscape([self._first])
+        self._first = mode_of(q, elbo)
+        self.optima = Optima([self._first])
         self._climbs = self.target.differentiable and not q.factors.size
         self._spent, self._fitted = 0.0, False
         self._seen = [self._first]  # every optimum so far, however light
@@ -103,25 +64,33 @@ class ModeSearch:
         self._roughness = 2 * math.sqrt(q.size)  # of a summit's ELBO, from two draws and a diagonal
         self._votes: list[bool] = []  # whether each start since the best was found ended elsewhere
 
-    def run(self, thorough: bool = False) -> Landscape:
-        """Stops as soon as the starts agree on the best mode, unless it is to be thorough."""
-        if not thorough and self._seems_unimodal():
-            self.landscape.concave = True
-            return self.landscape
+    def run(self, thorough: bool = False, given: Iterable[State] = ()) -> Optima:
+        """Stops as soon as the starts agree on the best mode, unless it is to be thorough.
+
+        The ``given`` states of q are tried first.
+        """
+        for state in given:
+            if not any(self._is_at(self._load(state).centre, mode) for mode in self._seen):
+                self._fit_on()
+        if self._fitted:
+            self.q.load(self.optima.modes[0].state)
+        if not (thorough or self._rugged) and self._seems_unimodal():
+            self.optima.concave, self.optima.moved = True, self._fitted
+            return self.optima
         count, idle = min(max(self.target.affordable(), _FEWEST), _MOST), 0
         agreed, improved = self._round(count, 0)
         while (thorough or not agreed) and idle < self._patience():
             if self._spent > (_RUGGED_BUDGET if self._rugged else _BUDGET):
-                self.landscape.rising = self._rugged and idle < _MOST
+                self.optima.unfinished = self._rugged and idle < _MOST
                 break
             count = min(2 * count, _MOST)
             agreed, improved = self._round(count, count)
             idle = 0 if improved else idle + count
         self._confirm()
-        self.landscape.moved = self.landscape.modes[0] is not self._first
+        self.optima.moved = self.optima.modes[0] is not self._first
         if self._fitted:  # loading loses the momentum
-            self.q.load(self.landscape.modes[0].state)
-        return self.landscape
+            self.q.load(self.optima.modes[0].state)
+        return self.optima
 
     def _patience(self) -> int:
         return _PATIENCE * _MOST * (1 if self._arrivals >= _CONFIRMATIONS else 2)
@@ -142,7 +111,7 @@ class ModeSearch:
 
     def _round(self, fresh: int, mutated: int) -> tuple[bool, bool]:
         """Whether the starts agreed on the best mode, and whether they found a better one."""
-        best = self.landscape.modes[0]
+        best = self.optima.modes[0]
         if self._fitted:
             self.q.load(best.state)
         whitening = self.q.whitening()
@@ -156,7 +125,7 @@ class ModeSearch:
         else:
             chosen = starts[[*range(_FITS), *range(fresh, fresh + min(mutated, _FITS))]]
             strays = [self._fit(whitening, start, None) for start in chosen]
-        improved = self.landscape.modes[0].elbo > best.elbo + 1 + 0.01 * self.q.size
+        improved = self.optima.modes[0].elbo > best.elbo + 1 + 0.01 * self.q.size
         self._votes = [] if improved else self._votes + strays
         self._arrivals *= not improved
         allowed = _DISSENT if len(self._votes) < _ENOUGH else _DISSENT_OF_ENOUGH
@@ -164,14 +133,14 @@ class ModeSearch:
 
     def _confirm(self) -> None:
         """Fits the other modes for longer, in case they were only on their way to the best."""
-        best, *others = self.landscape.modes
-        self.landscape.modes = [best]
+        best, *others = self.optima.modes
+        self.optima.modes = [best]
         for mode in others[:_MOST_MODES]:
             self.q.load(mode.state)
             loop = Loop(self.q)
             loop.run(_CONFIRMING_STEPS)
             if loop.elbo > -math.inf:
-                self._record(self._mode(loop.elbo))
+                self._record(mode_of(self.q, loop.elbo))
 
     def _barrier(self, one: Mode, other: Mode) -> bool:
         """Whether the ELBO is much lower somewhere between two modes than at either."""
@@ -196,15 +165,15 @@ class ModeSearch:
         log_q = (whitening.size - points.square().sum(1)) / 2 - whitening.parts[
             0
         ].gaussian.entropy()
-        near = whitening.standard_scores(points).abs().amax(1) < _NEAR
-        near &= values - log_q < self.landscape.modes[0].elbo + _NEGLIGIBLE
+        near = whitening.standard_scores(points).abs().amax(1) < NEAR
+        near &= values - log_q < self.optima.modes[0].elbo + _NEGLIGIBLE
         return points[finite_or_impossible(merit.where(~near, -_LAST)).topk(count).indices]
 
     def _climb(self, whitening: Whitening, starts: Tensor, fresh: int) -> Summits:
-        record = self.landscape.modes[0].elbo - float(whitening.parts[0].gaussian.entropy())
+        record = self.optima.modes[0].elbo - float(whitening.parts[0].gaussian.entropy())
 
         def known(points: Tensor, log_scales: Tensor, elbos: Tensor) -> Tensor:
-            near = whitening.standard_scores(points).abs().amax(1) < _NEAR
+            near = whitening.standard_scores(points).abs().amax(1) < NEAR
             widened = log_scales.amin(1) > math.log(_WIDENED)
             return near & widened & (elbos < record + self._roughness)
 
@@ -224,7 +193,7 @@ class ModeSearch:
         for i in elbos.argsort(descending=True).tolist():
             if home[i] or elbos[i] == -math.inf:
                 continue
-            best, centre = self.landscape.modes[0], whitening.draws(found.points[i, None])
+            best, centre = self.optima.modes[0], whitening.draws(found.points[i, None])
             # A narrow peak may stand within the width of a mode that is known.
             peers = [mode for mode in self._seen if elbos[i] < mode.elbo + self._roughness]
             light = float(elbos[i]) < best.elbo - _NEGLIGIBLE - self._roughness
@@ -239,66 +208,45 @@ class ModeSearch:
 
     def _fit(self, whitening: Whitening, point: Tensor, scales: Tensor | None) -> bool:
         """A short fit from a start. Says whether it ended away from the best mode."""
-        q, modes = self.q, self.landscape.modes
+        q, modes = self.q, self.optima.modes
         assert q.gaussian is not None
         self._fitted = True
         q.load(modes[0].state)
         scales = torch.full_like(point, _FRESH_SCALE) if scales is None else scales
         q.gaussian.load(whitening.parts[0].gaussian.shifted(point, scales).tensors())
-        elbo = climb(q, _STEPS)
-        self._spent += _STEPS * self.target.draw_cost() * (self.target.affordable(2) + q.size)
-        if q.gaussian.layout.chained and elbo < modes[0].elbo - _NEGLIGIBLE:
-            return False  # a series' scale is still creeping, so this is no sign of another optimum
-        return elbo > -math.inf and self._record(self._mode(elbo))
+        return self._fit_on()
+
+    def _load(self, state: State) -> Mode:
+        self._fitted = True
+        self.q.load(state)
+        return mode_of(self.q, -math.inf)
+
+    def _fit_on(self) -> bool:
+        """A short fit from where q is. Says whether it ended away from the best mode."""
+        loop = Loop(self.q)
+        loop.level_off(_STEPS)
+        self._spent += _STEPS * self.target.draw_cost() * (self.target.affordable(2) + self.q.size)
+        if not loop.level and loop.elbo < self.optima.modes[0].elbo - _NEGLIGIBLE:
+            return False  # it is still on its way, so it is no sign of another optimum
+        return loop.elbo > -math.inf and self._record(mode_of(self.q, loop.elbo))
 
     def _record(self, new: Mode) -> bool:
         """Adds a mode, or improves a known one. Says whether it is away from the best so far."""
-        modes = self.landscape.modes
+        modes = self.optima.modes
         self._seen.append(new)
         same = [mode for mode in modes if self._is_at(new.centre, mode)]
-        if not same and abs(new.elbo - modes[0].elbo) < _NEGLIGIBLE:
+        # With no barrier between them, the lower is only a fit that had stopped on its way.
+        if not same and new.elbo > modes[0].elbo - _NEGLIGIBLE:
             same = [] if self._barrier(modes[0], new) else modes[:1]
         elsewhere = not same or same[0] is not modes[0]
         self._rugged |= elsewhere
         if all(new.elbo > mode.elbo + 1 for mode in same):
             modes = [mode for mode in modes if not any(mode is other for other in same)] + [new]
             modes.sort(key=lambda mode: -mode.elbo)
-            self.landscape.modes = [m for m in modes if m.elbo > modes[0].elbo - _NEGLIGIBLE]
+            self.optima.modes = [m for m in modes if m.elbo > modes[0].elbo - _NEGLIGIBLE]
         return elsewhere
 
-    def _mode(self, elbo: float) -> Mode:
-        assert self.q.gaussian is not None
-        layout, gaussian = self.q.gaussian.layout, self.q.gaussian.q
-        centre, spread = (layout.unpack(x[None]) for x in (gaussian.loc, gaussian.stddev()))
-        return Mode(elbo, self.q.state, centre, spread)
-
     def _is_at(self, point: Tensors, mode: Mode) -> bool:
-        far = ((point[n] - x).abs() > _NEAR * mode.spread[n] for n, x in mode.centre.items())
-        moved = sum(int(mask.sum()) for mask in far)
-        exchanged = moved >= 2 and not self.relabellings
-        return not moved or (exchanged and self._is_relabelling(point, mode))
-
-    def _is_relabelling(self, point: Tensors, mode: Mode) -> bool:
-        """Whether the point has the mode's constrained values, in some other order."""
-        rows = {
-            name: torch.cat([point[name], x, x + mode.spread[name] * _signs(x)])
-            for name, x in mode.centre.items()
-        }
-        parts = []
-        for name, x in rows.items():
-            site = self.target.sites[name]
-            value = (x if site.transform is None else site.transform(x)).reshape(len(x), -1)
-            # Relabelling two classes turns the share of one into that of the other.
-            is_share = site.bounded and bool(((value >= 0) & (value <= 1)).all())
-            parts += [value, 1 - value] if is_share else [value]
-        table = torch.cat(parts, 1).double()
-        ours, order = table[1].sort()
-        room = _NEAR * (table[2:] - table[1]).square().mean(0).sqrt()[order]
-        theirs = table[0].sort().values
-        # Sorting can pair a value with a neighbour that is known more finely than it is.
-        low, high = (ours - room).sort().values, (ours + room).sort().values
-        return bool(((low <= theirs) & (theirs <= high)).all())
-
-
-def _signs(like: Tensor) -> Tensor:
-    return torch.randn(_SCREENING, *like.shape[1:], dtype=like.dtype, device=like.device).sign()
+        if is_at(point, mode):
+            return True
+        return not self.relabellings and is_relabelling(self.target, point, mode)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from ...program.model.density import Density, finite_or_impossible
+from ...program.model.faults import find_fault
+from ...program.model.precision import in_both_precisions
 
 __all__ = ["prepare"]
 
@@ -50,7 +52,12 @@ def _probe(target: Density) -> bool | None:
     relative = ((actual - predicted).abs() / actual.abs()).view(len(_STEPS), -1)
     # Curvature errs less over a shorter step. A missing gradient does not.
     wrong = (excess.view(len(_STEPS), -1)[-1] > 0) & (relative[-1] > 0.5 * relative[0])
-    return target.random or not wrong.all()
+    if target.random or not wrong.all():
+        return True
+    # Rounding spoils finite differences too, and then the values are no better than the gradient.
+    terms = in_both_precisions(target, draws) if target.shards is None else {}
+    errors = sum((x.diff(dim=0).view(2, -1).diff(dim=0)[0] for x in terms.values()), 0 * actual)
+    return bool((errors.abs() > 0.5 * excess)[-_DIRECTIONS:].all())
 
 
 def _trapezoid(x: Tensor, gradient: Tensor) -> Tensor:
@@ -59,15 +66,18 @@ def _trapezoid(x: Tensor, gradient: Tensor) -> Tensor:
 
 
 def _relocated(target: Density) -> Density:
-    """Starts at the best of ever wider draws."""
+    """Starts at the best of ever wider draws, around the priors' centres and around zero."""
     count = max(16, min(target.affordable(4), 256))
+    zeros = {n: {"start": 0 * s.start} for n, s in target.sites.items() if not s.discrete}
+    at_zero = target.variant(zeros)
     for width in (1e-6, 1.0, 10.0, 100.0, 1e3, 1e4, 1e6):
-        draws = target.scatter(count, width)
+        around = target.scatter(count, width), at_zero.scatter(count // 2, width)
+        draws = {name: torch.cat([part[name] for part in around]) for name in target.sites}
         values = finite_or_impossible(target.log_density(draws))
         if values.isfinite().any():
             return target.variant({n: {"start": x[values.argmax()]} for n, x in draws.items()})
-    reason = target.culprit({name: x[0] for name, x in target.scatter(1, 0.0).items()})
-    if reason.endswith("-inf") and any(site.discrete for site in target.sites.values()):
+    reason = find_fault(target, {n: x[0] for n, x in target.scatter(1, 0.0).items()}).finding
+    if reason.endswith(("-inf", "]")) and any(site.discrete for site in target.sites.values()):
         return target  # other values of the discrete sites may be possible
     raise ValueError(
         f"fit found no starting point: wherever it tried, {reason}. Look for NaN or infinite "

@@ -12,7 +12,7 @@ from ...natgrad.averaging import TailAverage
 from ...natgrad.step_control import StepControl
 from ..families.approximation import Approximation, State, blend
 
-__all__ = ["FAR", "Refinement"]
+__all__ = ["FAR", "Refinement", "rise"]
 
 # KL divergences, in nats for each coordinate of q.
 FAR = 30.0  # a full step this long, of eight sds, is a matter for the search
@@ -86,13 +86,13 @@ class Refinement:
         walk = sum(self._lengths[-span:])
         # The mean of two independent averages is half their distance from the truth.
         precise = self.control.length(move) < min(4 * tolerance, max(walk, _NEGLIGIBLE))
-        if not (precise and _rise(history[-span:]) < _NEGLIGIBLE * q.size):
+        if not (precise and rise(history[-span:]) < _NEGLIGIBLE * q.size):
             return False
         q.load(blend(early, late, 0.5))
         return True
 
 
-def _rise(elbos: Sequence[float]) -> float:
+def rise(elbos: Sequence[float]) -> float:
     """How much the second half exceeds the first by, beyond twice the standard error of that."""
     half = len(elbos) // 2
     noise = statistics.variance(b - a for a, b in itertools.pairwise(elbos)) / 2

@@ -18,11 +18,20 @@ from .passes import Evaluation, Passes, join, tile_width, total
 from .runner import OVERHEAD, concatenate, count_of, per_draw
 from .sites import Structure, Tensors
 from .subsampling import Chunk, Rows
+from .summed_replay import ALLOWED
 from .tall import LANES, Minibatches, worthwhile
 
-__all__ = ["Density", "NonFiniteError", "finite_or_impossible", "require_finite", "sum_to_dims"]
+__all__ = [
+    "Density",
+    "NonFiniteError",
+    "finite_or_impossible",
+    "mostly_finite",
+    "require_finite",
+    "sum_to_dims",
+]
 
 _OWN_RECORDING = 200 * OVERHEAD  # the work on values alone that repays a recording of them
+_LOST_SHARE = 1 / 16  # of a step's draws, that may have no density: one of the fewest that it takes
 _DRAWS_TO_RENEW = 64  # they give q's sds to within a tenth
 
 
@@ -45,11 +54,12 @@ class Density(Model):
 
     def __init__(self, *args: Any, compile: Compile = "auto", **options: Any) -> None:
         self._passes = Passes(_evaluate, compile)
-        self._identity = object()  # shared by the variants that are the same function
+        self._identity: Hashable = object()  # shared by the variants that are the same function
         self._value_work = 0
         self._last_names: tuple[str, ...] = ()
         self._minibatches: Minibatches | None = None
         self._tall = False
+        self._allowed: Tensors = {}
         super().__init__(*args, **options)
         if self.factorises:  # a change of mind would cost a second recording
             start = {name: site.start for name, site in self.sites.items()}
@@ -81,6 +91,21 @@ class Density(Model):
             other._identity = self._identity
             other._minibatches = self._minibatches if other.tall else None
         return other
+
+    def holding(self, allowed: Tensors) -> Self:
+        """The density with some summed sites confined to some values, and its parameters fixed.
+
+        ``allowed`` has ``(values, entries)`` booleans for each of those sites. They enter a pass
+        beside the draws, so that all such densities share one recording.
+        """
+        other = self.restructured(self.structure)
+        other._identity, other._allowed, other.leaves = (self._identity, *allowed), allowed, {}
+        return other
+
+    def with_allowed(self, draws: Tensors) -> Tensors:
+        """The draws as a run takes them, with the values that :meth:`holding` allows."""
+        count = count_of(draws)
+        return draws | {ALLOWED + n: x.expand(count, *x.shape) for n, x in self._allowed.items()}
 
     @property
     def tall(self) -> bool:
@@ -118,6 +143,18 @@ class Density(Model):
             if self.shards is not None:
                 self._minibatches.shared_cost = max(self.shards.gather(self._cost_now()))
             return shift
+
+    def verify_batch(self, sample: Callable[[int], Tensors]) -> bool:
+        """Whether the estimate agrees with all the rows, where ``sample`` draws.
+
+        That takes one pass over them, unless it has been shown since the last renewal. An estimate
+        that fails is dropped, and later batches are large enough to pass, or are all the rows.
+        """
+        if self._minibatches is None or self._minibatches.verified:
+            return True
+        with torch.no_grad():
+            self.expect(len(self._rows or ()))
+            return self._minibatches.verify(self._by_chunks, sample(_DRAWS_TO_RENEW))
 
     def use_all_rows(self) -> None:
         """Makes the density exact again, as it is at first."""
@@ -180,7 +217,7 @@ class Density(Model):
         latent = {plate.name for site in self.sites.values() for plate in site.plates}
         chunks = []
         with torch.no_grad():
-            for chunk in self._chunks(draws):
+            for chunk in self._chunks(self.with_allowed(draws)):
                 terms = self._terms(chunk)
                 for name, term in terms.items():
                     plates = self.structure.term_plates.get(name, ())
@@ -219,7 +256,7 @@ class Density(Model):
         chunks: Iterable[Chunk] | None,
     ) -> Iterator[Evaluation]:
         """What each chunk of rows adds to the density. Without any, these are all the rows."""
-        draws = {name: draws[name].detach() for name in sorted(draws)}
+        draws = self.with_allowed({name: draws[name].detach() for name in sorted(draws)})
         parts: Iterable[Any] = chunks or self._rows or [None]
         for chunk in parts:
             yield self._pass(draws, names, leaves, chunk)
@@ -335,6 +372,23 @@ def require_finite(draws: Tensors, values: Tensor) -> None:
     if not finite.all():
         first = int(finite.int().argmin())
         raise NonFiniteError({name: x[first] for name, x in draws.items()})
+
+
+def mostly_finite(draws: Tensors, values: Tensor, slopes: Tensor | float = 0.0) -> Tensor | None:
+    """Which draws have a density, or None if all have.
+
+    A step can do without a few draws, as where a bound on an argument cuts off a tail of q.
+
+    Raises:
+        NonFiniteError: If many have none, or one that has a density has ``slopes``, the sum of its
+            gradient, that are not finite.
+    """
+    if (values + slopes).isfinite().all():
+        return None
+    finite = values.isfinite()
+    few = (~finite).sum() <= _LOST_SHARE * len(finite)
+    require_finite(draws, (values + slopes).where(finite, 0) if few else values)
+    return finite
 
 
 def sum_to_dims(term: Tensor, dims: Sequence[int]) -> Tensor:

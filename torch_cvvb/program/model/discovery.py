@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import pyro
@@ -16,8 +17,10 @@ from ..parameters import Keys, Parameter, candidates
 from ..supports import bijection, bounds, compact, layers, options_of, support_of
 from .centres import centre, some_parameter
 from .cost import Cost, measure
+from .factorisations import despite_singular
 from .replay import Replay, is_deterministic
 from .sites import Plate, Site, Structure, Tensors
+from .validity import Bound, Ranges, bounds_at_risk
 
 __all__ = ["Findings", "Survey", "discover", "plates_around"]
 
@@ -91,16 +94,17 @@ class Survey(Replay):
         self.sites: dict[str, Site] = {}
         self.casts: dict[str, torch.dtype] = {}
         self.guarded: set[str] = set()
+        self.bounds: dict[str, list[Bound]] = {}
         self.points: Tensors = {}
         self.chosen = dict(batches)
-        so_far = Structure(self.sites, casts=self.casts, guarded=self.guarded)
+        so_far = Structure(self.sites, casts=self.casts, guarded=self.guarded, bounds=self.bounds)
         super().__init__(so_far, self.points, self.chosen)
         self.track, self.strict = track, strict
         self.given: set[str] = set()
         self.taken_over = frozenset(batches)
         self.data: Tensors = {}
         self.factors: list[str] = []
-        self._keys = Keys()
+        self._keys, self._ranges, self._untracked = Keys(), Ranges(), False
         self._candidates: dict[str, list[Parameter]] = {}
 
     def describe(self) -> Structure:
@@ -116,6 +120,7 @@ class Survey(Replay):
             self.taken_over,
             dict(self.casts),
             frozenset(self.guarded),
+            dict(self.bounds),
             event_dims={n: len(msg["fn"].event_shape) for n, msg in self.messages.items()},
             order=tuple(self.values),
             data=tuple(self.data),
@@ -160,7 +165,17 @@ class Survey(Replay):
         self._check_place(msg)
         self.sites[name] = site = self._describe(msg, plates_around(msg))
         self.points[name] = site.start.clone().requires_grad_(self.track and not site.discrete)
+        self._find_bounds(msg, of_value=False)
         super()._latent(msg)
+        self._ranges.add(msg["value"], site.support)
+        # Without a gradient there is no telling what depends on the site.
+        self._untracked |= not self.points[name].requires_grad
+
+    def _find_bounds(self, msg: dict, of_value: bool) -> None:
+        if element_mask(msg) is False or is_deterministic(msg):
+            return
+        if found := bounds_at_risk(msg, self._ranges, self._untracked, of_value):
+            self.bounds[msg["name"]] = found
 
     def _describe(self, msg: dict, plates: tuple[Plate, ...]) -> Site:
         name, fn = msg["name"], msg["fn"]
@@ -217,6 +232,7 @@ class Survey(Replay):
             self.factors.append(name)
         elif element_mask(msg) is not False:
             checks.check_observation(msg)
+            self._find_bounds(msg, of_value=True)
             if not (value.requires_grad or is_deterministic(msg)):
                 self._check_data(msg)
         try:
@@ -250,9 +266,7 @@ class Survey(Replay):
             ends = bounds(support_of(fn))
         except (NotImplementedError, AttributeError):
             return
-        # Without a gradient there is no telling whether a bound depends on a latent site.
-        unseen = any(not point.requires_grad for point in self.points.values())
-        if any(unseen or end.requires_grad for end in ends):
+        if any(self._untracked or end.requires_grad for end in ends):
             self.guarded.add(name)
         else:
             checks.check_support(name, fn, value)
@@ -267,7 +281,7 @@ def _survey(
             model()
         return survey
 
-    return measure(run)
+    return despite_singular(partial(measure, run))
 
 
 def _take_over_plates(model: Callable[[], Any], survey: Survey) -> Survey:

@@ -19,6 +19,8 @@ from ..supports import bounds
 from . import probes
 from .cost import measure
 from .discovery import discover
+from .factorisations import despite_singular
+from .faults import find_fault
 from .runner import OVERHEAD, Runner, concatenate, count_of, per_draw
 from .shards import Shards
 from .sites import Structure, Tensors
@@ -67,12 +69,13 @@ class Model(Runner):
             super().__init__(model, args, kwargs, found)
             self.observations = found.observations
             with seeded(0):  # the description does not depend on the fit's seed
-                self.rows_finite = not self.structure.subsampled or probes.check_batches(self)
+                check_batches = partial(probes.check_batches, self)
+                self.rows_finite = not self.structure.subsampled or despite_singular(check_batches)
                 if strict:
                     self._refuse_collapsed_guide()
-                self.structure = self._probed()
+                self.structure = despite_singular(self._probed)
                 if sum_out:
-                    self._sum_out(sum_out)
+                    despite_singular(partial(self._sum_out, sum_out))
             if shards is not None:
                 self._share(shards)
 
@@ -93,7 +96,7 @@ class Model(Runner):
         draw = {name: x[0] for name, x in self.scatter(1).items()}
         draw |= {name: site.start for name, site in self.structure.summed.items()}
         with validation(False):
-            found = probes.term_parents(self, draw)
+            found = despite_singular(partial(probes.term_parents, self, draw))
         for name, absorbed in self.structure.summation.absorbed.items():
             found[name] = frozenset().union(*[found.pop(term) for term in absorbed])
         found = {name: parents.intersection(self.sites) for name, parents in found.items()}
@@ -103,35 +106,12 @@ class Model(Runner):
 
     def culprit(self, draw: Tensors) -> str:
         """Says which site makes the density or its gradient non-finite at one draw."""
-        tracked = self.differentiable
-        draw = {
-            name: x.detach().requires_grad_(tracked and not self.sites[name].discrete)
-            for name, x in draw.items()
-        }
-        inputs = [x for x in draw.values() if x.requires_grad]
-        try:
-            with validation(False), torch.enable_grad():
-                for batches in self.sweep:
-                    run = self.run(draw, batches)
-                    for name, term in run.terms.items():
-                        if not (total := term.sum()).isfinite():
-                            return (
-                                f"the log density of site '{_worst(run, name)}' is {total.item()}"
-                            )
-                        if inputs and total.requires_grad:
-                            grads = torch.autograd.grad(
-                                total, inputs, retain_graph=True, materialize_grads=True
-                            )
-                            if not all(grad.isfinite().all() for grad in grads):
-                                return f"the gradient of site '{name}' is not finite"
-        except torch.linalg.LinAlgError as error:
-            return f"the model raises '{error}'"
-        return "the log density is not finite"
+        return find_fault(self, draw).finding
 
     def invalid(self, draws: Tensors) -> str:
         """What is wrong at these draws that their density does not show, or nothing.
 
-        Without validation, torch clamps bad arguments and takes values outside a support.
+        The density has the bounds on each entry, but not such constraints as a simplex's sum.
         """
         with seeded(0), torch.no_grad():
             complaint = self._rejected(draws)
@@ -166,7 +146,7 @@ class Model(Runner):
             try:
                 with validation(True):
                     run_one({name: x[place] for name, x in (draws | batches).items()})
-            except ValueError as error:
+            except (ValueError, torch.linalg.LinAlgError) as error:
                 complaints += 1
                 if complaints >= math.ceil(_INVALID_SHARE * tried):
                     return f"validation fails{users_line(error)}: {_gist(error)}"
@@ -227,7 +207,7 @@ class Model(Runner):
         elif names:
             self.structure = summed_structure(self, names)
         if why := self.why_unsummed(marked=True):
-            warnings.warn(why, stacklevel=4)
+            warnings.warn(why, stacklevel=5)
         if self.structure.summed:
             start = {
                 name: site.start.clone().requires_grad_(self.differentiable and not site.discrete)
@@ -262,14 +242,6 @@ class Model(Runner):
         self.uncounted = prior if shards.rank else set()
 
 
-def _gist(error: ValueError) -> str:
+def _gist(error: Exception) -> str:
     """A complaint of torch's, without the tensors that it prints."""
     return re.sub(r"tensor\(.*?\)", "...", str(error).partition(", but found")[0], flags=re.DOTALL)
-
-
-def _worst(run: Any, name: str) -> str:
-    """The site to blame for a term: of those in a sum, one that no label makes finite."""
-    for part in run.structure.summation.absorbed.get(name, ()):
-        if run.parts[part].isnan().any() or not run.parts[part].isfinite().any():
-            return part
-    return name

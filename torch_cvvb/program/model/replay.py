@@ -85,7 +85,7 @@ class Replay(Messenger):
     def log_likelihood(self, msg: dict) -> Tensor:
         """An observed site's log density, entry by entry, without its scale and its mask."""
         value = self.observation(msg)
-        term = log_prob(msg["fn"], value)
+        term = self._log_prob(msg, value)
         if msg["name"] in self.structure.guarded:
             term = term.masked_fill(~msg["fn"].support.check(value), -math.inf)
         return term
@@ -97,6 +97,13 @@ class Replay(Messenger):
             if frame.name in self.batches:
                 scale = scale * frame.size / frame.full_size
         return scale
+
+    def _log_prob(self, msg: dict, value: Tensor) -> Tensor:
+        """It is -inf where validation would reject the distribution's arguments or the value."""
+        term = log_prob(msg["fn"], value)
+        for bound in self.structure.bounds.get(msg["name"], ()):
+            term = torch.where(bound.broken(msg["fn"], value), -math.inf, term)
+        return term
 
     def _finish(self) -> None:
         for name, site in (*self.structure.sites.items(), *self.structure.summed.items()):
@@ -149,7 +156,7 @@ class Replay(Messenger):
         msg["value"] = self.values[name] = value
         self.changes[name] = change
         if self.score:
-            term = scale_and_mask(log_prob(msg["fn"], value), self.scale(msg), msg["mask"])
+            term = scale_and_mask(self._log_prob(msg, value), self.scale(msg), msg["mask"])
             self._keep(name, term if change is None else term + change)
 
     def _observed(self, msg: dict) -> None:

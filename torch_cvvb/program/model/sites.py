@@ -14,6 +14,7 @@ from torch.distributions import Transform, constraints
 from ...distributions.structure import map_tensors
 from ..masks import element_mask, without_last
 from ..supports import bijection, bounds, support_of
+from .validity import Bound
 
 __all__ = ["Plate", "Site", "Structure", "Summation", "Tensors"]
 
@@ -69,6 +70,11 @@ class Site:
     def bounded(self) -> bool:
         """Whether the support is an interval."""
         return hasattr(self.support, "lower_bound") and hasattr(self.support, "upper_bound")
+
+    @property
+    def unbounded_count(self) -> bool:
+        """Whether it takes whole numbers with no upper bound, as a Poisson does."""
+        return self.discrete and hasattr(self.support, "lower_bound") and not self.bounded
 
     @property
     def has_own_family(self) -> bool:
@@ -158,6 +164,7 @@ class Structure:
         taken_over: Those among them whose indices the model would draw itself.
         casts: The dtype for each observation that must be cast.
         guarded: The observed sites whose support may leave the data behind.
+        bounds: For each site that has any, the bounds that some latent values might break.
         event_dims: How many event dimensions every sample site declares.
         order: The names of the latent and deterministic sites, as the model has them.
         data: The observed sites whose values are data.
@@ -176,6 +183,7 @@ class Structure:
     taken_over: Set[str] = frozenset()
     casts: Mapping[str, torch.dtype] = field(default_factory=dict)
     guarded: Set[str] = frozenset()
+    bounds: Mapping[str, Sequence[Bound]] = field(default_factory=dict)
     event_dims: Mapping[str, int] = field(default_factory=dict)
     order: Sequence[str] = ()
     data: Sequence[str] = ()

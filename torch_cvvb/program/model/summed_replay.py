@@ -1,7 +1,10 @@
 """Runs a model at given values of some latent sites, and sums the others out."""
 
+import math
+from collections.abc import Iterable
 from typing import Any, Self
 
+import torch
 from pyro.distributions.util import is_identically_one, scale_and_mask
 from torch import Tensor
 
@@ -11,7 +14,11 @@ from ..tables import Table, plates_of
 from .replay import Replay
 from .sites import Summation, Tensors
 
-__all__ = ["SummedReplay"]
+__all__ = ["ALLOWED", "SummedReplay"]
+
+# Among the draws, this before a summed site's name is the key of ``(values, entries)`` booleans.
+# The sum then leaves out the values at which they are false.
+ALLOWED = "allowed values of "
 
 # Stands for a log likelihood of -inf where one has to be subtracted again, in float64.
 _IMPOSSIBLE = -1e8
@@ -42,6 +49,21 @@ class SummedReplay(Replay):
     def labels(self) -> Tensors:
         """An exact joint draw of the summed sites, given the others and the data."""
         return self.sums.draw()
+
+    def log_marginals(self, names: Iterable[str]) -> Tensors:
+        """For each of these summed sites ``(values, *batch shape)``: their log probabilities."""
+        marginals, found = _marginals(self.sums), {}
+        for name in names:
+            msg, count = self.messages[name], len(self.structure.summed[name].options)
+            shape = [1] * len(self.structure.summed[name].batch_shape)
+            for frame in msg["cond_indep_stack"]:
+                if frame.vectorized:
+                    shape[frame.dim] = frame.size
+            own = self.sums.axes.tensor(_only(self.sums, marginals[name], [name]), msg)
+            found[name] = own.reshape(count, *own.shape[own.dim() - len(shape) :]).expand(
+                -1, *shape
+            )
+        return found
 
     def conditionals(self) -> dict[str, tuple[list[str], Tensor]]:
         """For each summed site, in an order in which to draw them: those it is given, and logits.
@@ -87,6 +109,13 @@ class SummedReplay(Replay):
             own = own.reshape(own.shape[own.dim() - max(plates, default=0) :])
             results[name] = scale_and_mask(own, mask=msg["mask"])
         return results
+
+    def _keep(self, name: str, term: Tensor) -> None:
+        if (allowed := self.draws.get(ALLOWED + name)) is not None:
+            shape = self.structure.summed[name].batch_shape
+            gap = -self.messages[name]["infer"]["_enumerate_dim"] - 1 - len(shape)
+            term = torch.where(allowed.view(-1, *[1] * gap, *shape), term, -math.inf)
+        super()._keep(name, term)
 
     def _finish(self) -> None:
         super()._finish()
@@ -138,7 +167,8 @@ def _marginals(sums: Sums) -> dict[str, Table]:
     """The log posterior of each variable and those it was summed against, last summed first."""
     marginals: dict[str, Table] = {}
     for joint, name in reversed(sums.steps):
-        table = Table(joint.values.log_softmax(joint.dims.index(name)), joint.dims)
+        logits = joint.values.clamp(min=torch.finfo(joint.values.dtype).min / 2)
+        table = Table(logits.log_softmax(joint.dims.index(name)), joint.dims)
         if given := [dim for dim in joint.dims if dim in marginals]:
             above = _only(sums, _first(marginals, given), given)
             (conditional, weight), dims = sums.axes.aligned(table, above)

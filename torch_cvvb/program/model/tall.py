@@ -39,6 +39,9 @@ _CONCENTRATED = 2.5
 _TOLERATED = 0.04
 _AT_MEAN = 0.1  # the share that is tolerated at q's mean, where it is an error of that mean
 _ROUGH = 1.0  # tolerated in a search: a Newton step still removes most of the distance
+# A batch passes the comparison with all the rows up to this many times the tolerated noise, which
+# is an error of 0.09 in a log sd. At q's mean it passes up to once that, or 0.13 sd.
+_PASSING = 2.0
 _MOVED, _RESIZED = 1.5, 2.0  # in sds, and as a ratio: q has then outgrown what was measured
 _REACH = 20.0  # of the linear term, in multiples of the distance by which a batch's optimum is off
 
@@ -76,6 +79,7 @@ class Minibatches:
 
     Attributes:
         batch: The chunks in use, or None while all the rows are.
+        verified: Whether the estimate has passed :meth:`verify` since it was last renewed.
         shared_cost: With shards, the work of a draw on the largest batch of any rank.
     """
 
@@ -85,7 +89,8 @@ class Minibatches:
         self.rows, self.leaves, self.shards = rows if worthwhile(rows) else None, leaves, shards
         self.names = tuple(sorted(like))
         self.batch: list[Chunk] | None = None
-        self.shared_cost = 0
+        self.verified, self.shared_cost = False, 0
+        self._least_size = 0  # of a batch, once a smaller one has failed to be verified
         self._like = [like[name][0] for name in self.names]
         self._anchor: _Anchor | None = None
         self._exact: _Tangent | None = None
@@ -115,11 +120,9 @@ class Minibatches:
         The old batch decides where the anchor goes and how large the new batch is, so that the new
         one is independent of both.
         """
-        table = self._pack(draws[name] for name in self.names)
-        spread, centre = torch.std_mean(table, 0)
-        centre = self._pack(self._unpack(centre[None]).values())[0]  # as the model will see it
-        seed = int(torch.randint(2**62, (), device="cpu"))
-        generator = torch.Generator().manual_seed(seed + (self.shards.rank if self.shards else 0))
+        self.verified = False
+        table, centre, spread = self._describe(draws)
+        generator = self._generator()
         points = torch.cat([centre[None], (self._last or [centre])[0][None], table[:_PROBES]])
 
         def look(chunks: list[Chunk] | None) -> Iterator[Evaluation]:
@@ -129,8 +132,7 @@ class Minibatches:
             return evaluate(draws, self.names, self.leaves, chunks)
 
         def whiten(found: Evaluation) -> Tensor:
-            """The gradients times a square root of q's covariance."""
-            return self._pack(found.gradients) @ (table - centre).T / math.sqrt(len(table))
+            return _whiten(self._pack(found.gradients), table - centre)
 
         tolerated = (_ROUGH if rough else _TOLERATED) / (self.shards.size if self.shards else 1)
         outgrown, exact = self._outgrown(centre, spread), None
@@ -156,6 +158,42 @@ class Minibatches:
                 self._error = error
                 values = found.values[:2] + self._control(points[:2])[0]
         return self._shift(centre, values)
+
+    def verify(self, evaluate: Evaluate, draws: Tensors) -> bool:
+        """See :meth:`.Density.verify_batch`.
+
+        A batch's own scatter cannot show a row that it lacks, however much that row matters.
+        """
+        table, centre, _ = self._describe(draws)
+        passed = True
+        if self.batch is not None:
+            points = self._unpack(torch.cat([centre[None], table[: LANES - 1]]))
+            found = self.estimate(evaluate, points, self.names, self.leaves)
+            exact = total(evaluate(points, self.names, self.leaves, None))
+            errors = _whiten(
+                self._pack(found.gradients) - self._pack(exact.gradients), table - centre
+            )
+            tolerated = _TOLERATED / (self.shards.size if self.shards else 1)
+            noise = _noise(errors[1:] / math.sqrt(LANES - 1)) / _PASSING
+            excess = (
+                float(torch.maximum(noise, _noise(errors[:1])).nan_to_num(1e9, 1e9)) / tolerated
+            )
+            if not (passed := excess <= 1):  # the noise falls as one over the size
+                self._least_size = math.ceil(2 * excess * len(self.batch))
+                self.batch = self._anchor = self._exact = self._error = None
+                self.rows = self.rows if 2 * self._least_size <= len(self.rows or ()) else None
+        self.verified = passed if self.shards is None else all(self.shards.gather(passed))
+        return self.verified
+
+    def _describe(self, draws: Tensors) -> tuple[Tensor, Tensor, Tensor]:
+        """The draws as points, their mean as the model will see it, and their sds."""
+        table = self._pack(draws[name] for name in self.names)
+        spread, centre = torch.std_mean(table, 0)
+        return table, self._pack(self._unpack(centre[None]).values())[0], spread
+
+    def _generator(self) -> torch.Generator:
+        seed = int(torch.randint(2**62, (), device="cpu"))
+        return torch.Generator().manual_seed(seed + (self.shards.rank if self.shards else 0))
 
     def _outgrown(self, centre: Tensor, spread: Tensor) -> bool:
         """Whether the last pass over all the rows says too little about the present q."""
@@ -185,6 +223,7 @@ class Minibatches:
         return max(_FEWEST, math.ceil(size)) if self.rows and size <= len(self.rows) / 2 else 0
 
     def _draw(self, size: int, generator: torch.Generator) -> list[Chunk] | None:
+        size = size and max(size, self._least_size)
         return self.rows.sample(size, generator) if self.rows and size else None
 
     def _tangent(self, found: Evaluation) -> _Tangent:
@@ -230,6 +269,11 @@ class Minibatches:
 def worthwhile(rows: Rows | None) -> bool:
     """Whether the smallest batch is a small part of the rows."""
     return rows is not None and len(rows) >= 3 * _FEWEST
+
+
+def _whiten(gradients: Tensor, deviations: Tensor) -> Tensor:
+    """Gradients times a square root of q's covariance, given draws less their mean."""
+    return gradients @ deviations.T / math.sqrt(len(deviations))
 
 
 def _is_precise(seen: Tensor, tolerated: float) -> bool:
