@@ -11,14 +11,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 __all__ = [
     "VALIDATION_CHECK",
     "DispatchMode",
+    "add_each",
     "argument_names",
     "backward_hooks",
     "bartlett_sample",
     "below_autograd",
+    "clamp_each",
+    "copy_each",
     "dirichlet_gradient",
     "draws_dim",
     "entry_point",
     "extension_path",
+    "flatten",
     "function_modes",
     "gamma_gradient",
     "has_backward_hooks",
@@ -31,6 +35,7 @@ __all__ = [
     "module_members",
     "set_batch_shape",
     "standard_gamma",
+    "unflatten",
     "unmapped",
     "validate_sample",
     "validates",
@@ -210,3 +215,28 @@ def function_modes() -> tuple:
 def extension_path() -> str:
     """The file of torch's compiled module, through which the libraries that it uses are found."""
     return torch._C.__file__
+
+
+def flatten(tensors: list[Tensor]) -> Tensor:
+    """The tensors' entries in one vector. That of a single contiguous tensor is a view."""
+    return torch._C._nn.flatten_dense_tensors(tensors)
+
+
+def unflatten(flat: Tensor, like: list[Tensor]) -> list[Tensor]:
+    """Views of a vector, in the shapes of the tensors that `flatten` made it from."""
+    return list(torch._C._nn.unflatten_dense_tensors(flat, like))
+
+
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """``target.copy_(source)`` for each pair, in one call."""
+    torch._foreach_copy_(targets, sources)
+
+
+def add_each(targets: list[Tensor], terms: list[Tensor], factor: float) -> None:
+    """``target.add_(term, alpha=factor)`` for each pair, in one call."""
+    torch._foreach_add_(targets, terms, alpha=factor)
+
+
+def clamp_each(targets: list[Tensor], least: list[float]) -> None:
+    """``target.clamp_(min=bound)`` for each pair, in one call."""
+    torch._foreach_clamp_min_(targets, least)

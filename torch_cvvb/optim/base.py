@@ -52,7 +52,8 @@ def _is_named(item: Any) -> bool:
 
 def _listed(params: Any) -> list[Any]:
     if isinstance(params, nn.Module):
-        return [module for module in params.modules() if isinstance(module, Learnable)]
+        learnables = [module for module in params.modules() if isinstance(module, Learnable)]
+        return learnables or list(params.parameters())  # which `owner` refuses, with advice
     return (
         list(params)
         if isinstance(params, Iterable) and not isinstance(params, Tensor)

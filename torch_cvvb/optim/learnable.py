@@ -11,7 +11,7 @@ from ..distributions import Wrapped, wrap
 from ..distributions.linalg import precise
 from ..distributions.structure import dtype_of, map_tensors, tensors_in
 
-__all__ = ["Learnable", "owner"]
+__all__ = ["Learnable", "is_coordinates", "owner"]
 
 _ALIVE: "weakref.WeakSet[Learnable]" = weakref.WeakSet()
 
@@ -88,6 +88,11 @@ class Learnable(nn.Module):
         _ALIVE.add(self)
 
 
+def is_coordinates(parameter: Tensor) -> bool:
+    """Whether this is the parameter of a `Learnable`."""
+    return any(learnable.coordinates is parameter for learnable in _ALIVE)
+
+
 def owner(item: object) -> Learnable:
     """The `Learnable` that this is, or whose parameter this is."""
     if isinstance(item, Learnable):
@@ -97,5 +102,6 @@ def owner(item: object) -> Learnable:
             return learnable
     raise ValueError(
         f"params must hold Learnable distributions, but has a {type(item).__name__}. Wrap a "
-        "distribution in Learnable, and give a network's weights to an optimizer of their own."
+        "distribution in Learnable. For a posterior over a network's weights, use "
+        "cvvb.optim.VariationalAdam(net.parameters(), num_data)."
     )
