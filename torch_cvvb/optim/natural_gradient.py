@@ -2,17 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import get_device_states, set_device_states
 
 from ..graphs import leaves_of
 from ..natgrad.step_control import ALIGNED
 from ..natgrad.steps import natural_gradient
 from ..natgrad.trust_region import FIRST_RADIUS, LONG, confined, divergence, resized
+from ..vmap.random_state import RandomState
 from .base import DistributionOptimizer, Params
 from .learnable import Learnable
 
@@ -59,15 +59,15 @@ class NaturalGradient(DistributionOptimizer):
 
         Arguments:
             closure: Clears the gradients, computes the loss, calls its ``backward`` and returns it.
-                After a long step it is called again, with the same random numbers from torch, and
-                the step is shortened until the loss has not risen.
+                After a long step it is called again, with the same random numbers, and the step
+                is shortened until the loss has not risen.
 
         Returns:
             The closure's first result, if there is a closure.
         """
         loss, random = None, None
         if closure is not None:
-            random = _Random([q.coordinates for q in self._learnables])
+            random = RandomState()
             with torch.enable_grad():
                 loss = closure()
         members = [(q, g["lr"]) for q, g in self._members() if q.coordinates.grad is not None]
@@ -138,24 +138,8 @@ class _Update(NamedTuple):
         return self._replace(step=step, slope=self.slope * share, length=length, radius=radius)
 
 
-class _Random:
-    """The state of torch's generators, on the CPU and on the devices of some tensors."""
-
-    def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self._cpu, self._others = torch.get_rng_state(), get_device_states(*tensors)
-        self._tensors = tensors
-
-    def swap(self) -> "_Random":
-        """Goes back to this state, and returns the one that it replaces."""
-        now = _Random(self._tensors)
-        torch.set_rng_state(self._cpu)
-        if self._others[0]:
-            set_device_states(*self._others, device_type=self._tensors[0].device.type)
-        return now
-
-
 def _checked(
-    updates: list[_Update], loss: Any, closure: Callable[[], Any], random: _Random
+    updates: list[_Update], loss: Any, closure: Callable[[], Any], random: RandomState
 ) -> list[_Update]:
     """Shortens the long steps until the loss does not rise. Parameters and gradients are kept."""
     thetas = [update.learnable.coordinates for update in updates]
@@ -181,8 +165,10 @@ def _checked(
     return updates
 
 
-def _loss_again(closure: Callable[[], Any], random: _Random) -> float:
-    now = random.swap()
+def _loss_again(closure: Callable[[], Any], random: RandomState) -> float:
+    """The loss with the random numbers of the first call. The generators are left as they were."""
+    now = RandomState()
+    random.restore()
     try:
         with torch.enable_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -190,7 +176,7 @@ def _loss_again(closure: Callable[[], Any], random: _Random) -> float:
     except (ValueError, torch.linalg.LinAlgError):  # the values are out of the model's bounds
         return math.inf
     finally:
-        now.swap()
+        now.restore()
 
 
 def _total(loss: Any) -> float:
