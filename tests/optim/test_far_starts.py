@@ -1,7 +1,8 @@
-"""The optimizers' trust region and closure, and the states that version 0.1 saved."""
+"""The optimizers' trust region and closure, and the states that earlier releases saved."""
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import distributions as td
@@ -78,6 +79,19 @@ def test_a_closure_keeps_a_newton_step_from_overflowing_and_leaves_other_gradien
     assert len(calls) == 1
 
 
+def test_a_closure_is_repeated_with_the_same_random_numbers():
+    q, seen = cvvb.Learnable(td.Normal(0.0, 1.0)), []
+    optimizer = NaturalGradient(q, lr=1.0)
+    loss = closure_for(optimizer, q, counts(5000.0)[0])
+
+    def closure():
+        seen.append((torch.rand(()).item(), np.random.rand()))
+        return loss()
+
+    optimizer.step(closure)
+    assert len(seen) > 1 and len(set(seen)) == 1 and np.random.rand() != seen[0][1]
+
+
 def test_without_a_closure_an_overshoot_is_taken_back_block_by_block():
     q, totals = cvvb.Learnable(td.Normal(torch.zeros(2), 1.0)), T([10.0, 300.0])
     optimizer = NaturalGradient(q, lr=1.0)
@@ -102,3 +116,21 @@ def test_a_run_saved_by_the_first_version_goes_on(name):
             closure_for(optimizer, q, target.log_prob) if name == "natural" else target.log_prob
         )
     assert td.kl_divergence(q(), target) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["sample", "pathwise", "natural"])
+def test_a_run_saved_with_a_trust_region_takes_the_steps_that_its_release_took(name):
+    *states, later = torch.load(Path(__file__).with_name("saved") / "v1_trust_region.pt")[name]
+    q, log_p = cvvb.Learnable(td.Normal(torch.zeros(2).double(), 1.0)), counts(100.0)[0]
+    optimizer = (NaturalGradient if name == "natural" else StochasticRegression)(q)
+    q.load_state_dict(states[0])
+    optimizer.load_state_dict(states[1])
+    torch.manual_seed(1)
+    for _ in range(4):
+        if name == "natural":
+            optimizer.zero_grad()
+            cvvb.kl(q(), log_p, cvvb.estimators.Covariance(), 20).sum().backward()
+        optimizer.step(None if name == "natural" else log_p)
+    torch.testing.assert_close(q.coordinates.detach(), later)
+    with pytest.raises(ValueError, match="format version 3"):
+        optimizer.load_state_dict(optimizer.state_dict() | {"version": 3})

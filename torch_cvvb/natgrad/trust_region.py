@@ -9,11 +9,11 @@ from ..distributions.linalg import matvec
 from .step_control import TRUST
 from .steps import shorten
 
-__all__ = ["FIRST_RADIUS", "LONG", "confined", "divergence", "resized"]
+__all__ = ["FIRST_RADIUS", "LONG_STEP", "divergence", "next_radius", "within_radius"]
 
 # KL divergences, in nats for each block.
-FIRST_RADIUS = 8.0  # four standard deviations: about as far as the first draws reach
-LONG = 0.5  # a step of over one standard deviation, which is worth checking and taking back
+FIRST_RADIUS = 8.0  # a move of four standard deviations, beyond which q's draws say nothing
+LONG_STEP = 0.5  # a move of one standard deviation: a longer step is checked for overshooting
 _LEAST_RADIUS = 2 * TRUST  # a block usually has two coordinates
 _FACTOR = 4.0  # on the radius, which doubles or halves the distance
 _SHORTENINGS = 60
@@ -35,7 +35,7 @@ def divergence(q: Wrapped, coordinates: Tensor, step: Tensor) -> Tensor:
     return (both / 2).nan_to_num(torch.inf, torch.inf)
 
 
-def confined(
+def within_radius(
     q: Wrapped, coordinates: Tensor, step: Tensor, radius: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The step, shortened block by block to stay in the family and the radius, and its length.
@@ -44,7 +44,7 @@ def confined(
         >>> from torch_cvvb import wrap
         >>> q = wrap(torch.distributions.Normal(torch.zeros(2).double(), 1.0))
         >>> step = torch.tensor([[1.0, 0.0], [100.0, 0.0]]).double()  # in the means alone
-        >>> confined(q, q.coordinates, step, torch.tensor(8.0))[0][:, 0].float()
+        >>> within_radius(q, q.coordinates, step, torch.tensor(8.0))[0][:, 0].float()
         tensor([1.0000, 3.6000])
     """
     step = shorten(q, coordinates, step)
@@ -53,13 +53,14 @@ def confined(
         outside = length > radius
         if not outside.any():
             return step, length
-        # The length is about quadratic, but can be far steeper. Aim inside, and not by too much.
+        # KL is about quadratic in the step, so this ends just inside the radius. Where KL grows
+        # much faster, that would shorten too far, so one pass shortens by a bounded factor.
         share = (0.9 * (radius / length).sqrt()).clamp(min=1 / _FACTOR**2)
         step = step * torch.where(outside, share, 1.0)[..., None]
     return torch.where(outside[..., None], 0.0, step), torch.where(outside, 0.0, length)
 
 
-def resized(radius: Tensor, length: Tensor, failed: Tensor) -> Tensor:
-    """The next radius: well within a step that failed, and well beyond one that did not."""
+def next_radius(radius: Tensor, length: Tensor, failed: Tensor) -> Tensor:
+    """A quarter of the KL of a step that failed, or at least four times that of any other."""
     grown = torch.maximum(radius, _FACTOR * length)
     return torch.where(failed, (length / _FACTOR).clamp(min=_LEAST_RADIUS), grown)

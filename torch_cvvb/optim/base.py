@@ -13,6 +13,8 @@ __all__ = ["DistributionOptimizer", "Params"]
 
 Params = nn.Module | Iterable[Learnable | Tensor | tuple[str, Tensor] | dict[str, Any]]
 
+_FORMAT = 2  # a state without a version has format 1
+
 
 class DistributionOptimizer(Optimizer):
     """An optimizer over `Learnable`s, given alone, in a list or module, or in parameter groups."""
@@ -33,6 +35,16 @@ class DistributionOptimizer(Optimizer):
         ]
         super().add_param_group(param_group | {"params": params})
         self._learnables += learnables
+
+    def state_dict(self) -> dict[str, Any]:
+        """Torch's state and parameter groups, and a format version."""
+        return super().state_dict() | {"version": _FORMAT}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resumes a run that this or an earlier release saved."""
+        if (version := state_dict.get("version", 1)) > _FORMAT:
+            raise ValueError(f"state_dict has the format version {version}. Upgrade torch_cvvb.")
+        super().load_state_dict(state_dict)
 
     def _check_group(self, group: dict[str, Any], learnables: list[Learnable]) -> None:
         if not 0 <= group["lr"] < math.inf:

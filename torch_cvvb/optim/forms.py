@@ -55,7 +55,7 @@ class SampleForm:
         return step[..., None]
 
     def product(self, first: Tensor, second: Tensor, gram: Tensor) -> Tensor:
-        """About the covariance of the functions that two sets of coefficients stand for."""
+        """The covariance under q of two fitted functions, as the Gram matrix estimates it."""
         return (first * (gram @ second)).sum((-2, -1))
 
 
@@ -71,7 +71,7 @@ class PathwiseForm(SampleForm):
     ) -> tuple[Tensor, Tensor]:
         (moments,) = torch.autograd.grad(x, self.theta, gradient, retain_graph=True)
         if not self.q.is_exponential:
-            # Such a score may jump, as Laplace's does, and then its derivative misses a part.
+            # Such a score may be discontinuous, as Laplace's is, which biases the pathwise form.
             features = self.features(x.detach())
             return covariances(features, features)[0], moments[..., None] / len(x)
         size = self.theta.size(-1)

@@ -11,16 +11,18 @@ from torch import Tensor
 from ..graphs import leaves_of
 from ..natgrad.step_control import ALIGNED
 from ..natgrad.steps import natural_gradient
-from ..natgrad.trust_region import FIRST_RADIUS, LONG, confined, divergence, resized
+from ..natgrad.trust_region import FIRST_RADIUS, LONG_STEP, divergence, next_radius, within_radius
 from ..vmap.random_state import RandomState
 from .base import DistributionOptimizer, Params
 from .learnable import Learnable
 
 __all__ = ["NaturalGradient"]
 
-_WALL = 3.0  # a loss that ends up rising this many times as fast as it fell has gone up overall
-_BACKTRACK, _ATTEMPTS = 2.0, 40
-_KEPT = ("start", "step", "slope", "length", "radius")
+# A step is taken back if the loss's slope at its end is this many times that at its start, with the
+# opposite sign. On a quadratic, a ratio over 1 means that the loss rose; the rest allows for noise.
+_OVERSHOOT = 3.0
+_BACKTRACK, _ATTEMPTS = 2.0, 40  # the line search divides the step by the first, at most so often
+_STATE_FIELDS = ("start", "step", "slope", "length", "radius")
 
 
 class NaturalGradient(DistributionOptimizer):
@@ -29,9 +31,9 @@ class NaturalGradient(DistributionOptimizer):
     Each block's region grows while the loss still falls at the end of a step. It shrinks when a
     step overshoots, and a step that went far past the optimum is partly taken back.
 
-    With ``lr=1`` steps are whole until one overshoots. So if the loss is `kl` with a regression
-    estimator and the target lies in q's family, one step lands on it. Sum the loss over a batch: a
-    mean would shrink the step. A gradient that is not finite is skipped with a warning.
+    With ``lr=1`` the region is unbounded until a step overshoots. So if the loss is `kl` with a
+    regression estimator and the target lies in q's family, one step reaches it. Sum the loss over a
+    batch: a mean would shrink the step. A gradient that is not finite is skipped with a warning.
 
     Arguments:
         params: A `Learnable`, several, or parameter groups of them.
@@ -77,49 +79,49 @@ class NaturalGradient(DistributionOptimizer):
         self._failures = 0 if finite else self._failures + 1
         if not finite:
             warnings.warn("The gradient is not finite, so this step is skipped.", stacklevel=3)
-            if self._failures == 1:  # that may be a bad minibatch, but more are q's doing
+            if self._failures == 1:  # one may come from a bad minibatch; a second blames q
                 return loss
         updates = [self._update(q, lr, finite) for q, lr in members]
         if closure is not None and random is not None and finite and _total(loss) < math.inf:
-            updates = _checked(updates, loss, closure, random)
+            updates = _backtracked(updates, loss, closure, random)
         for update in updates:
             theta = update.learnable.coordinates
             theta.copy_(update.start + update.step)
-            self.state[theta] = {name: getattr(update, name) for name in _KEPT}
+            self.state[theta] = {name: getattr(update, name) for name in _STATE_FIELDS}
         return loss
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_failures": self._failures}
 
     def _update(self, learnable: Learnable, lr: float, finite: bool) -> "_Update":
-        """Judges the last step by the slope at its end, and works out the next."""
+        """The next step, or half of the last one if the slope at its end shows an overshoot."""
         theta, last = learnable.coordinates, self.state.get(learnable.coordinates)
         start, q = theta.detach().clone(), learnable.at(theta)
         assert theta.grad is not None
         gradient = theta.grad.double()
         wanted = -lr * natural_gradient(q.family(), gradient.nan_to_num(0, 0, 0)) * finite
-        if not last or not torch.equal(last["start"] + last["step"], start):  # or q has been set
+        if not last or not torch.equal(last["start"] + last["step"], start):  # q was reassigned
             radius = torch.full_like(start[..., 0], FIRST_RADIUS if lr < 1 else math.inf)
-            step, length = confined(q, start, wanted, radius)
+            step, length = within_radius(q, start, wanted, radius)
             return _Update(learnable, start, step, (gradient * step).sum(-1), length, radius)
 
         rise = (gradient * last["step"]).sum(-1).nan_to_num(math.inf, math.inf, math.inf)
         fall = last["slope"].abs()
-        radius = resized(last["radius"], last["length"], rise > ALIGNED * fall)
-        back = (last["length"] > LONG) & (rise > _WALL * fall)
-        if not finite:  # the blocks that are not to blame keep what they know
+        radius = next_radius(last["radius"], last["length"], rise > ALIGNED * fall)
+        back = (last["length"] > LONG_STEP) & (rise > _OVERSHOOT * fall)
+        if not finite:  # only the blocks that step back change their radius
             radius = torch.where(back, radius, last["radius"])
         stays = (back | (not finite))[..., None]
         start = torch.where(stays, last["start"], start)
         again = last["step"] / torch.where(back, _BACKTRACK, 1.0)[..., None]
-        step, length = confined(q, start, torch.where(stays, again, wanted), radius)
+        step, length = within_radius(q, start, torch.where(stays, again, wanted), radius)
         slope = last["slope"] * (step.norm(dim=-1) / last["step"].norm(dim=-1)).nan_to_num(0.0)
         slope = torch.where(stays[..., 0], slope, (gradient * step).sum(-1))
         return _Update(learnable, start, step, slope, length, radius)
 
 
 class _Update(NamedTuple):
-    """A step from ``start``, with each block's slope of the loss along it, length and radius."""
+    """A step from ``start``. For each block: the loss's slope along it, its KL, and the radius."""
 
     learnable: Learnable
     start: Tensor
@@ -129,16 +131,16 @@ class _Update(NamedTuple):
     radius: Tensor
 
     def shortened(self) -> "_Update":
-        """The same with its long blocks cut back, and their trust region with them."""
-        long = self.length > LONG
+        """The same with each long step halved, and its trust region shrunk to that length."""
+        long = self.length > LONG_STEP
         share = torch.where(long, 1 / _BACKTRACK, 1.0)
         step = self.step * share[..., None]
         length = divergence(self.learnable.at(self.start), self.start, step)
-        radius = torch.where(long, length.clamp(min=LONG), self.radius)
+        radius = torch.where(long, length.clamp(min=LONG_STEP), self.radius)
         return self._replace(step=step, slope=self.slope * share, length=length, radius=radius)
 
 
-def _checked(
+def _backtracked(
     updates: list[_Update], loss: Any, closure: Callable[[], Any], random: RandomState
 ) -> list[_Update]:
     """Shortens the long steps until the loss does not rise. Parameters and gradients are kept."""
@@ -148,13 +150,13 @@ def _checked(
     gradients = {leaf: leaf.grad for leaf in leaves}
     try:
         for _ in range(_ATTEMPTS):
-            if not any((update.length > LONG).any() for update in updates):
+            if not any((update.length > LONG_STEP).any() for update in updates):
                 break
             for theta, update in zip(thetas, updates, strict=True):
                 theta.copy_(update.start + update.step)
             for leaf in leaves:
                 leaf.grad = None
-            if _loss_again(closure, random) <= _total(loss) + LONG:
+            if _loss_again(closure, random) <= _total(loss) + LONG_STEP:
                 break
             updates = [update.shortened() for update in updates]
     finally:

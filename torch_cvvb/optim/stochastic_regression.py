@@ -9,20 +9,23 @@ from torch import Tensor
 
 from ..natgrad.step_control import ALIGNED, DECAY, GROWTH, TRUST
 from ..natgrad.steps import shorten, solve
-from ..natgrad.trust_region import FIRST_RADIUS, confined, resized
+from ..natgrad.trust_region import FIRST_RADIUS, next_radius, within_radius
 from .base import DistributionOptimizer, Params
 from .forms import SampleForm, form_of
 from .learnable import Learnable
 
 __all__ = ["StochasticRegression"]
 
-_FALL = 10.0  # in units of the ELBO's usual variation
-_PATIENCE = 4
-_HEAVIEST = 0.5  # the weight of new draws while q is on its way
-_CALM = GROWTH**-6  # so that it takes six steps in one direction, which chance seldom gives
-_TRAVELLING = GROWTH**-2.5  # a haste that takes four of them
-_FAR = 2.0  # nats: two standard deviations
+_FALL = 10.0  # a fall in the ELBO of this many times its usual variation rejects a step
+_PATIENCE = 4  # steps in a row without a finite density, after which q goes back
+_MAX_WEIGHT = 0.5  # of one step's draws in the running means
+# The weight is lr times a factor, if that is over 1. The factor grows by GROWTH with each step that
+# keeps the last one's direction, and falls by DECAY with any other.
+_MIN_FACTOR = GROWTH**-6  # the weight rises after six such steps, which chance seldom gives
+_DRIFT_FACTOR = GROWTH**-2.5  # after four of them, q counts as far from its optimum
+_FAR = 2.0  # a KL in nats: a move of two standard deviations
 _RIDGE = 1e-9  # keeps a Gram matrix invertible when discrete draws are all alike
+_RENAMED = {"haste": "rate_factor", "heading": "direction"}  # from format version 1
 
 
 class StochasticRegression(DistributionOptimizer):
@@ -34,8 +37,8 @@ class StochasticRegression(DistributionOptimizer):
     go on adding to those sums. Other families use their score in place of T.
 
     While the steps keep their direction, new draws weigh more than ``lr``, so that a far start is
-    soon forgotten. Steps stay in the family and in a trust region in KL. If the next draws show
-    that one went badly wrong, they are dropped, q goes half way back and the region shrinks. If no
+    soon forgotten. Steps stay in the family and in a trust region in KL. If the next draws show a
+    large fall in the ELBO, they are dropped, q goes half way back and the region shrinks. If no
     batch entry has a finite density and gradient, the step is skipped with a warning, and q goes
     back only if the overflow lasts.
 
@@ -127,32 +130,38 @@ class StochasticRegression(DistributionOptimizer):
                 "goes on, start q inside the range where the density is positive.",
                 stacklevel=3,
             )
-        # One failure may be a bad minibatch, and so may NaN throughout. Lasting overflow is q's.
+        # A few failures, or NaN at every draw, may come from the data, so q stays. If the density
+        # keeps overflowing, q has moved too far, and goes back.
         self._failures = 0 if finite.any() else self._failures + 1
         if self._failures and (self._failures < _PATIENCE or residual.isnan().all()):
             return loss
-        sound = self._judge(residual, finite)
+        accepted = self._accept(residual, finite)
         for (q, group), form, (gram, moment) in zip(members, forms, moments, strict=True):
             if q.coordinates.requires_grad:
-                self._update(q, group, form, gram.detach(), moment.detach(), sound)
+                self._update(q, group, form, gram.detach(), moment.detach(), accepted)
         return loss
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_failures": self._failures}
 
-    def _judge(self, residual: Tensor, finite: Tensor) -> Tensor:
-        """The batch entries whose ELBO has not fallen by many times its usual variation."""
+    def __setstate__(self, state: dict[str, Any]) -> None:  # which load_state_dict calls too
+        super().__setstate__(state)
+        for key, entries in self.state.items():
+            self.state[key] = {_RENAMED.get(name, name): x for name, x in entries.items()}
+
+    def _accept(self, residual: Tensor, finite: Tensor) -> Tensor:
+        """Accepts the batch entries whose ELBO has not fallen by many times its usual variation."""
         state = self.state[self._learnables[0].coordinates]
         elbo = torch.where(finite, residual.mean(0), 0.0)
-        spread = torch.where(finite, residual.std(0, correction=0), 0.0)
-        baseline, variation = state.get("baseline", elbo), state.get("variation", spread)
-        sound = finite & (elbo > baseline - _FALL * (1 + variation))
-        seen = torch.maximum(spread, (elbo - baseline).abs())
+        sd = torch.where(finite, residual.std(0, correction=0), 0.0)
+        baseline, variation = state.get("baseline", elbo), state.get("variation", sd)
+        accepted = finite & (elbo > baseline - _FALL * (1 + variation))
+        seen = torch.maximum(sd, (elbo - baseline).abs())
         # Doubling lets the limit catch up when the falls are only the noise of minibatches.
-        state["variation"] = torch.where(sound, variation.lerp(seen, 0.2), 2 * variation + 1)
+        state["variation"] = torch.where(accepted, variation.lerp(seen, 0.2), 2 * variation + 1)
         state["variation"] = torch.where(finite, state["variation"], variation)
-        state["baseline"] = torch.where(sound, baseline.lerp(elbo, 0.5), baseline)
-        return sound
+        state["baseline"] = torch.where(accepted, baseline.lerp(elbo, 0.5), baseline)
+        return accepted
 
     def _centred(self, residual: Tensor) -> Tensor:
         """A single draw cannot be centred on itself, so earlier steps give it an intercept."""
@@ -167,61 +176,63 @@ class StochasticRegression(DistributionOptimizer):
         form: SampleForm,
         gram: Tensor,
         moment: Tensor,
-        sound: Tensor,
+        accepted: Tensor,
     ) -> None:
         # The moments are those of the residual log p - log q, so solving gives a change in η.
         # That is the same recursion, without the cancellation of large natural parameters.
         state, theta = self.state[q.coordinates], q.coordinates
-        sound = sound.reshape(sound.shape + (1,) * (gram.dim() - sound.dim()))
-        gram, moment = torch.where(sound, gram, 0.0), torch.where(sound, moment, 0.0)
+        accepted = accepted.reshape(accepted.shape + (1,) * (gram.dim() - accepted.dim()))
+        gram, moment = torch.where(accepted, gram, 0.0), torch.where(accepted, moment, 0.0)
         if "step" not in state:
             state.update(step=0, gram=form.first_gram(), previous=theta.clone())
             state.update(gram_sum=torch.zeros_like(gram), moment_sum=torch.zeros_like(moment))
-        if "radius" not in state:  # which a state from version 0.1 lacks too
+        if "radius" not in state:  # the first step, or a state saved without a trust region
             ones = torch.ones_like(theta[..., 0])
-            state.update(radius=FIRST_RADIUS * ones, length=0 * ones, haste=_CALM * ones)
-            state.update(heading=torch.zeros_like(moment), origin=theta.clone())
+            state.update(radius=FIRST_RADIUS * ones, length=0 * ones, origin=theta.clone())
+            state.update(direction=torch.zeros_like(moment), rate_factor=_MIN_FACTOR * ones)
         state["step"] += 1
-        heaviest = max(min(_HEAVIEST, group["num_samples"] / (2 * gram.size(-1))), group["lr"])
-        weight = (group["lr"] * state["haste"].clamp(min=1)).clamp(max=heaviest)[..., None, None]
-        left = _follow(state, form, gram, weight, sound)
+        max_weight = max(min(_MAX_WEIGHT, group["num_samples"] / (2 * gram.size(-1))), group["lr"])
+        weight = (group["lr"] * state["rate_factor"].clamp(min=1)).clamp(max=max_weight)
+        weight = weight[..., None, None]
+        restarted = _update_gram(state, form, gram, weight, accepted)
         if state["step"] > group["num_steps"] // 2:
-            # What was seen on the way says little of where q ends.
-            kept = ~(left & (state["haste"] >= 1))[..., None, None]
+            # A block that is still moving restarts its sums, whose draws are far from its optimum.
+            kept = ~(restarted & (state["rate_factor"] >= 1))[..., None, None]
             state["gram_sum"] = kept * state["gram_sum"] + gram
             state["moment_sum"] = kept * state["moment_sum"] + moment
-        state["previous"] = torch.where(sound[..., 0], theta, state["previous"])
+        state["previous"] = torch.where(accepted[..., 0], theta, state["previous"])
         if state["step"] >= group["num_steps"]:
             step = form.to_step(solve(state["gram_sum"], state["moment_sum"]))
             step = shorten(form.q, theta, step)
         else:
-            step = _steered(state, form, gram, moment, weight, group["num_samples"])
-            state["haste"] = state["haste"].clamp(_CALM, heaviest / (group["lr"] or heaviest))
-            step = step + (state["previous"] - theta) / 2  # zero where the draws were sound
+            step = _controlled_step(state, form, gram, moment, weight, group["num_samples"])
+            max_factor = max_weight / (group["lr"] or max_weight)
+            state["rate_factor"] = state["rate_factor"].clamp(_MIN_FACTOR, max_factor)
+            step = step + (state["previous"] - theta) / 2  # zero where the step was accepted
         state["moment_sum"] = state["moment_sum"] - state["gram_sum"] @ form.to_coefficients(step)
         theta.add_(step)
 
 
-def _follow(
-    state: dict[str, Any], form: SampleForm, gram: Tensor, weight: Tensor, sound: Tensor
+def _update_gram(
+    state: dict[str, Any], form: SampleForm, gram: Tensor, weight: Tensor, accepted: Tensor
 ) -> Tensor:
-    """Updates the running Gram matrix. It starts afresh for the blocks that have left its draws.
+    """Updates the running Gram matrix, and restarts it for blocks that have moved over `_FAR`.
 
-    Its entries are high powers of q's spread and of the way travelled, so old draws would outweigh
-    new ones for hundreds of steps. Returns which blocks those are.
+    Its entries are high powers of q's scale and of the distance moved, so old draws would outweigh
+    new ones for hundreds of steps. Returns which blocks restarted.
     """
     theta, origin, running = form.theta.detach(), state["origin"], state["gram"]
-    way = form.to_coefficients(theta - origin)
-    left = (form.product(way, way, running) / 2 > _FAR) & sound[..., 0, 0]
-    if left.any():
+    moved = form.to_coefficients(theta - origin)
+    restarted = (form.product(moved, moved, running) / 2 > _FAR) & accepted[..., 0, 0]
+    if restarted.any():
         with torch.random.fork_rng([]):  # so that one block does not change the others' draws
-            running = torch.where(left[..., None, None], form.first_gram(), running)
-        state["origin"] = torch.where(left[..., None], theta, origin)
-    state["gram"] = torch.where(sound, running.lerp(gram, weight), running)
-    return left
+            running = torch.where(restarted[..., None, None], form.first_gram(), running)
+        state["origin"] = torch.where(restarted[..., None], theta, origin)
+    state["gram"] = torch.where(accepted, running.lerp(gram, weight), running)
+    return restarted
 
 
-def _steered(
+def _controlled_step(
     state: dict[str, Any],
     form: SampleForm,
     gram: Tensor,
@@ -229,24 +240,29 @@ def _steered(
     weight: Tensor,
     draws: int,
 ) -> Tensor:
-    """A step in the trust region. Its agreement with the last sets that region and the haste."""
-    theta, running, last = form.theta.detach(), state["gram"], state["heading"]
-    heading = solve(running, moment)
-    travelling = (state["haste"] > _TRAVELLING)[..., None, None]
-    if draws >= 2 * gram.size(-1) and travelling.any():
-        # With the Gram matrix of other draws, a steep slope would leak into the curvature.
+    """A step in the trust region. Its cosine with the last step sets the radius and the weight."""
+    theta, running, last = form.theta.detach(), state["gram"], state["direction"]
+    direction = solve(running, moment)
+    drifting = (state["rate_factor"] > _DRIFT_FACTOR)[..., None, None]
+    if draws >= 2 * gram.size(-1) and drifting.any():
+        # Far from the optimum, regress on this step's draws alone. With the running Gram matrix,
+        # the sampling error of a large linear term would be taken for curvature.
         far = (form.product(last, last, running) / 2 > _FAR)[..., None, None]
-        heading = torch.where(travelling & far, solve(gram.lerp(running, _RIDGE), moment), heading)
-    pairs = (heading, last), (heading, heading), (last, last)
+        own_fit = solve(gram.lerp(running, _RIDGE), moment)
+        direction = torch.where(drifting & far, own_fit, direction)
+    pairs = (direction, last), (direction, direction), (last, last)
     both, *own = (form.product(first, second, running) for first, second in pairs)
     aligned = both > ALIGNED * (own[0] * own[1]).sqrt()
-    state["heading"], state["haste"] = heading, state["haste"] * torch.where(aligned, GROWTH, DECAY)
-    # A lone long step is left whole, since it is what keeps the mean step unbiased.
-    state["radius"] = resized(state["radius"], state["length"], ~aligned).clamp(min=_FAR)
-    step, restless = form.to_step(weight * heading), state["length"] > 2 * TRUST
-    if restless.any():  # noise widens q twofold at most, and q collapses if it can narrow by more
-        step = torch.where(restless[..., None], -shorten(form.q, theta, -step), step)
-    step, state["length"] = confined(form.q, theta, step, state["radius"])
+    state["direction"] = direction
+    state["rate_factor"] = state["rate_factor"] * torch.where(aligned, GROWTH, DECAY)
+    # The radius stays above _FAR: cutting the occasional long step would bias the mean step.
+    state["radius"] = next_radius(state["radius"], state["length"], ~aligned).clamp(min=_FAR)
+    step, last_was_long = form.to_step(weight * direction), state["length"] > 2 * TRUST
+    if last_was_long.any():
+        # Staying in the family limits a step to halving a precision. Limit its rise alike, or noise
+        # would narrow q to a point.
+        step = torch.where(last_was_long[..., None], -shorten(form.q, theta, -step), step)
+    step, state["length"] = within_radius(form.q, theta, step, state["radius"])
     return step
 
 
