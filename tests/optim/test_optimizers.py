@@ -1,5 +1,6 @@
 import copy
 import io
+import math
 import pickle
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 from torch import distributions as td
 
 import torch_cvvb as cvvb
+from tests.statistics import assert_unbiased, z_scores
 from torch_cvvb.estimators import RegressionCV
 from torch_cvvb.optim import NaturalGradient, StochasticRegression
 
@@ -90,24 +92,31 @@ def skewed(x):
     return 2 * x - x.exp()  # the best Gaussian has variance 1/2 and mean log 2 - 1/4
 
 
+def errors_on_skewed(q):
+    """In the mean and the variance, for each batch entry. Each entry is a run of its own."""
+    return torch.stack([q().mean - (math.log(2) - 0.25), q().variance - 0.5], -1)
+
+
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("pathwise", [False, True])
-def test_averaging_removes_the_bias_of_four_draws(pathwise, float64):
-    truth = T([torch.tensor(2.0).log() - 0.25, 0.5])
+def test_averaging_removes_the_bias_of_four_draws(pathwise, seed, float64):
+    torch.manual_seed(seed)
+    q, steps = cvvb.Learnable(td.Normal(torch.zeros(200), 1.0)), 300
+    run(q, skewed, steps, num_samples=4, pathwise=pathwise)
+    # A ratio of means has a bias of c/draws. Here c is about 10, and the last solve sees the draws
+    # of half the run. Beyond twice that, only the Monte Carlo error is allowed.
+    assert_unbiased(errors_on_skewed(q), 0.0, atol=20 / (4 * steps / 2))
+    assert errors_on_skewed(q).std(0).max() < 0.1  # so that error cannot hide a bias of 0.1
 
-    def error(q):
-        return (torch.stack([q().mean.mean(), q().variance.mean()]) - truth).abs().max()
 
-    q = cvvb.Learnable(td.Normal(torch.zeros(200), 1.0))
-    run(q, skewed, 1000, num_samples=4, pathwise=pathwise)
-    assert error(q) < 0.006
-    if not pathwise:  # solving at each step and then averaging is biased
-        q = cvvb.Learnable(td.Normal(torch.zeros(200), 1.0))
-        optimizer = NaturalGradient(q, lr=0.03)
-        for _ in range(300):
-            optimizer.zero_grad()
-            cvvb.kl(q(), skewed, cvvb.estimators.Regression(), 4).sum().backward()
-            optimizer.step()
-        assert error(q) > 0.02
+def test_solving_at_each_step_keeps_the_bias_of_four_draws(float64):
+    q = cvvb.Learnable(td.Normal(torch.full((200,), math.log(2) - 0.25), 0.5**0.5))
+    optimizer = NaturalGradient(q, lr=0.05)
+    for _ in range(60):
+        optimizer.zero_grad()
+        cvvb.kl(q(), skewed, cvvb.estimators.Regression(), 4).sum().backward()
+        optimizer.step()
+    assert z_scores(errors_on_skewed(q), 0.0, atol=0.1).max() > 10
 
 
 @pytest.mark.filterwarnings("ignore:log_p or its gradient")
