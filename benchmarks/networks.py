@@ -43,6 +43,27 @@ GRIDS: dict[str, dict[str, tuple[list[float], float]]] = {
     },
 }
 Settings = dict[str, float]
+# What the search found, in the order of each method's grids. A quick run uses these.
+FOUND = {
+    "MLP": {
+        OURS: [0.01],
+        "IVON": [1.0, 1.0, 0.3, 1e-3, 0.999, math.inf],
+        "Adam": [0.003],
+        "AdamW": [1.0, 0.01],
+    },
+    "convolutional": {
+        OURS: [0.03],
+        "IVON": [1.0, 0.3, 0.3, 3e-4, 0.99999, math.inf],
+        "Adam": [0.003],
+        "AdamW": [0.3, 0.03],
+    },
+    "regression": {
+        OURS: [0.001],
+        "IVON": [0.1, 3.0, 1, 0.1, 0.999, math.inf],
+        "Adam": [0.001],
+        "AdamW": [3.0, 0.001],
+    },
+}
 
 
 class Run:
@@ -96,8 +117,8 @@ class Run:
         return negative_log_likelihood(draws, y), calibration_error(draws, y)
 
 
-def first_settings(method: str) -> Settings:
-    return {name: start for name, (_, start) in GRIDS[method].items()}
+def found_before(name: str, method: str) -> Settings:
+    return dict(zip(GRIDS[method], FOUND[name][method], strict=True))
 
 
 def tuned(problem: Problem, method: str) -> tuple[Settings, int]:
@@ -107,7 +128,7 @@ def tuned(problem: Problem, method: str) -> tuple[Settings, int]:
     def loss(*items: tuple[str, float]) -> float:
         return Run(problem, method, dict(items), seed=0).train().scores("validation")[0]
 
-    best, last = first_settings(method), None
+    best, last = {name: start for name, (_, start) in GRIDS[method].items()}, None
     while best != last:
         last = best
         for name, (grid, _) in GRIDS[method].items():
@@ -126,7 +147,7 @@ def accuracy(names: list[str], methods: list[str], quick: bool) -> Table:
     for name in names:
         problem, found = PROBLEMS[name], {}
         for method in methods:
-            settings, tried = (FOUND[name][method], 0) if quick else tuned(problem, method)
+            settings, tried = (found_before(name, method), 0) if quick else tuned(problem, method)
             runs = [Run(problem, method, settings, seed).train() for seed in (1, 2, 3)]
             scores = torch.tensor([run.scores("test") + run.scores("shifted") for run in runs])
             found[method] = scores.mean(0).tolist()
@@ -137,7 +158,8 @@ def accuracy(names: list[str], methods: list[str], quick: bool) -> Table:
             print(table.lines[-1], flush=True)
         for peer in found.keys() - {OURS} if OURS in found else ():
             for index, column in enumerate(columns if peer == "AdamW" else columns[:1]):
-                target = f"{'aim' if peer == 'AdamW' else 'must'}, {name}: {column} at most {peer}'s"
+                kind = "aim" if peer == "AdamW" else "must"
+                target = f"{kind}, {name}: {column} at most {peer}'s"
                 table.targets[target] = found[OURS][index] <= found[peer][index]
     return table
 
@@ -148,15 +170,18 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
     elif isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
             yield from tensors_in(item)
+    elif type(value).__module__.startswith("torch_cvvb"):
+        yield from tensors_in(vars(value))
 
 
 def held(run: Run) -> int:
-    """The entries that an optimizer holds between backward and step, less scalars."""
+    """The bytes that an optimizer holds between backward and step, less scalars."""
     run.optimizer.zero_grad()
     with run.training():
         run.net(run.x[:1]).sum().backward()
     tensors = {x for x in tensors_in(vars(run.optimizer)) if not isinstance(x, nn.Parameter)}
-    return sum(x.numel() for x in tensors if x.dim())
+    storages = {x.untyped_storage().data_ptr(): x.untyped_storage() for x in tensors if x.dim()}
+    return sum(storage.nbytes() for storage in storages.values())
 
 
 def cost(names: list[str]) -> Table:
@@ -165,7 +190,7 @@ def cost(names: list[str]) -> Table:
     table = Table("A step's CPU time, and the optimizer's memory", "network", *columns)
     for name in names:
         problem = PROBLEMS[name]
-        runs = {m: Run(problem, m, FOUND[name][m], seed=0) for m in ("Adam", OURS, "IVON")}
+        runs = {m: Run(problem, m, found_before(name, m), seed=0) for m in ("Adam", OURS, "IVON")}
         times: dict[str, list[float]] = {method: [] for method in runs}
         for _ in range(40):
             for method, run in runs.items():
@@ -186,9 +211,6 @@ def cost(names: list[str]) -> Table:
             f"{memory[2] / memory[0]:.3g}",
         )
     return table
-
-
-FOUND = {name: {method: first_settings(method) for method in GRIDS} for name in PROBLEMS}
 
 
 def main() -> None:

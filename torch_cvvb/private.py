@@ -24,6 +24,7 @@ __all__ = [
     "extension_path",
     "flatten",
     "function_modes",
+    "fused_adam",
     "gamma_gradient",
     "has_backward_hooks",
     "has_kernel",
@@ -240,3 +241,9 @@ def add_each(targets: list[Tensor], terms: list[Tensor], factor: float) -> None:
 def clamp_each(targets: list[Tensor], least: list[float]) -> None:
     """``target.clamp_(min=bound)`` for each pair, in one call."""
     torch._foreach_clamp_min_(targets, least)
+
+
+def fused_adam(tensors: list[list[Tensor]], steps: list[Tensor], **options: float) -> None:
+    """Adam's step on contiguous parameters, gradients and two moments, of one device and dtype."""
+    kernel: Any = torch._fused_adam_
+    kernel(*tensors, [], steps, amsgrad=False, maximize=False, **options)

@@ -9,7 +9,7 @@ draw less the mean, then ``E[g δ] = h/P`` by Stein's lemma. That gives two esti
   ``κ = Σ g δ / Σ (u/P)`` is one regression for all the block's weights.
 
 P is a running mean of the two, with James and Stein's weights. So a weight's own estimate takes
-over as soon as the own estimates differ from the pooled ones by more than their noise.
+over as its variance falls, and sooner if the two differ by more than that variance explains.
 """
 
 import math
@@ -21,8 +21,11 @@ from torch import Tensor
 __all__ = ["PrecisionRegression"]
 
 _FORGETTING = 4  # step t weighs as t³, so the first tenth of a run has a weight of 1/10,000
-_POOLING_INTERVAL = 0.05  # the weight that new steps reach before the pooled estimate is renewed
+_POOLING_INTERVAL = 0.2  # the weight that new steps reach before the pooled estimate is renewed
 _LARGEST_CHANGE = 0.5  # in one step, relative to P, which keeps P positive after an outlier
+# The range of the pooled estimates' relative error. Its lower end makes P consistent even where the
+# misfit goes unseen, and its upper end keeps a noisy own estimate from being trusted.
+_MISFIT = (0.3, 1.0)
 
 
 @dataclass
@@ -93,13 +96,19 @@ class PrecisionRegression:
         cross = math.hypot(max(self.cross, 0.0), math.sqrt(self.cross_variance))
         pooled = shape.mul_(cross / self.design).add_(prior)
         self.mean_share += rate * (self.share - self.mean_share)
-        self.share = self.unpooled = 0.0
-        if cross:
-            # The variance of log(pooled / P) over the block, and what noise alone would give.
-            observed = float(torch.maximum(pooled, least).div_(precision).log_().var(correction=0))
-            by_chance = self.mean_share**2 * self.cross_variance / len(precision)
-            # Σ g δ counts the weights that the data determine. The bound is the share that they
-            # would earn if the pooled estimates erred by 100%.
-            bound = cross / (cross + self.cross_variance)
-            self.share = min(max(1 - by_chance / (observed + tiny), 0.0), bound)
+        self.share, self.unpooled = self._own_share(torch.maximum(pooled, least), cross), 0.0
         precision.lerp_(pooled, rate * (1 - self.share))
+
+    def _own_share(self, pooled: Tensor, cross: float) -> float:
+        """James and Stein's weight, within what the least and the most misfit would give."""
+        if not cross:
+            return 0.0
+        # The sum of squares of log(pooled / P) about its mean, and what noise alone would give.
+        size = len(pooled)
+        observed = size * float(pooled.div_(self.precision).log_().var(correction=0))
+        by_chance = self.mean_share**2 * self.cross_variance * max(size - 3, 0) / size
+        share = 1 - by_chance / observed if observed else 1.0
+        # Σ g δ counts the weights that the data determine, so this is the relative variance of one.
+        variance = self.cross_variance / cross
+        least, most = (misfit**2 / (misfit**2 + variance) for misfit in _MISFIT)
+        return min(max(share, least), most)

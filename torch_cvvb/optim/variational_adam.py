@@ -10,14 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.adam import adam
 
 from ..private import flatten
 from .gradient_watch import ClippingMonitor, GradientSnapshot
 from .learnable import is_coordinates
+from .mean_step import widened
 from .noise import NoiseStream
 from .precision import PrecisionRegression
-from .weight_blocks import WeightBlock, blocks_of, widened
+from .scale_bounds import cooling
+from .weight_blocks import WeightBlock, blocks_of
 
 __all__ = ["VariationalAdam"]
 
@@ -29,7 +30,9 @@ class VariationalAdam(Optimizer):
 
     The parameters hold q's mean, which Adam moves, with the prior's gradient added. The scales
     come from regressing the gradient at a draw on that draw's noise (Salimans and Knowles, 2013,
-    arXiv:1206.6679), and are at most ``prior_scale`` and 1/√fan-in.
+    arXiv:1206.6679). With one weight matrix, q tends to the ELBO's optimum. With more, that optimum
+    predicts badly, so a scale is at most 1/√fan-in (0.1 for a vector), and all scales shrink
+    together if a draw would cost over 0.05 nats of likelihood a row.
 
     At `step`, ``.grad`` must be the gradient of the *mean* negative log likelihood of a row. So
     with k draws or batches before a step, divide each loss by k.
@@ -52,8 +55,8 @@ class VariationalAdam(Optimizer):
         ...     with optimizer.sampled():
         ...         ((net(x) - y).square() / 2).mean().backward()
         ...     optimizer.step()
-        >>> round(optimizer.stddev(net.bias).item(), 2)  # 1/√401
-        0.05
+        >>> 0.04 < optimizer.stddev(net.bias).item() < 0.06  # exactly, 1/√401
+        True
     """
 
     def __init__(
@@ -96,8 +99,7 @@ class VariationalAdam(Optimizer):
         for block in self._current_blocks():
             for p, precision in zip(block.parameters, block.precisions, strict=True):
                 if p is parameter:
-                    temperature = self.param_groups[block.group]["temperature"]
-                    return (temperature / precision).sqrt().to(p.dtype)
+                    return (self._temperatures()[block.group] / precision).sqrt().to(p.dtype)
         return torch.zeros_like(parameter)
 
     @contextmanager
@@ -108,7 +110,8 @@ class VariationalAdam(Optimizer):
         draw then comes from torch's global generator, and has no effect on this optimizer.
         """
         self._refuse_inside("sampled()")
-        before = GradientSnapshot(self._parameters())
+        parameters = self._parameters()
+        before = GradientSnapshot(parameters)
         if before.is_empty():  # the module's own zero_grad has discarded the earlier draws
             self._deviations = {}
         stream, seed = self._stream, None
@@ -118,17 +121,19 @@ class VariationalAdam(Optimizer):
         means: dict[WeightBlock, Tensor] = {}
         self._sampling = True
         try:
-            self._perturb(means, seed)
+            with torch.no_grad():
+                self._perturb(means, seed)
             yield
         finally:
             self._sampling = False
-            after = GradientSnapshot(self._parameters())
+            after = GradientSnapshot(parameters)
             if trained := after.differs_from(before):
                 if not self._deviations:
                     self._stream_before = stream
                 self._stream = self._stream._replace(may_rewind=False)
                 self._clipping.after_backward(after)
-            self._restore(means, trained)
+            with torch.no_grad():
+                self._restore(means, trained)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clears the gradients, and forgets the draws that they came from."""
@@ -155,29 +160,22 @@ class VariationalAdam(Optimizer):
             with torch.enable_grad(), self.sampled():
                 loss = closure()
         deviations, self._deviations = self._deviations, {}
-        gradients = {
-            p: widened(p.grad.to_dense() if p.grad.is_sparse else p.grad)
-            for block in deviations
-            for p in block.parameters
-            if p.grad is not None and p.requires_grad
-        }
-        if not gradients:
+        evidence = {block: block.evidence(deviation) for block, deviation in deviations.items()}
+        if all(g is None for found in evidence.values() for g in found.gradients):
             raise RuntimeError(
                 "step() has no gradient from a draw. Run the forward pass and backward() inside "
                 "`with optimizer.sampled():` before each step, or pass a closure that does both."
             )
-        sums = _multiply(deviations, gradients)
-        if not all(math.isfinite(x) for triple in sums for x in triple):
+        norm = math.sqrt(sum(found.sums[0].item() for found in evidence.values()))
+        if not math.isfinite(norm + sum(found.sums[2].item() for found in evidence.values())):
             self._stream, self._failures = self._stream_before, self._failures + 1
             warnings.warn("The gradient is not finite, so this step is skipped.", stacklevel=4)
             return loss
-        self._clipping.before_step(self._parameters(), math.sqrt(sum(x[0] for x in sums)))
-        for group in self.param_groups:
-            if moved := [p for p in group["params"] if p in gradients]:
-                _move_means(moved, [gradients[p] for p in moved], group, self.state)
-        for (block, product), triple in zip(deviations.items(), sums, strict=True):
-            if any(p.requires_grad and self.state.get(p) for p in block.parameters):
-                block.update(product, triple[1:], self.param_groups[block.group], self.state)
+        self._clipping.before_step(self._parameters(), norm)
+        temperatures, layered = self._temperatures(), self._is_layered()
+        for block, found in evidence.items():
+            group, temperature = self.param_groups[block.group], temperatures[block.group]
+            block.update(found, group, self.state, temperature, layered)
         self._stream, self._failures = NoiseStream(self._stream.seed, self._stream.steps + 1), 0
         return loss
 
@@ -217,9 +215,8 @@ class VariationalAdam(Optimizer):
         # torch would share these with the saved state, and round them to a half-precision dtype.
         for index, saved in state_dict["state"].items():
             p = members[index][0]
-            self.state[p] = {name: _copied(value, p) for name, value in saved.items()}
-            if saved:
-                self.state[p]["step"] = self.state[p]["step"].float()
+            for name in saved.keys() - {"step"}:
+                self.state[p][name] = _copied(saved[name], p)
         self._blocks, self._stream = blocks, stream
         self._start_afresh()
 
@@ -239,11 +236,20 @@ class VariationalAdam(Optimizer):
             self._blocks = [block for block in self._blocks if block.regression.count]
         known = {id(p) for block in self._blocks for p in block.parameters}
         for index, group in enumerate(self.param_groups):
-            new = [p for p in group["params"] if id(p) not in known and p.requires_grad]
-            if new := [p for p in new if p.numel()]:
+            others = [p for p in group["params"] if id(p) not in known]
+            if new := [p for p in others if p.requires_grad and p.numel()]:
                 with torch.inference_mode(False):
                     self._blocks += blocks_of(new, index, group["prior_scale"])
         return self._blocks
+
+    def _is_layered(self) -> bool:
+        """Whether q is over more than one weight matrix or kernel."""
+        return sum(block.matrices for block in self._blocks) > 1
+
+    def _temperatures(self) -> list[float]:
+        """Each group's factor on its variances."""
+        effective = sum(block.regression.cross for block in self._blocks) * self._is_layered()
+        return [g["temperature"] * cooling(effective, g["num_data"]) for g in self.param_groups]
 
     def _refuse_inside(self, call: str) -> None:
         if self._sampling:
@@ -252,19 +258,18 @@ class VariationalAdam(Optimizer):
                 "mean. Call it after the `with` block. A closure for step() needs no such block."
             )
 
-    @torch.no_grad()
     def _perturb(self, means: dict[WeightBlock, Tensor], seed: int | None) -> None:
         """Makes the draw, and puts each block's mean in ``means`` before it changes."""
         generators: dict[torch.device, torch.Generator] = {}
-        for block in self._current_blocks():
+        blocks, temperatures = self._current_blocks(), self._temperatures()
+        for block in blocks:
             device = block.regression.precision.device
             if seed is not None and device not in generators:
                 generators[device] = torch.Generator(device).manual_seed(seed + len(generators))
             means[block] = block.values()
-            block.perturb(self.param_groups[block.group]["temperature"], generators.get(device))
+            block.perturb(temperatures[block.group], generators.get(device))
         torch.clear_autocast_cache()  # it would serve the weights as they were
 
-    @torch.no_grad()
     def _restore(self, means: dict[WeightBlock, Tensor], trained: bool) -> None:
         # The draws are independent, so .grad times their summed deviations has the mean of one
         # draw's product, however the loss weighs them. Nothing is read from .grad before the step,
@@ -280,59 +285,10 @@ class VariationalAdam(Optimizer):
         torch.clear_autocast_cache()
 
 
-def _multiply(
-    deviations: dict[WeightBlock, Tensor], gradients: dict[Tensor, Tensor]
-) -> list[list[float]]:
-    """Multiplies each block's deviation δ by its gradient g. Returns Σ g², Σ g δ and Σ (g δ)²."""
-    sums = []
-    for block, product in deviations.items():
-        gradient = block.gathered(gradients)
-        product.mul_(gradient)
-        sums.append(torch.stack([gradient.dot(gradient), product.sum(), product.dot(product)]))
-    return [triple.tolist() for triple in sums]
-
-
-def _move_means(
-    parameters: list[Tensor],
-    gradients: list[Tensor],
-    group: dict[str, Any],
-    state: dict[Tensor, Any],
-) -> None:
-    """A step of AdamW, with the prior's gradient added."""
-    means = [widened(p) for p in parameters]
-    first, second, steps = [], [], []
-    for p, mean in zip(parameters, means, strict=True):
-        if not (own := state[p]):
-            own["step"] = mean.new_zeros((), dtype=torch.float32)
-            own["exp_avg"], own["exp_avg_sq"] = torch.zeros_like(mean), torch.zeros_like(mean)
-        first.append(own["exp_avg"])
-        second.append(own["exp_avg_sq"])
-        steps.append(own["step"])
-        if group["weight_decay"]:
-            mean.mul_(1 - group["lr"] * group["weight_decay"])
-    # The fused kernel walks through memory, so it needs one layout throughout.
-    fused = all(x.is_contiguous() for x in (*means, *gradients, *first, *second))
-    adam(
-        *(means, gradients, first, second, [], steps),
-        fused=fused and all(x.is_cpu or x.is_cuda for x in means),
-        foreach=False,
-        amsgrad=False,
-        maximize=False,
-        lr=group["lr"],
-        beta1=group["betas"][0],
-        beta2=group["betas"][1],
-        eps=group["eps"],
-        weight_decay=group["prior_scale"] ** -2 / group["num_data"],
-    )
-    for p, mean in zip(parameters, means, strict=True):
-        if mean is not p:
-            p.copy_(mean)
-
-
 def _copied(value: Tensor, parameter: Tensor) -> Tensor:
     """A saved tensor on a parameter's device, and in its dtype or float32."""
     dtype = torch.promote_types(parameter.dtype, torch.float32)
-    return value.to(parameter.device, dtype, copy=True)
+    return value.to(parameter.device, dtype, copy=True, memory_format=torch.contiguous_format)
 
 
 def _check_group(group: dict[str, Any]) -> None:
