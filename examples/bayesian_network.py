@@ -4,8 +4,8 @@ The first fits a curve to simulated points that leave a gap. The second classifi
 8 × 8 digits from 300 examples. The training loops differ in the optimizer and in one `with` block.
 A prediction averages the likelihood over draws of the weights.
 
-A factorised Gaussian widens the bands away from the data, but by less than the true posterior does,
-and least of all in a gap between data.
+A factorised Gaussian gives the curve a band of about even width. Unlike the true posterior's, it
+hardly widens in the gap or beyond the data, so do not trust it to extrapolate.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from torch.distributions import Categorical, Normal
 import torch_cvvb as cvvb
 
 NOISE, BATCH, DRAWS = 0.2, 50, 200
+PRIOR_SCALE = 3.0  # with so few rows, the default of 1 leaves the classifier underconfident
 COLOURS = {"Adam": "tab:orange", "VariationalAdam": "tab:blue"}
 
 
@@ -37,7 +38,9 @@ def train_and_predict(name, net, likelihood, x, y, new_x, steps) -> Tensor:
     if name == "Adam":
         optimizer, sampled = torch.optim.Adam(net.parameters(), lr=0.01), nullcontext
     else:
-        optimizer = cvvb.optim.VariationalAdam(net.parameters(), num_data=len(x), lr=0.01)
+        optimizer = cvvb.optim.VariationalAdam(
+            net.parameters(), num_data=len(x), lr=0.01, prior_scale=PRIOR_SCALE
+        )
         sampled = optimizer.sampled
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for rows in torch.randint(len(x), (steps, BATCH)):
@@ -55,13 +58,13 @@ def train_and_predict(name, net, likelihood, x, y, new_x, steps) -> Tensor:
 
 
 def perceptron(inputs: int, outputs: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(inputs, 50), nn.ReLU(), nn.Linear(50, outputs))
+    return nn.Sequential(nn.Linear(inputs, 50), nn.Tanh(), nn.Linear(50, outputs))
 
 
 def draw_bands(axes, steps: int) -> None:
     x = torch.cat([-2 + 1.5 * torch.rand(100, 1), 0.5 + 1.5 * torch.rand(100, 1)])
     y = (2 * x[:, 0]).sin() + NOISE * torch.randn(len(x))
-    grid = torch.linspace(-4, 4, 200)
+    grid = torch.linspace(-3, 3, 200)
     for ax, (name, colour) in zip(axes, COLOURS.items(), strict=True):
         outputs = train_and_predict(name, perceptron(1, 1), normal, x, y, grid[:, None], steps)
         curves, new_y = outputs[..., 0], normal(outputs).sample((4000 // len(outputs),))
@@ -75,8 +78,8 @@ def draw_bands(axes, steps: int) -> None:
         ax.plot(grid, curves.mean(0), color=colour)
         ax.plot(grid, (2 * grid).sin(), "k:", label="truth")
         ax.plot(x[:, 0], y, "k.", markersize=2)
-        ax.set(title=name, xlabel="x", ylabel="y", ylim=(-3.5, 3.5))
-        ax.legend(loc="lower left", frameon=False)
+        ax.set(title=name, xlabel="x", ylabel="y", ylim=(-2.5, 2))
+        ax.legend(loc="lower center", ncols=3, fontsize=8, frameon=False)
 
 
 def draw_calibration(ax, steps: int) -> None:
@@ -98,14 +101,16 @@ def draw_calibration(ax, steps: int) -> None:
         points = [[values[rows].mean() for rows in bins] for values in (confidence, right)]
         ax.plot(*points, "o-", color=colour, markersize=4, label=f"{name}, NLL {nll:.2f}")
     ax.set(title="Held-out digits", xlabel="confidence", ylabel="share that is right")
-    ax.legend(loc="upper left", frameon=False)
+    ax.legend(loc="lower right", frameon=False)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="train for fewer steps")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--picture", type=Path, default=Path("bayesian_network.png"))
+    parser.add_argument(
+        "--picture", type=Path, default=Path("runs/bayesian_network.png"), help="where to draw"
+    )
     args = parser.parse_args()
     torch.manual_seed(args.seed)
     steps = 100 if args.quick else 2000
@@ -113,6 +118,7 @@ def main() -> None:
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
     draw_bands(axes[:2], steps)
     draw_calibration(axes[2], steps)
+    args.picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.picture, dpi=90)
     print(f"Wrote {args.picture}")
 

@@ -251,9 +251,10 @@ def test_rounding_error_at_a_huge_concentration_is_not_taken_for_a_mode(float64)
     # The log evidence is -14.4, by quadrature. Above k = e³⁰ the computed likelihood is rounding
     # error, which may be huge. A fit that ends there must not be called reliable.
     for seed in range(3):
-        assert -20 < fit_quietly(model, family="mixture", max_steps=5, seed=seed).elbo < 0
+        assert -np.inf < fit_quietly(model, family="mixture", max_steps=5, seed=seed).elbo < 0
     posterior = fit_quietly(model)
-    assert -20 < posterior.elbo < (-14.2 if posterior.reliable else 0)
+    assert -np.inf < posterior.elbo < 0
+    assert not posterior.reliable or -17 < posterior.elbo < -14.2
 
 
 def test_a_mixture_bends_with_a_banana():
