@@ -1,5 +1,6 @@
 """Every private name of torch that the package uses, so that a new torch has one file to break."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 __all__ = [
     "VALIDATION_CHECK",
     "DispatchMode",
+    "accumulate",
     "add_each",
     "argument_names",
     "backward_hooks",
@@ -247,3 +249,10 @@ def fused_adam(tensors: list[list[Tensor]], steps: list[Tensor], **options: floa
     """Adam's step on contiguous parameters, gradients and two moments, of one device and dtype."""
     kernel: Any = torch._fused_adam_
     kernel(*tensors, [], steps, amsgrad=False, maximize=False, **options)
+
+
+def accumulate(tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> None:
+    """``torch.autograd.backward`` with the graph kept, in half the time for want of its checks."""
+    torch.autograd.graph._engine_run_backward(
+        tuple(tensors), tuple(gradients), True, False, (), True, accumulate_grad=True
+    )

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyro
 import torch
@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..estimators.surrogate import Memory, Push, State
 from ..jit import Recorded
-from ..jit.trees import ByIdentity, Unkeyed, flatten, unflatten
-from ..private import backward_hooks
+from ..jit.trees import ByIdentity, flatten, unflatten
+from ..private import accumulate, backward_hooks
 from ..program.guide.tracing import Program
 from ..program.private import handler_stack
 from ..vmap.random_state import RandomState
@@ -108,12 +108,12 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         for name in outline.names:  # which tells SVI what to optimize
             if name in store:
                 pyro.param(name)
-        pairs = zip([*inputs, *outline.leaves.value], gradients, strict=True)
+        pairs = zip([*inputs, *outline.leaves], gradients, strict=True)
         pushes = [Push(tensor, gradient) for tensor, gradient in pairs if gradient is not None]
         if not into_grads:
             return with_gradients(loss, pushes, estimated=True)
         if pushes and outline.names:  # through autograd, which runs every kind of hook
-            torch.autograd.backward(*zip(*pushes, strict=True), retain_graph=True)
+            accumulate(*zip(*pushes, strict=True))
         return loss
 
     def _replay(self, pure: Callable, program: Program, *extra: Any) -> Any:
@@ -193,7 +193,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         loss = sum((run.loss for run in runs[1:]), runs[0].loss) / count
         results = [*gradients, *(x for state in changes.values() for x in state.values())]
         total = sum((x.sum().to(loss) for x in results if x is not None), loss)
-        outline = _Outline(tuple(parameters), tuple(controls.choices.items()), Unkeyed(leaves))
+        outline = _Outline(tuple(parameters), tuple(controls.choices.items()), leaves)
         return torch.where(total.isfinite(), loss, math.nan), gradients, changes, outline
 
     def _refuse(self, particles: Particles, reason: str) -> None:
@@ -206,12 +206,23 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         self._unrecordable.add(particles)
 
 
-class _Outline(NamedTuple):
-    """What a step found besides numbers: its parameters, estimators and its graph's leaves."""
+class _Outline:
+    """What a step found besides numbers: its parameters, estimators and its graph's leaves.
 
-    names: tuple[str, ...]
-    choices: tuple[tuple[str, Choice], ...]
-    leaves: Unkeyed
+    With its own equality it is one value to a recording, which leaves its tensors as they are.
+    """
+
+    def __init__(
+        self, names: tuple[str, ...], choices: tuple[tuple[str, Choice], ...], leaves: list[Tensor]
+    ) -> None:
+        self.names, self.choices, self.leaves = names, choices, leaves
+
+    def __hash__(self) -> int:
+        return hash(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        mine = self.names, self.choices
+        return isinstance(other, _Outline) and (other.names, other.choices) == mine
 
 
 def _call(

@@ -46,9 +46,9 @@ _known: dict[int, tuple[Traits, Any]] = {}  # by identity, since an overload is 
 
 def traits(op: Any) -> Traits:
     """The traits of one overload."""
-    if id(op) not in _known:
-        _known[id(op)] = _read(op), op
-    return _known[id(op)][0]
+    if (found := _known.get(id(op))) is None:
+        found = _known[id(op)] = _read(op), op
+    return found[0]
 
 
 @cache

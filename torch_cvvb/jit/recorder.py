@@ -154,14 +154,10 @@ class Recorder(DispatchMode):
                 same = self._dispatch(_COMPARISONS[kind.name], args, kwargs)
                 self.guard(self._dispatch(aten.all.default, (same,), {}))
         elif kind.name != "is_same_size":
-            targets = [args[i] if i < len(args) else kwargs.get(n) for i, n in kind.writes]
-            written = [] if kind.reshapes_in_place or not call.writes else _tensors(targets)
-            resized = any(x.shape != v.shape for x, v in zip(written, call.writes, strict=True))
-            if resized or (written and "out" in kwargs and not kind.static):
-                raise ValueError(f"it resizes a tensor in {call.op}")
+            written = _written(call, args, kwargs) if call.writes else []
             call.many = isinstance(result, tuple | list)
             results = result if call.many else [result]
-            varies = call.random or any(value.base in self._varying for value in call.reads)
+            varies = call.random or not self._varying.isdisjoint([x.base for x in call.reads])
             varies &= kind.name not in SHAPED_LIKE
             call.results = [self._result(x, call, written, varies) for x in results]
             if not kind.static and _sized_by_data(call):
@@ -169,16 +165,16 @@ class Recorder(DispatchMode):
             self.tape.calls.append(call)
 
     def _result(self, result: Any, call: Call, written: list[Tensor], varies: bool) -> Value | None:
-        if result is None or any(result is tensor for tensor in written):
+        if result is None or (written and any(result is tensor for tensor in written)):
             return None
         if not isinstance(result, Tensor):
             raise ValueError(f"it reads a {type(result).__name__} from {call.op}")
         memory = _memory(result)
-        viewed = next((value for value in call.reads if value.memory == memory), None)
-        value = Value(result, memory, viewed and viewed.base)
-        if viewed is None or memory in self._fresh:
+        viewed = [value.base for value in call.reads if value.memory == memory]
+        value = Value(result, memory, *viewed[:1])
+        if not viewed or memory in self._fresh:
             self._fresh.setdefault(memory, []).append(value)
-        if viewed is None and varies:
+        if varies and not viewed:
             self._varying.add(value)
         if value.base.tensor is None or (value in self._varying and result.numel() > _LARGE):
             # Its memory is freed when an ordinary run's would be. It is known by that memory.
@@ -268,6 +264,16 @@ def _memory(tensor: Tensor) -> int:
     if not is_plain(tensor):
         raise ValueError("it uses a sparse or complex tensor, or a subclass")
     return memory_of(tensor)
+
+
+def _written(call: Call, args: tuple, kwargs: dict[str, Any]) -> list[Tensor]:
+    """The tensors that a call has changed in place."""
+    kind = traits(call.op)
+    written = _tensors([args[i] if i < len(args) else kwargs.get(name) for i, name in kind.writes])
+    resized = any(x.shape != value.shape for x, value in zip(written, call.writes, strict=True))
+    if resized or ("out" in kwargs and not kind.static):
+        raise ValueError(f"it may resize a tensor in {call.op}")
+    return written
 
 
 def _tensors(arguments: Iterable[Any]) -> list[Tensor]:

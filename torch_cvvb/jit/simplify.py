@@ -51,13 +51,13 @@ def _fold(tape: Tape, constants: set[Value]) -> Tape:
             targets = [value.base for value in call.writes]
             if (
                 call.random
-                or any(value.base in varying for value in inputs)
-                or any(base in variable for base in results)
-                or any(base in read for base in targets)
+                or not varying.isdisjoint([value.base for value in inputs])
+                or not variable.isdisjoint(results)
+                or not read.isdisjoint(targets)
             ):
                 calls.append(call)
-                read.update(value.base for value in call.reads)
-                variable.update(base for base in targets if base not in varying)
+                read.update([value.base for value in call.reads])
+                variable.update([base for base in targets if base not in varying])
                 varying.update(results, targets)
         if len(variable) == count:
             break
@@ -93,11 +93,16 @@ def _merge(tape: Tape, pinned: set[int]) -> Tape:
             same.update(zip(results, known, strict=True))
             if not any(a is b for a, b in zip(results, known, strict=True)):
                 continue
-        call.args, call.reads = tuple(rename(list(call.args))), rename(call.reads)
-        call.kwargs = {name: rename(x) for name, x in call.kwargs.items()}
-        call.writes = rename(call.writes)
+        if not same.keys().isdisjoint(call.reads):
+            call.args, call.reads = tuple(rename(list(call.args))), rename(call.reads)
+            call.kwargs = {name: rename(x) for name, x in call.kwargs.items()}
+            call.writes = rename(call.writes)
         fresh = [value for value in results if value.base is value]
-        if fresh and not call.random and not any(v.memory in pinned for v in call.reads + results):
+        if (
+            fresh
+            and not call.random
+            and pinned.isdisjoint([v.memory for v in call.reads + results])
+        ):
             if _is_identity(call):
                 same[results[0]] = call.reads[0]
                 continue
@@ -138,12 +143,12 @@ def _prune(tape: Tape) -> Tape:
     for call in reversed(tape.calls):
         if (
             call.random
-            or any(value in needed for value in call.results)
-            or any(value.memory in memories for value in call.writes)
+            or not needed.keys().isdisjoint(call.results)
+            or not memories.isdisjoint([value.memory for value in call.writes])
         ):
             calls.append(call)
             needed.update(dict.fromkeys(call.reads))
-            memories.update(value.memory for value in call.reads)
+            memories.update([value.memory for value in call.reads])
     made = {*tape.inputs, *(value for call in calls for value in call.results)}
     return replace(tape, calls=calls[::-1], held=[value for value in needed if value not in made])
 

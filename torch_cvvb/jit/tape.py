@@ -17,20 +17,27 @@ class Value:
         tensor: What it was while recording. A finished tape keeps only those that it holds.
         memory: Identifies its storage while recording.
         base: The input, held tensor or fresh result that it is a view of, or else itself.
+        layout: With ``base``, this decides which numbers it stands for.
     """
 
-    __slots__ = ("base", "device", "dtype", "memory", "offset", "shape", "stride", "tensor")
+    __slots__ = (
+        "base",
+        "device",
+        "dtype",
+        "layout",
+        "memory",
+        "offset",
+        "shape",
+        "stride",
+        "tensor",
+    )
 
     def __init__(self, tensor: Tensor, memory: int, base: "Value | None" = None) -> None:
         self.tensor: Any = tensor
         self.memory, self.base = memory, base or self
         self.shape, self.stride = tensor.shape, tensor.stride()
         self.offset, self.dtype, self.device = tensor.storage_offset(), tensor.dtype, tensor.device
-
-    @property
-    def layout(self) -> tuple:
-        """With ``base``, this decides which numbers it stands for."""
-        return self.shape, self.stride, self.offset, self.dtype
+        self.layout = self.shape, self.stride, self.offset, self.dtype
 
     def confirm(self, tensor: Tensor) -> None:
         """Stops a replay unless the tensor has this value's shape, strides, dtype and device."""

@@ -1,7 +1,9 @@
 """Turns the calls of a tape into statements, and leaves to torch those that have no rule."""
 
+import copy
 import ctypes
 import inspect
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -14,6 +16,7 @@ from ..tape import Call, Tape, Value
 from .errors import CannotFuseError, NoRuleError
 from .expressions import expression, rounded
 from .pointwise import FORMULAS
+from .products import is_tall, transposed
 from .statements import Array, Buffer, Statement, TorchCall, assign
 from .structured import RULES
 
@@ -70,6 +73,12 @@ def _common_dtype(name: str, call: Call, result: torch.dtype) -> torch.dtype:
     return max(ranks, key=lambda rank: rank[:3])[3]
 
 
+def _by_columns(matrix: Value) -> Value:
+    other = copy.copy(matrix)
+    other.base, other.stride, other.memory = other, (1, matrix.shape[0]), id(other)
+    return other
+
+
 class Lowering:
     """The work of a tape as statements and calls of torch, in the order of the tape.
 
@@ -108,7 +117,7 @@ class Lowering:
         array = self._arrays[value] = Array(buffer, 0, tuple(value.shape), value.stride)
         return array
 
-    def _lower(self, call: Call) -> list[Statement] | list[TorchCall]:
+    def _lower(self, call: Call) -> Sequence[Statement | TorchCall]:
         try:
             return self._statements(call)
         except NoRuleError:
@@ -116,9 +125,15 @@ class Lowering:
         reads = [self.array(value).buffer for value in call.reads]
         fresh = [value for value in call.results if value is not None and value.base is value]
         if call.op in _WITH_OUT and fresh[0].device.type == "cpu" and fresh[0].shape.numel():
-            out = self._place(fresh[0], None).buffer
-            call = replace(call, op=_WITH_OUT[call.op], kwargs=call.kwargs | {"out": fresh[0]})
-            return [TorchCall(replace(call, results=[None]), reads, [out])]
+            place, copies = self._place(out := fresh[0], None), []
+            if call.op is aten.mm.default and is_tall(*call.reads):
+                out = _by_columns(out)  # the copy joins the loop that reads it, and needs no memory
+                copies = [assign(transposed(place), transposed(self._place(out, None)))]
+            call = replace(call, op=_WITH_OUT[call.op], kwargs=call.kwargs | {"out": out})
+            return [
+                TorchCall(replace(call, results=[None]), reads, [self.array(out).buffer]),
+                *copies,
+            ]
         writes = [self.array(value).buffer for value in call.writes]
         return [TorchCall(call, reads, writes + [self._place(v, v).buffer for v in fresh])]
 

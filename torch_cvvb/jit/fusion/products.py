@@ -6,14 +6,18 @@ its gradient one that sums over the data. Inside the loop, neither needs memory 
 
 from collections.abc import Iterator
 
+import torch
+
+from ..tape import Value
 from .errors import NoRuleError
 from .expressions import Expression
 from .statements import Access, Array, Statement, assign
 from .tiling import BLOCK
 
-__all__ = ["multiply"]
+__all__ = ["is_tall", "multiply", "transposed"]
 
 _SMALL = 8192  # bytes of the small factor or result, which must stay in the first cache
+_WIDEST, _TALL = 64, 4  # columns, and how many times as many rows
 
 
 def multiply(out: Array, a: Array, b: Array) -> Iterator[Statement]:
@@ -23,12 +27,19 @@ def multiply(out: Array, a: Array, b: Array) -> Iterator[Statement]:
     if a.shape[1] > max(out.shape):
         # The factor that the loop computes has the draws, and the other is read from memory.
         if a.buffer.owner is not None and b.buffer.owner is None:
-            out, a, b = _transposed(out), _transposed(b), _transposed(a)
+            out, a, b = transposed(out), transposed(b), transposed(a)
         yield from _over_rows(out, a, b)
     elif out.shape[0] > out.shape[1]:
-        yield from _for_each_row(_transposed(out), _transposed(b), a)
+        yield from _for_each_row(transposed(out), transposed(b), a)
     else:
-        yield from _for_each_row(out, a, _transposed(b))
+        yield from _for_each_row(out, a, transposed(b))
+
+
+def is_tall(a: Value, b: Value) -> bool:
+    """Whether ``a @ b`` has so few columns that BLAS fills it about twice as soon by columns."""
+    (rows, terms), draws = a.shape, b.shape[1]
+    usual = a.dtype in (torch.float32, torch.float64)
+    return usual and 2 <= draws <= min(_WIDEST, terms) and rows >= _TALL * draws
 
 
 def _for_each_row(out: Array, weights: Array, matrix: Array) -> Iterator[Statement]:
@@ -58,5 +69,6 @@ def _operands(draws: int, matrix: Array) -> tuple[Array, Expression]:
     return Array.scratch((draws, columns), (1, 2)), by_rows
 
 
-def _transposed(x: Array) -> Array:
+def transposed(x: Array) -> Array:
+    """A matrix with its rows for columns."""
     return x._replace(shape=x.shape[::-1], strides=x.strides[::-1])
