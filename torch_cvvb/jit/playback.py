@@ -30,6 +30,7 @@ class Playback:
         self._held = [value.tensor for value in tape.held]
         self._changed = [given.index(value) for value in tape.changed]
         self._live = [value.tensor for value in tape.held if value in tape.live]
+        self._inputs = [(v.shape, v.stride, v.dtype, v.device) for v in tape.inputs]
         self._layouts = list(map(_layout, self._live))
         self._addresses = [tensor.data_ptr() for tensor, _ in tape.frozen]
         self._sharing = _sharing([value.memory for value in given], self._changed)
@@ -54,6 +55,11 @@ class Playback:
     def is_laid_out(self) -> bool:
         """Whether the other held tensors still have their layouts and their hooks."""
         return list(map(_layout, self._live)) == self._layouts
+
+    def takes(self, inputs: Sequence[Tensor]) -> bool:
+        """Whether these and all the held tensors are laid out as they were recorded."""
+        found = [(x.shape, x.stride(), x.dtype, x.device) for x in inputs]
+        return found == self._inputs and self.is_laid_out() and not self.stale()
 
     def play(self, player: Player, inputs: Sequence[Tensor]) -> Sequence[Tensor] | None:
         """The outputs, or None, with all as it was before, if the tape does not hold for them."""

@@ -126,11 +126,12 @@ class Recorded:
         self._announced = 0
         self._warned: set[str] = set()
         self._last: _Entry | None = None  # if the last call was a replay
+        self._key: Hashable = None  # of that call
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy records for itself."""
         empty: dict[str, Any] = {"_entries": OrderedDict(), "_thawed": {}, "_last": None}
-        return vars(self) | empty | {"compiling": nullcontext}
+        return vars(self) | empty | {"compiling": nullcontext, "_key": None}
 
     def __len__(self) -> int:
         """How many recordings there are."""
@@ -144,7 +145,7 @@ class Recorded:
         """Forgets every recording, as is needed after replacing a tensor that ``fn`` reaches."""
         self._entries.clear()
         self._thawed.clear()
-        self._last = None
+        self._last = self._key = None
 
     @exclusive
     def __call__(self, *args: Any, key: Hashable = None) -> Any:
@@ -188,23 +189,23 @@ class Recorded:
             self._miss(entry)
             return self.fn(*args)
         entry.hits, entry.misses = entry.hits + 1, max(0, entry.misses - 0.5)
-        self._last = entry
+        self._last, self._key = entry, key
         return unflatten(playback.form, iter(outputs))
 
-    @exclusive
-    def again(self, inputs: Sequence[Tensor]) -> Sequence[Tensor] | None:
-        """Repeats a fused call at once on other tensors, which must be laid out as its were.
+    def again(self, inputs: Sequence[Tensor], key: Hashable = None) -> Sequence[Tensor] | None:
+        """Repeats the last call, if it was fused and had that key, with other tensors.
 
         Both they and the result are flat, in the order of the arguments and of the result. None
-        means that an ordinary call is needed.
+        means that a full call is needed, as it is if they are laid out in another way.
         """
-        entry = self._last
-        if entry is None or entry.playback is None or entry.fusion is None:
-            return None
-        if entry.playback.stale() or not entry.playback.is_laid_out():
-            return None
-        entry.hits += 1
-        return entry.playback.play(entry.fusion, inputs)
+        with exclusive:
+            entry = self._last
+            if entry is None or entry.playback is None or entry.fusion is None:
+                return None
+            if key != self._key or inside_transform() or not entry.playback.takes(inputs):
+                return None
+            entry.hits += 1
+            return entry.playback.play(entry.fusion, inputs)
 
     def _entry(self, signature: Hashable) -> _Entry:
         if (entry := self._entries.get(signature)) is None:

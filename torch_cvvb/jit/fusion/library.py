@@ -26,9 +26,9 @@ _SOURCE = Path(__file__).with_name("kernels.cpp")
 # Not -ffast-math: infinities and NaNs have to come out as they do in torch.
 _FLAGS = "-std=c++17 -O2 -shared -fno-math-errno -fno-trapping-math -fno-strict-aliasing"
 _FLAGS += " -fopenmp-simd -fno-exceptions -Wno-psabi"
-# Python does not search PATH for the DLLs of MinGW's runtime, and GCC does not align the stack
-# for vectors there.
-_WINDOWS = "-static -mstackrealign -mno-avx"
+# Python does not search PATH for the DLLs of MinGW's runtime. There is no AVX there, since GCC
+# does not align the stack for it.
+_WINDOWS = "-static"
 # Named, and not -march=native, since machines of several kinds may share one home directory.
 _VECTORS = {
     "AVX2": "-mavx2 -mfma",

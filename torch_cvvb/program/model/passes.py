@@ -79,11 +79,16 @@ def _padded(count: int, width: int, device: torch.device) -> tuple[Tensor, Tenso
         return places.clamp(max=count - 1), places < count
 
 
-def _filled(x: Tensor, rows: Tensor) -> Tensor:
-    """The draws in whole tiles, always with the same strides."""
-    if x.shape[0] == rows.shape[0] and x.is_contiguous() and 1 not in x.shape:
+def _packed(x: Tensor) -> Tensor:
+    """The same numbers at the strides of a new tensor. Even a dimension of size one has those."""
+    if x.stride() == _strides(x.shape):
         return x
-    return x.index_select(0, rows)
+    return x.clone(memory_format=torch.contiguous_format)
+
+
+@lru_cache(maxsize=256)
+def _strides(shape: torch.Size) -> tuple[int, ...]:
+    return torch.empty(shape, device="meta").stride()
 
 
 class Passes:
@@ -105,6 +110,7 @@ class Passes:
         self._listed: Counter[Hashable] = Counter()
         self._padding: Counter[Hashable] = Counter()  # the work lost to it, by key and width
         self._announced = 0
+        self._end = 0  # of the last tile's values and gradients, among its results
 
     def __reduce__(self) -> tuple:
         """A copy records for itself."""
@@ -140,30 +146,34 @@ class Passes:
             key, width = self._narrowed(key, count, work, width)
         if not self._pays(key, 1 + count * work / OVERHEAD, -(-count // width)):
             return None
-        rows, counts = _padded(count, width, next(iter(draws.values())).device)
-        columns = [_filled(x, rows) for x in draws.values()] + [counts] * weigh
+        columns = list(draws.values())
+        if count % width or weigh:
+            rows, counts = _padded(count, width, columns[0].device)
+            columns = [x.index_select(0, rows) for x in columns] + [counts] * weigh
+        else:
+            columns = list(map(_packed, columns))
         tiles = zip(*(x.split(width) for x in columns), strict=True) if count > width else [columns]
-        results: list[Sequence[Tensor]] = []
         shared: list[Tensor] = []
-        if count > width:
-            flatten(rest, shared)
+        call = key, tuple(draws), flatten(rest, shared), weigh
+        results: list[Sequence[Tensor]] = []
         for tile in tiles:
-            if not (results and (result := self.recorded.again([*tile, *shared]))):
+            if not (result := self.recorded.again([*tile, *shared], call)):
                 if self._tiers.get(key) != "fused":
                     self.recorded.expect(_DECIDED)
                 part, weights = dict(zip(draws, tile, strict=False)), tile[-1] if weigh else None
-                values, gradients, sums = self.recorded(part, weights, *rest, key=key)
+                values, gradients, sums = self.recorded(part, weights, *rest, key=call)
                 self._note(key, self.recorded.tier)
                 if self._ordinary[key] >= _TRIALS:
                     return None
+                self._end = 1 + len(gradients)
                 result = [values, *gradients, *sums]
             results.append(result)
-        if count == width:
-            return Evaluation(values, gradients, sums)
-        parts, end = list(zip(*results, strict=True)), 1 + len(gradients)
-        joined = [concatenate(part) for part in parts[:end]]
-        values, *gradients = (x[:count] for x in joined) if count % width else joined
-        return Evaluation(values, gradients, [sum(part[1:], part[0]) for part in parts[end:]])
+        joined, end = list(results[0]), self._end
+        if len(results) > 1:
+            parts = list(zip(*results, strict=True))
+            joined = [*map(concatenate, parts[:end]), *(sum(x[1:], x[0]) for x in parts[end:])]
+        values, *gradients = [x[:count] for x in joined[:end]] if count % width else joined[:end]
+        return Evaluation(values, gradients, joined[end:])
 
     def _narrowed(self, key: Hashable, count: int, work: int, width: int) -> tuple[Hashable, int]:
         """The key and the width for draws that fill at most half of a tile."""
