@@ -16,7 +16,7 @@ setup(
     author="The torch_cvvb contributors",
     license="MIT",
     packages=find_packages(include=["torch_cvvb", "torch_cvvb.*"]),
-    package_data={"torch_cvvb": ["py.typed", "jit/fusion/*.cpp"]},
+    package_data={"torch_cvvb": ["py.typed", "jit/fusion/*.cpp", "jit/fusion/*.h"]},
     python_requires=">=3.11",
     install_requires=["torch>=2.13,<2.15", "pyro-ppl>=1.9.2,<1.10", "numpy>=1.26", "tqdm>=4.66,<5"],
     extras_require={

@@ -185,6 +185,7 @@ HOOKS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:This program cannot be mapped")
 @pytest.mark.parametrize("name", HOOKS)
 def test_a_late_hook_runs_at_every_step(name):
     net, seen = torch.nn.Linear(1, 1), []

@@ -23,7 +23,7 @@ from ..program.guide.layouts import MappedLayout, ParticleLayout, PlateLayout
 from ..program.guide.minibatches import minibatch_of, plates_read_in_python
 from ..program.guide.tracing import NestingNeeded, Program, Term, check_observations, trace_terms
 from ..program.mapping import Mapper, validation
-from ..vmap.escaped import Leftovers
+from ..vmap.escaped import EscapedTensors
 from ..vmap.random_state import RandomState
 from .controls import Controls
 from .runs import Run, summarise
@@ -66,7 +66,7 @@ class Particles:
         self._read_plates: frozenset[str] = frozenset()
         self._keeps_tensors = self._marked = False
         self._steps = 0
-        self._leftovers, self._subsamples = Leftovers(), Leftovers()
+        self._leftovers, self._subsamples = EscapedTensors(), EscapedTensors()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_ready": []}  # models and guides often cannot be pickled

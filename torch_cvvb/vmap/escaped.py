@@ -12,19 +12,19 @@ from torch.overrides import TorchFunctionMode
 
 from ..private import draws_dim, is_mapped, unmapped
 
-__all__ = ["Leftovers"]
+__all__ = ["EscapedTensors"]
 
 
-class Leftovers(TorchFunctionMode):
+class EscapedTensors(TorchFunctionMode):
     """While active, notes every mapped tensor that is made, without keeping it alive.
 
     One that outlives its map cannot be used, copied or saved, and nor can what holds it.
 
     Example:
         >>> kept = []
-        >>> with Leftovers() as leftovers:
+        >>> with EscapedTensors() as escaped:
         ...     _ = torch.vmap(lambda x: kept.append(x + 1) or x)(torch.arange(3))
-        >>> leftovers.release(), kept
+        >>> escaped.release(), kept
         (1, [tensor(1)])
     """
 
@@ -45,7 +45,7 @@ class Leftovers(TorchFunctionMode):
         if isinstance(value, Tensor) and is_mapped(value):
             self._references.append(weakref.ref(value))
 
-    def discard(self, other: "Leftovers") -> None:
+    def discard(self, other: "EscapedTensors") -> None:
         """Leaves to ``other`` the tensors that it has noted too."""
         theirs = set(map(id, other._references))  # a tensor's plain weak references are one object
         self._references = [ref for ref in self._references if id(ref) not in theirs]

@@ -83,33 +83,33 @@ class Rerouting(TorchFunctionMode):
 class _Filling(Rerouting):
     """Also gives each draw its own copy of the known buffers, and looks for further ones."""
 
-    def __init__(self, leniency: InPlaceOps, index: Tensor) -> None:
+    def __init__(self, needs: InPlaceOps, index: Tensor) -> None:
         super().__init__()
-        self.leniency, self.index = leniency, index
+        self.needs, self.index = needs, index
         # Each entry holds its tensor, so that no other can take over the memory.
         self._made: dict[int, tuple[str, Place, Tensor]] = {}
 
     def __torch_function__(
         self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        leniency, name = self.leniency, getattr(func, "__name__", "")
+        needs, name = self.needs, getattr(func, "__name__", "")
         try:
             result = super().__torch_function__(func, types, args, kwargs)
         except RuntimeError as error:
             if args and _SHARED_TARGET.search(str(error)) and _memory(args[0]) in self._made:
                 maker, place, _ = self._made[_memory(args[0])]
-                places = leniency.buffers.setdefault(maker, set())
-                leniency._found |= place not in places
+                places = needs.buffers.setdefault(maker, set())
+                needs._found |= place not in places
                 places.add(place)
             raise
-        if leniency._watching or name in leniency.buffers:
+        if needs._watching or name in needs.buffers:
             given = map(_memory, (*args, *(kwargs or {}).values()))
             if (memory := _memory(result)) and memory not in given:  # it is new, and not a view
                 frame = _caller()
                 place = frame.f_code.co_filename, frame.f_lineno, frame.f_lasti
-                if place in leniency.buffers.get(name, ()):
+                if place in needs.buffers.get(name, ()):
                     return own_copies(result, self.index)
-                if leniency._watching:
+                if needs._watching:
                     self._made[memory] = name, place, result
         return result
 

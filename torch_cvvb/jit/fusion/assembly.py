@@ -14,7 +14,7 @@ from .tiling import BLOCK, Tiling, offsets, run_of, tiling
 
 __all__ = ["SHARED_SIZES", "Assembly"]
 
-# All as in kernels.cpp.
+# All as in records.h.
 _CODES = """load position gather product store sum peak scatter outer clear fill affine add sub mul
 fma div max min lt le eq ne where abs sqrt exp expm1 log log1p floor pow lgamma erf erfc
 sin cos decay log_sigmoid sigmoid_tail"""

@@ -79,7 +79,8 @@ def _split(command: str) -> list[str]:
 
 
 def _load(command: list[str], compiling: Compiling) -> Any:
-    recipe = repr((command, platform.system(), platform.machine(), _SOURCE.read_bytes()))
+    sources = [path.read_bytes() for path in (_SOURCE, *sorted(_SOURCE.parent.glob("*.h")))]
+    recipe = repr((command, platform.system(), platform.machine(), sources))
     stem, cache = f"kernels-{_digest(recipe.encode())}", _cache()
     for path in cache.glob(f"{stem}-*{_suffix()}") if cache else ():
         with suppress(OSError):

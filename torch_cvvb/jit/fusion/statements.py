@@ -13,7 +13,7 @@ from .expressions import Expression, Operand, expression, step
 
 __all__ = ["RANK", "Access", "Array", "Buffer", "Statement", "TorchCall", "assign"]
 
-RANK = 6  # the most dimensions that a loop has, as in kernels.cpp
+RANK = 6  # the most dimensions that a loop has, as in records.h
 
 
 @dataclass(eq=False, slots=True)

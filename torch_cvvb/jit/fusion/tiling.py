@@ -13,7 +13,7 @@ import torch
 
 __all__ = ["BLOCK", "Pattern", "Tiling", "offsets", "run_of", "tiling"]
 
-BLOCK = 256  # entries, as in kernels.cpp
+BLOCK = 256  # entries, as in records.h
 _WORTH_CHOOSING = 8 * BLOCK  # entries in a loop
 # Rough cycles for moving an entry: within a vector, and by itself. Starting a run takes _PER_RUN.
 _IN_VECTOR, _SINGLY, _PER_RUN = 0.25, 1.0, 1.0
