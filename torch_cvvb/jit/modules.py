@@ -2,6 +2,7 @@
 
 import functools
 import types
+import weakref
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -48,7 +49,9 @@ def reachable(roots: Iterable[Any], barred: type) -> dict[int, Module]:
     seen: dict[int, Any] = {}
     pending = list(roots)
     while pending:
-        if id(item := pending.pop()) not in seen and not isinstance(item, barred):
+        if id(item := pending.pop()) not in seen and not issubclass(
+            type(item), (barred, *weakref.ProxyTypes)
+        ):
             seen[id(item)] = item
             pending += _references(item)
     return {key: item for key, item in seen.items() if isinstance(item, Module)}

@@ -298,6 +298,8 @@ class Recorded:
         _, agrees = playback.check(player, inputs, listed, playback.precision**0.4)
         if agrees:
             entry.fusion = player
+        elif outputs is None:  # a guard has failed, which says nothing about the fusion
+            entry.fusions -= 1
         elif entry.fusions == _ATTEMPTS and self.compile is True:
             self._warn("its results would differ", "be compiled")
         return outputs
@@ -320,7 +322,9 @@ class Recorded:
     def _miss(self, entry: _Entry) -> None:
         entry.misses += 1
         if entry.misses >= _MISSES:
-            self._drop(entry, "it reads numbers that change from a tensor, as .item() and if do")
+            self._drop(
+                entry, "it reads numbers that change from a tensor, by .item(), if or a mask"
+            )
 
     def _drop(self, entry: _Entry, reason: str | None = None) -> None:
         if reason is None or entry.hits >= _REPAID:
