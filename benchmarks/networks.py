@@ -46,13 +46,13 @@ Settings = dict[str, float]
 # What the search found, in the order of each method's grids. A quick run uses these.
 FOUND = {
     "MLP": {
-        OURS: [0.01],
+        OURS: [0.03],
         "IVON": [1.0, 1.0, 0.3, 1e-3, 0.999, math.inf],
         "Adam": [0.003],
         "AdamW": [1.0, 0.01],
     },
     "convolutional": {
-        OURS: [0.03],
+        OURS: [0.01],
         "IVON": [1.0, 0.3, 0.3, 3e-4, 0.99999, math.inf],
         "Adam": [0.003],
         "AdamW": [0.3, 0.03],
@@ -185,28 +185,32 @@ def held(run: Run) -> int:
 
 
 def cost(names: list[str]) -> Table:
-    """Whole training steps, forward and backward included, in turns of ten."""
+    """Whole training steps, forward and backward included, in turns of five."""
     columns = "Adam, ms", "ours over Adam", "IVON over Adam", "our memory over Adam's", "IVON's"
     table = Table("A step's CPU time, and the optimizer's memory", "network", *columns)
     for name in names:
         problem = PROBLEMS[name]
         runs = {m: Run(problem, m, found_before(name, m), seed=0) for m in ("Adam", OURS, "IVON")}
         times: dict[str, list[float]] = {method: [] for method in runs}
-        for _ in range(40):
+        for _ in range(80):
             for method, run in runs.items():
-                batches = torch.randint(len(run.x), (10, problem.batch))
+                batches = torch.randint(len(run.x), (5, problem.batch))
                 start = time.process_time()
                 for rows in batches:
                     run.step(rows)
                 times[method].append((time.process_time() - start) / len(batches))
-        adam, ours, peer = (statistics.median(seconds) for seconds in times.values())
+        adam = statistics.median(times["Adam"])
+        ours, peer = (  # ratios within a turn, in which the machine's load is about the same
+            statistics.median(a / b for a, b in zip(times[method], times["Adam"], strict=True))
+            for method in (OURS, "IVON")
+        )
         memory = [held(run) for run in runs.values()]
         table.targets[f"must, {name}: a step under IVON's time"] = ours < peer
         table.add(
             name,
             f"{1000 * adam:.2f}",
-            table.judged(f"aim, {name}: time over Adam's", ours / adam, 1.2),
-            f"{peer / adam:.2f}",
+            table.judged(f"aim, {name}: time over Adam's", ours, 1.2),
+            f"{peer:.2f}",
             table.judged(f"must, {name}: memory over Adam's", memory[1] / memory[0], 2),
             f"{memory[2] / memory[0]:.3g}",
         )

@@ -79,7 +79,7 @@ def draw_bands(axes, steps: int) -> None:
         ax.plot(grid, (2 * grid).sin(), "k:", label="truth")
         ax.plot(x[:, 0], y, "k.", markersize=2)
         ax.set(title=name, xlabel="x", ylabel="y", ylim=(-2.5, 2))
-        ax.legend(loc="lower center", ncols=3, fontsize=8, frameon=False)
+        ax.legend(loc="lower left", fontsize=9, frameon=False)
 
 
 def draw_calibration(ax, steps: int) -> None:
@@ -101,7 +101,7 @@ def draw_calibration(ax, steps: int) -> None:
         points = [[values[rows].mean() for rows in bins] for values in (confidence, right)]
         ax.plot(*points, "o-", color=colour, markersize=4, label=f"{name}, NLL {nll:.2f}")
     ax.set(title="Held-out digits", xlabel="confidence", ylabel="share that is right")
-    ax.legend(loc="lower right", frameon=False)
+    ax.legend(loc="lower right", fontsize=9, frameon=False)
 
 
 def main() -> None:

@@ -85,6 +85,7 @@ class VariationalAdam(Optimizer):
         self._stream_before = self._stream  # as it was before the first of those draws
         self._failures = 0  # steps in a row that were not finite
         self._clipping = ClippingMonitor()
+        self._generators: dict[torch.device, torch.Generator] = {}  # seeded anew for each draw
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -137,7 +138,11 @@ class VariationalAdam(Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clears the gradients, and forgets the draws that they came from."""
-        super().zero_grad(set_to_none)
+        if set_to_none:  # torch's wrappers around this loop take 3% of a small network's step
+            for p in self._parameters():
+                p.grad = None
+        else:
+            super().zero_grad(set_to_none=False)
         self._deviations = {}
         if not self._sampling:
             self._stream = self._stream.rewound()
@@ -260,14 +265,16 @@ class VariationalAdam(Optimizer):
 
     def _perturb(self, means: dict[WeightBlock, Tensor], seed: int | None) -> None:
         """Makes the draw, and puts each block's mean in ``means`` before it changes."""
-        generators: dict[torch.device, torch.Generator] = {}
+        seeded: dict[torch.device, torch.Generator] = {}
         blocks, temperatures = self._current_blocks(), self._temperatures()
         for block in blocks:
             device = block.regression.precision.device
-            if seed is not None and device not in generators:
-                generators[device] = torch.Generator(device).manual_seed(seed + len(generators))
+            if seed is not None and device not in seeded:
+                if device not in self._generators:
+                    self._generators[device] = torch.Generator(device)
+                seeded[device] = self._generators[device].manual_seed(seed + len(seeded))
             means[block] = block.values()
-            block.perturb(temperatures[block.group], generators.get(device))
+            block.perturb(temperatures[block.group], seeded.get(device))
         torch.clear_autocast_cache()  # it would serve the weights as they were
 
     def _restore(self, means: dict[WeightBlock, Tensor], trained: bool) -> None:
