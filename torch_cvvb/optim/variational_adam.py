@@ -281,7 +281,7 @@ class VariationalAdam(Optimizer):
         # The draws are independent, so .grad times their summed deviations has the mean of one
         # draw's product, however the loss weighs them. Nothing is read from .grad before the step,
         # by when it has been reduced over ranks, unscaled and clipped.
-        for block in list(means):
+        for block in list(reversed(means)):  # in case two parameters share their memory
             mean = means.pop(block)
             if trained:
                 deviation = widened(flatten(block.parameters) - mean)

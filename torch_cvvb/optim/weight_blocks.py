@@ -101,8 +101,8 @@ class WeightBlock:
         least = self._least_precisions(group["prior_scale"], layered)
         clamp_each(self.precisions, least)
         if regression.is_due():
-            states = (adam.get(p, {}) if p.requires_grad else {} for p in self.parameters)
-            mean_square = self._gathered([state.get("exp_avg_sq") for state in states])
+            states = [p.requires_grad and adam.get(p) for p in self.parameters]
+            mean_square = self._gathered([s["exp_avg_sq"] if s else None for s in states])
             bound = evidence.product.zero_()
             clamp_each(unflatten(bound, self.parameters), least)
             regression.pool(mean_square, prior, bound)
