@@ -13,7 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimators.surrogate import State, variance_ratio
+from ..estimators.surrogate import State
+from ..estimators.weights import variance_ratio
 from ..graphs import leaves_of
 from .sites import ControlledSite
 

@@ -9,7 +9,8 @@ from pyro.infer.util import is_validation_enabled
 from pyro.util import warn_if_inf, warn_if_nan
 from torch import Tensor
 
-from ..estimators.surrogate import Memory, variance_ratio
+from ..estimators.surrogate import Memory
+from ..estimators.weights import variance_ratio
 from ..private import is_mapped
 from .controls import Choice
 from .runs import Run

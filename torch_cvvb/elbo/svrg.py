@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ..estimators.surrogate import Memory, State
+from ..estimators.weights import control_weight
 from ..jit.trees import flatten
 from ..private import version
 from ..program.guide.minibatches import FixedModel, batches_per_call
@@ -124,7 +125,7 @@ def apply_svrg(runs: Sequence[Run], program: Program, nesting: float, controls: 
 
     # The rows' densities stand in for their gradients, which are not known one by one.
     rows, stored = (x - x.mean(-1, keepdim=True) for x in (rows, stored))
-    best = ((rows * stored).mean() / stored.square().mean()).nan_to_num(1.0).clamp(0, 1)
+    best = control_weight((rows * stored).mean(), stored.square().mean(), default=1.0)
     left = ((rows - best * stored).square().mean() / rows.square().mean()).nan_to_num(1.0)
     state["weight"] = torch.minimum(best, weight.lerp(best, _RATE))
     state["left"] = earlier.get("left", left).lerp(left, _RATE)

@@ -12,6 +12,7 @@ from .base import Draws
 from .blocks import Blocks
 from .componentwise import LinearControls
 from .holdout import ControlVariate, Holdout
+from .weights import coefficient
 
 __all__ = ["DeltaCV"]
 
@@ -177,7 +178,8 @@ def _products(data: Tensor) -> Tensor:
 
 def _ratio(sums: Tensor, total: Tensor) -> Tensor:
     """The coefficient, or one if the control's variance is rounding error."""
-    return torch.where(sums[..., :1] > 1e-12 * total[..., :1], sums[..., 1:] / sums[..., :1], 1.0)
+    variance, covariance = sums.split(1, -1)
+    return coefficient(covariance, variance * (variance > 1e-12 * total[..., :1]), default=1.0)
 
 
 def _per_entry(tensor: Tensor, blocks: Blocks) -> Tensor:

@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from ..distributions import wrap
 from .base import Estimator
+from .weights import control_weight
 
 __all__ = ["ControlVariate", "Correction", "Holdout", "check_flag"]
 
@@ -93,8 +94,8 @@ class Running(torch.nn.Module):
 
     With y a term without the control variate and y - c the term with it, the estimate is y - w c.
     The weight w is Cov[y, c] / Var[c] over earlier calls, clamped to [0, 1], for each batch entry.
-    It is the lower of those from a long memory and a short one, so trust is gained slowly and lost
-    at once: w is near one while q and the cost hold still, and falls to zero when they do not.
+    It is the lower of those from a long memory and a short one, so it rises slowly and falls at
+    once: w is near one while q and the cost hold still, and falls to zero when they do not.
     """
 
     window: Tensor
@@ -150,7 +151,7 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def _weight(evidence: Tensor) -> Tensor:
-    return (evidence[..., 0, :] / evidence[..., 1, :]).nan_to_num(0.0).amin(-1).clamp(0, 1)
+    return control_weight(*evidence.unbind(-2)).amin(-1)
 
 
 def _take_saved_shapes(module: Running, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

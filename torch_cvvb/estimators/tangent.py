@@ -1,17 +1,17 @@
 """The default for an autoencoder's discrete units: a control variate from the cost's tangents."""
 
-import torch
 from torch import Tensor
 
 from .slopes import SlopeData, SlopeEstimator
 from .units import Units
+from .weights import coefficients_before
 
 __all__ = ["TangentCV"]
 
 # The weights with the least variance on binary and categorical autoencoders, early and late in
 # training, lie within a fifth of these. To learn them from one batch adds more than it removes.
 TANGENT, CURVATURE, BASELINE = 0.62, 0.52, 0.24
-STEEPEST = 2.0  # The longest slope that is believed, as a multiple of their harmonic mean.
+STEEPEST = 2.0  # Slopes are clipped to this multiple of the harmonic mean of their lengths.
 
 
 class TangentCV(SlopeEstimator):
@@ -55,12 +55,12 @@ def _controlled(units: Units, z: Tensor, cost: Tensor, slopes: Tensor, entries: 
     direction = slopes.mul_(inverse)
     guess, drift = units.total(step * direction.mean(0)), units.total(score * direction)
     counts = size * inverse  # One for each draw that has a slope.
-    trust, curvature, mean_drift, usual_size = _ratios(
+    weight, curvature, mean_drift, usual_size = coefficients_before(
         [guess * cost * inverse, units.total(step * direction), drift, counts],
         [guess * guess, units.total(step * step), counts, inverse],
         entries,
     )
-    size = size.minimum(usual_size * STEEPEST).mul_(trust.clamp(0, 1))
+    size = size.minimum(usual_size * STEEPEST).mul_(weight.clamp(0, 1))
 
     # Each draw's part in the a and the b of the others, in units of TANGENT.
     chords = direction.addcmul_(0.5 - z, curvature, value=CURVATURE / TANGENT).mul_(size)
@@ -70,10 +70,3 @@ def _controlled(units: Units, z: Tensor, cost: Tensor, slopes: Tensor, entries: 
     cost.add_(drift.sum(0) - drift, alpha=BASELINE / count)
     gradient = (cost * score).sum(0)
     return gradient.add_(units.covariance_times(total), alpha=TANGENT * (count - 1) / count)
-
-
-def _ratios(above: list[Tensor], below: list[Tensor], dim: int) -> tuple[Tensor, ...]:
-    """Ratios of sums over the entries before each along `dim`, and over all earlier dimensions."""
-    sums = torch.stack(above + below).sum(tuple(range(1, dim + 1))).cumsum(1)
-    ratios = torch.div(*sums.chunk(2)).nan_to_num_(0.0, 0.0, 0.0)
-    return torch.constant_pad_nd(ratios, (0, 0) * (ratios.dim() - 2) + (1, -1)).unbind()

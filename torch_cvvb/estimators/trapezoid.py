@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .slopes import FEWEST_ENTRIES, SlopeData, SlopeEstimator
 from .units import Units
+from .weights import coefficient
 
 __all__ = ["Trapezoid"]
 
@@ -48,6 +49,6 @@ class Trapezoid(SlopeEstimator):
             control = score.sum(0).mul_(data.weight)
             products = units.total(gradient * control).nan_to_num_(0.0, 0.0, 0.0)
             squares = units.total(control * control)
-            multiple = (products.sum() - products).div_(squares.sum() - squares)
-            gradient.addcmul_(control, multiple.nan_to_num_(0.0, 0.0, 0.0), value=-1)
+            multiple = coefficient(products.sum() - products, squares.sum() - squares)
+            gradient.addcmul_(control, multiple, value=-1)
         return gradient.div_(2)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, OneHotCategorical
 
+from ..distributions import fisher
 from .surrogate import Layers, recipe_for
 
 __all__ = ["UNITS", "Units", "kind_of"]
@@ -116,7 +117,7 @@ class BernoulliUnits(Units):
         return (z - 1).add_(self.mean).abs_().log_()
 
     def covariance_times(self, slope: Tensor) -> Tensor:
-        return self.mean.addcmul(self.mean, self.mean, value=-1) * slope
+        return fisher.bernoulli_product(self.mean, slope)
 
     def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
         return score.abs().mul_(slope)
@@ -146,8 +147,7 @@ class OneHotUnits(Units):
         return z * self.slope_of_log_q
 
     def covariance_times(self, slope: Tensor) -> Tensor:
-        weighted = self.mean * slope
-        return weighted.addcmul_(self.mean, weighted.sum(-1, keepdim=True), value=-1)
+        return fisher.one_hot_product(self.mean, slope)
 
     def trapezoid(self, score: Tensor, slope: Tensor) -> Tensor:
         return self.covariance_times(slope).addcmul_(score, (score * slope).sum(-1, keepdim=True))

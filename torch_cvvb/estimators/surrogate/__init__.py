@@ -11,7 +11,6 @@ from .paths import Path
 from .pathwise import pathwise_controls
 from .score import baselined, score_gradient, wants_gradients
 from .statistics import Statistics
-from .weights import variance_ratio
 
 __all__ = [
     "Layers",
@@ -26,6 +25,5 @@ __all__ = [
     "pathwise_controls",
     "recipe_for",
     "score_gradient",
-    "variance_ratio",
     "wants_gradients",
 ]

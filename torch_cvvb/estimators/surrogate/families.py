@@ -104,7 +104,7 @@ class Layers:
 
 
 def _defining_class(q: object) -> type:
-    """The first base class that says how to draw or score. A subclass that does is a stranger."""
+    """The first class that defines sampling or the density. It decides the family."""
     kind: type = type(q)
     return _defining_base(kind)
 

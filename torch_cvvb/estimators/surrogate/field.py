@@ -5,13 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..weights import control_weight
 from .memory import State
 
 __all__ = ["AffineField", "dense_sites"]
 
 _DENSE = 512  # up to this many coordinates, every pair is linked
 _BORDER = 32  # past it, this many are linked to all the others
-_STALE = 100  # the ratio of squares at which a prediction is given up
+_STALE = 100  # a coordinate restarts once its predictions' mean square is this times the truth's
 
 
 def dense_sites(sizes: list[int], couples: list[bool]) -> list[bool]:
@@ -129,7 +130,7 @@ class AffineField:
 
         state["agreement"] = state["agreement"].lerp(level * (level + miss), 0.1)
         state["square"] = state["square"].lerp(level.square(), 0.1)
-        state["trust"] = (state["agreement"] / state["square"]).nan_to_num_(0.0).clamp_(0, 1)
+        state["trust"] = control_weight(state["agreement"], state["square"])
         state["level"] = level.addcmul(miss, 1 - seen.sign() / 2)  # all of the first miss
         state["centre"] = state["centre"] + self._shift
         state["draws"] = seen + count

@@ -6,10 +6,10 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ..weights import best_weights
 from .field import AffineField, dense_sites
 from .memory import Push, State
 from .paths import Path
-from .weights import best_weights
 
 __all__ = ["pathwise_controls"]
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..weights import best_weights, control_weight
 from .interactions import Interactions, others_mean
 from .memory import Push, State
 from .statistics import Statistics
-from .weights import best_weights
 
 __all__ = ["baselined", "score_gradient", "wants_gradients"]
 
@@ -28,20 +28,20 @@ def baselined(cost: Tensor, shared: State, local: State) -> Tensor:
     pooled = shared["baseline"] if known else mean.new_zeros(())
     offset = local["baseline"] - pooled if "baseline" in local else torch.zeros_like(mean)
     agreement = shared.get("agreement", mean.new_zeros(2))
-    trust = (agreement[0] / agreement[1]).nan_to_num(0.0).clamp(0, 1)
+    weight = control_weight(*agreement)
 
     if known:
         now = torch.stack([(mean - pooled) @ offset, offset @ offset])
         shared["agreement"] = agreement.lerp(now, 0.1)
-    shared["baseline"] = _followed(shared.get("baseline"), mean.mean())
-    local["baseline"] = _followed(local.get("baseline"), mean)
-    centred = cost - (others_mean(cost) if len(cost) > 1 else pooled + trust * offset)
+    shared["baseline"] = _running_mean(shared.get("baseline"), mean.mean())
+    local["baseline"] = _running_mean(local.get("baseline"), mean)
+    centred = cost - (others_mean(cost) if len(cost) > 1 else pooled + weight * offset)
     squares = torch.stack([cost, centred]).square().mean((1, 2))
     shared["squares"] = shared.get("squares", squares).lerp(squares, 0.1)
     return centred
 
 
-def _followed(baseline: Tensor | None, cost: Tensor) -> Tensor:
+def _running_mean(baseline: Tensor | None, cost: Tensor) -> Tensor:
     """A running mean, which starts again when it dwarfs the cost and so is worse than none."""
     if baseline is None:
         return cost

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical
 
-from ...distributions import wrap
+from ...distributions import fisher, wrap
 
 __all__ = ["BinaryStatistics", "CategoryStatistics", "FamilyStatistics", "Statistics"]
 
@@ -46,7 +46,7 @@ class Statistics:
         return score
 
     def within_units(self, slope: Tensor) -> Tensor:
-        """Removes the part of a slope that no draw can feel."""
+        """Removes the part of a slope that is constant over the states of a unit."""
         return slope
 
 
@@ -62,10 +62,9 @@ class BinaryStatistics(Statistics):
         self.coordinates = logits.reshape(len(logits), entries, -1, 1)
         self.mean = self.coordinates.detach().sigmoid()
         self.score = value.reshape(len(value), entries, -1, 1) - self.mean
-        self._variance = self.mean * (1 - self.mean)
 
     def fisher_times(self, slope: Tensor) -> Tensor:
-        return self._variance * slope
+        return fisher.bernoulli_product(self.mean, slope)
 
 
 class CategoryStatistics(Statistics):
@@ -85,8 +84,7 @@ class CategoryStatistics(Statistics):
         self.score = value.reshape(len(value), entries, -1, size) - self.mean
 
     def fisher_times(self, slope: Tensor) -> Tensor:
-        weighted = self.mean * slope
-        return weighted.addcmul(self.mean, weighted.sum(-1, keepdim=True), value=-1)
+        return fisher.one_hot_product(self.mean, slope)
 
     def within_units(self, slope: Tensor) -> Tensor:
         return slope - slope.mean(-1, keepdim=True)
@@ -109,9 +107,7 @@ class FamilyStatistics(Statistics):
         self._fisher = geometry.fisher().detach().reshape(*self.coordinates.shape, size)
 
     def fisher_times(self, slope: Tensor) -> Tensor:
-        return (self._fisher * slope[..., None, :]).sum(-1)
+        return fisher.dense_product(self._fisher, slope)
 
     def precondition(self, score: Tensor) -> Tensor:
-        return (
-            torch.linalg.solve_ex(self._fisher, score[..., None]).result[..., 0].nan_to_num(0, 0, 0)
-        )
+        return fisher.dense_solve(self._fisher, score)

@@ -1,8 +1,10 @@
-"""Learns how much of each control to use, so that a stale surrogate does no harm.
+"""How much of a control variate to use.
 
-Everything here works on *moments*: the matrix of inner products of (t, c_1, ..., c_m), where t is
-the noise in the plain gradient and the c_j are the controls. The weights minimise |t - Σ w_j c_j|²
-between 0 and 1.
+With t the plain estimate and c a control of mean zero, Var[t - w c] is least at
+w = Cov[t, c] / Var[c]. A control that is built to match t is given a weight between 0 and 1, so
+that a stale or poor one does no harm. Callers take the moments from draws that w will not correct.
+
+For several controls, *moments* are the matrix of inner products of (t, c_1, ..., c_m).
 """
 
 from functools import cache
@@ -10,11 +12,31 @@ from functools import cache
 import torch
 from torch import Tensor
 
-__all__ = ["best_weights", "variance_ratio"]
+__all__ = ["best_weights", "coefficient", "coefficients_before", "control_weight", "variance_ratio"]
+
+
+def coefficient(covariance: Tensor, variance: Tensor, default: float = 0.0) -> Tensor:
+    """Cov[t, c] / Var[c], or ``default`` where that is not finite."""
+    return (covariance / variance).nan_to_num(default, default, default)
+
+
+def control_weight(covariance: Tensor, variance: Tensor, default: float = 0.0) -> Tensor:
+    """The :func:`coefficient`, kept between 0 and 1."""
+    return coefficient(covariance, variance, default).clamp(0, 1)
+
+
+def coefficients_before(above: list[Tensor], below: list[Tensor], dim: int) -> tuple[Tensor, ...]:
+    """For each entry along ``dim``, ratios of sums over the entries before it.
+
+    The sums also run over all earlier dimensions. The first entry gets zeros.
+    """
+    sums = torch.stack(above + below).sum(tuple(range(1, dim + 1))).cumsum(1)
+    ratios = coefficient(*sums.chunk(2))
+    return torch.constant_pad_nd(ratios, (0, 0) * (ratios.dim() - 2) + (1, -1)).unbind()
 
 
 def best_weights(moments: Tensor, default: tuple[float, ...] | None = None) -> Tensor:
-    """Weights of shape ``(..., m)`` from moments of shape ``(..., m + 1, m + 1)``.
+    """:func:`control_weight` for m controls, from moments of shape ``(..., m + 1, m + 1)``.
 
     Without any evidence they are ``default``, or zero.
     """
@@ -43,7 +65,7 @@ def variance_ratio(moments: Tensor) -> Tensor:
 def _regulariser(
     default: tuple[float, ...], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Faint moments whose best weights are the default, and a factor that adds a ridge."""
+    """Prior moments, of negligible size, whose best weights are the default; and a ridge."""
     eps, eye = torch.finfo(dtype).eps, torch.eye(len(default) + 1, dtype=dtype, device=device)
     prior = eye.clone()
     prior[1:, 0] = prior.new_tensor(default)
