@@ -25,6 +25,7 @@ __all__ = [
     "entry_point",
     "extension_path",
     "flatten",
+    "func_layers",
     "function_modes",
     "fused_adam",
     "gamma_gradient",
@@ -32,12 +33,19 @@ __all__ = [
     "has_kernel",
     "has_saved_tensor_hooks",
     "inside_transform",
+    "is_differentiated",
     "is_mapped",
     "memory_of",
     "module_hooks",
     "module_members",
+    "new_leaf",
+    "outside_func",
     "set_batch_shape",
     "standard_gamma",
+    "under_backward",
+    "under_forward_mode",
+    "under_func",
+    "under_vmap",
     "unflatten",
     "unmapped",
     "validate_sample",
@@ -256,3 +264,50 @@ def accumulate(tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> None:
     torch.autograd.graph._engine_run_backward(
         tuple(tensors), tuple(gradients), True, False, (), True, accumulate_grad=True
     )
+
+
+def under_func() -> bool:
+    """Whether the caller is inside a transform of ``torch.func``."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def under_vmap() -> bool:
+    """Whether the caller is inside ``torch.vmap``, at any depth."""
+    stack = torch._C._functorch.get_interpreter_stack() or ()
+    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in stack)
+
+
+def under_forward_mode() -> bool:
+    """Whether the caller is inside ``torch.func.jvp`` or a dual level."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
+def under_backward() -> bool:
+    """Whether the caller was called by a backward pass."""
+    return torch._C._current_graph_task_id() != -1
+
+
+def func_layers(tensor: Tensor) -> list[Tensor]:
+    """A tensor as each enclosing transform of ``torch.func`` sees it, ending with the plain one."""
+    layers = [tensor]
+    while torch._C._functorch.is_functorch_wrapped_tensor(layers[-1]):
+        layers.append(torch._C._functorch.get_unwrapped(layers[-1]))
+    return layers
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """``requires_grad``, for autograd or for any enclosing transform."""
+    return tensor.requires_grad or any(layer.requires_grad for layer in func_layers(tensor))
+
+
+def outside_func() -> AbstractContextManager:
+    """A context in which operations on plain tensors give plain tensors."""
+    return torch._C._DisableFuncTorch()
+
+
+def new_leaf(tensor: Tensor) -> Tensor:
+    """``tensor.detach().requires_grad_()``, which ``torch.func.vjp`` otherwise refuses."""
+    if not under_func():
+        return tensor.detach().requires_grad_()
+    with torch._functorch.eager_transforms.enable_inplace_requires_grad(True):
+        return tensor.detach().requires_grad_()

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.distributions as td
 
+from tests.estimators.test_discrete import COSTS, SHAPES, build, ridge, states
 from tests.statistics import assert_unbiased, z_scores
 from torch_cvvb.estimators import importance_weighted
 
@@ -139,3 +140,34 @@ def test_bad_input_is_named(name):
         importance_weighted(q, lambda x: x - torch.inf)
     with torch.no_grad():
         assert importance_weighted(q, lambda x: x - torch.inf) == torch.inf
+
+
+def unit_problem(family, cost):
+    """Logits, a log density, and the true gradient of the bound with three draws."""
+    logits, log_p = torch.randn(SHAPES[family], requires_grad=True), ridge(family, cost)
+    log_q = build(family, logits).log_prob(states(family))
+    exact = exact_loss(log_q, log_p(states(family)), 0.0, 3)
+    return logits.detach(), log_p, torch.autograd.grad(exact, logits)[0]
+
+
+def unit_gradients(family, logits, log_p, batch):
+    each = logits.expand(*batch, *logits.shape).clone().requires_grad_()
+    importance_weighted(build(family, each), log_p, 3).sum().backward()
+    return each.grad.flatten(0, len(batch) - 1)
+
+
+@pytest.mark.parametrize("family", SHAPES)
+@pytest.mark.parametrize("cost", [*COSTS, "linear", "steep"])
+def test_the_control_variate_of_discrete_units(family, cost):
+    shape = COSTS.get(cost, lambda x: x * (200 if cost == "steep" else 1))
+    logits, log_p, exact = unit_problem(family, shape)
+    ours = unit_gradients(family, logits, log_p, (20_000,))
+    plain = unit_gradients(family, logits, log_p, (20_000, 1))  # Too few entries in a row.
+    assert_unbiased(ours, exact)
+    assert ours.var(0).sum() < (0.75 if cost in ("linear", "smooth") else 1.1) * plain.var(0).sum()
+
+
+def test_the_control_variate_is_unbiased_in_a_small_batch():
+    logits, log_p, exact = unit_problem(td.Bernoulli, lambda x: -x.square())
+    means = [unit_gradients(td.Bernoulli, logits, log_p, (8,)).mean(0) for _ in range(500)]
+    assert_unbiased(torch.stack(means), exact)

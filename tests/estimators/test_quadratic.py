@@ -113,5 +113,5 @@ def test_copies_continue_exactly_and_a_bad_call_is_not_learned():
 def test_a_family_without_a_surrogate_is_refused():
     with pytest.raises(ValueError, match="no surrogate for a Weibull"):
         cvvb.kl(dist.Weibull(1.0, 2.0), torch.neg, QuadraticCV())
-    with pytest.raises(ValueError, match="discrete"):
-        cvvb.kl(dist.Bernoulli(0.5), torch.neg, QuadraticCV())
+    with pytest.raises(ValueError, match="no surrogate for a NegativeBinomial"):
+        cvvb.kl(dist.NegativeBinomial(2.0, 0.5), torch.neg, QuadraticCV())

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..private import is_differentiated, new_leaf
 from .family import NoFisherError
 from .linalg import precise
 from .structure import unwrap
@@ -61,7 +62,7 @@ class Arguments:
         with torch.inference_mode(False), torch.enable_grad():
             x, free, fixed = x.clone(), free.clone(), fixed.clone()  # Inference tensors won't do.
             shape = torch.broadcast_shapes(x.shape, free.shape[:-1])
-            copies = free.detach().expand(*shape, -1).requires_grad_()
+            copies = new_leaf(free.expand(*shape, -1))
             log_prob = self.build(copies, fixed).log_prob(x)
             (score,) = torch.autograd.grad(log_prob.sum(), copies, create_graph=keep_graph)
         return log_prob.detach(), score
@@ -145,7 +146,7 @@ def _slot(
         constraint = None
     event_dim = 0 if constraint is None else constraint.event_dim
     is_continuous = value.is_floating_point() and not (constraint and constraint.is_discrete)
-    is_free = is_continuous and (is_listed or value.requires_grad or not declares)
+    is_free = is_continuous and (is_listed or is_differentiated(value) or not declares)
     return Slot(value, nested + value.shape[value.dim() - event_dim :], constraint, is_free)
 
 

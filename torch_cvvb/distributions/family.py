@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..private import new_leaf
 from .linalg import matvec, precise, square_roots
 
 __all__ = ["ExponentialFamily", "Family", "NoFisherError"]
@@ -87,7 +88,7 @@ class Family(ABC):
     def path_jacobian(self, x: Tensor) -> Tensor:
         """J(x), with J[i, j] the rate at which u_j(x) changes as x moves with ξ_i."""
         with torch.enable_grad():
-            copies = x.detach().expand(self.size, *x.shape).clone().requires_grad_()
+            copies = new_leaf(x.expand(self.size, *x.shape).clone())
             own = self.whitened_score(copies).diagonal(dim1=0, dim2=-1)
             (slopes,) = torch.autograd.grad(own.sum(), copies)
         return self.whitened_path_gradient(x, slopes).movedim(0, -1)

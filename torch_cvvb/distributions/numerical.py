@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, VonMises, biject_to, constraints
 
+from ..private import new_leaf, under_vmap
 from .arguments import Arguments
 from .family import Family, NoFisherError
 from .registry import register_family
@@ -45,6 +46,10 @@ class NumericalFamily(Family):
 
         That looks at values, so it is left out of `wrap`, which must work under `torch.vmap`.
         """
+        if under_vmap():
+            raise NoFisherError(
+                f"The Fisher matrix of {self.name} needs quadrature, which vmap cannot map."
+            )
         dtype = dtype_of(self.distribution)
         with torch.enable_grad():
             free = self._unchecked.free.detach().to(dtype)
@@ -129,7 +134,7 @@ class NumericalFamily(Family):
         if not any(isinstance(end, Tensor) for end in bounds_of(member)):
             return
         with torch.inference_mode(False), torch.enable_grad():
-            free = self._unchecked.free.detach().clone().requires_grad_()
+            free = new_leaf(self._unchecked.free.clone())
             ends = bounds_of(self._unchecked.build(free, self._unchecked.fixed))
         if any(isinstance(end, Tensor) and end.requires_grad for end in ends):
             raise NoFisherError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
+from ..private import new_leaf
 from .arguments import Arguments
 from .family import NoFisherError
 from .linalg import matvec, precise
@@ -69,7 +70,7 @@ class Rule:
     def mean_path_jacobian(self) -> Tensor:
         """E[∂x/∂θ (∂s/∂x)ᵀ], of shape `(E, k, k)`."""
         with torch.enable_grad():
-            copies = self.x.expand(self.free.shape[-1], -1, -1).clone().requires_grad_()
+            copies = new_leaf(self.x.expand(self.free.shape[-1], -1, -1).clone())
             own = self.arguments.evaluate(copies, self.free, self.fixed)[1].diagonal(
                 dim1=0, dim2=-1
             )

@@ -16,7 +16,7 @@ from torch.distributions import (
     constraints,
 )
 
-from ..private import bartlett_sample
+from ..private import bartlett_sample, is_differentiated
 from .family import NoFisherError
 from .registry import overrides
 
@@ -143,7 +143,7 @@ def _check_transforms(layer: TransformedDistribution) -> None:
         name = type(transform).__name__
         if not transform.bijective:
             raise NoFisherError(f"{name} is not a bijection, so draws do not determine the score.")
-        if any(tensor.requires_grad for tensor in tensors_in(transform)):
+        if any(map(is_differentiated, tensors_in(transform))):
             raise NoFisherError(
                 f"{name} has learnable parameters, and a flow has no known Fisher matrix. Detach "
                 "them if they are constants, or move them into the base distribution."

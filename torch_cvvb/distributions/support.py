@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, TransformedDistribution
 
+from ..private import is_differentiated, under_func
 from .structure import bounds_of, tensors_in
 from .wrapped import Wrapped
 
@@ -35,7 +36,9 @@ def support_moves(distribution: Distribution) -> bool:
 
     The score then does not have mean zero, and every estimator that relies on that is biased.
     """
-    return any(isinstance(end, Tensor) and end.requires_grad for end in bounds_of(distribution))
+    return any(
+        isinstance(end, Tensor) and is_differentiated(end) for end in bounds_of(distribution)
+    )
 
 
 @support_moves.register
@@ -54,11 +57,13 @@ def _transformed(distribution: TransformedDistribution) -> bool:
     if type(distribution).support is not TransformedDistribution.support:
         return support_moves.dispatch(object)(distribution)
     # The declared support is only the last codomain, so carry the base's ends through.
-    learnable = [t for t in tensors_in(distribution.transforms) if t.requires_grad]
+    learnable = [t for t in tensors_in(distribution.transforms) if is_differentiated(t)]
     for end in bounds_of(base) if learnable else []:
         image = torch.as_tensor(end).to(learnable[0]).expand(base.batch_shape + base.event_shape)
         for transform in distribution.transforms:
             image = copy.copy(transform)(image)  # A copy, to leave any cache as it is.
+        if under_func() and is_differentiated(image):  # Its speed cannot be asked for there.
+            return True
         if image.requires_grad:
             finite = image[image.isfinite()]
             weights = torch.arange(1, len(finite) + 1).to(finite).sqrt()  # So that none cancel.

@@ -121,7 +121,7 @@ class _WithGradients(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         gradients = [upstream.to(gradient) * gradient for gradient in ctx.gradients]
         if ctx.estimated and torch.is_grad_enabled():
-            gradients = list(map(FirstOrderOnly.apply, gradients, ctx.tensors))
+            gradients = [FirstOrderOnly.apply(gradient, *ctx.tensors) for gradient in gradients]
         return None, None, None, *gradients
 
 

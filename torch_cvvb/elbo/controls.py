@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..estimators import DisARM
 from ..estimators.surrogate import (
     Memory,
     Path,
@@ -15,9 +16,11 @@ from ..estimators.surrogate import (
     pathwise_controls,
     score_gradient,
 )
+from ..estimators.unit_estimator import UnitEstimator
 from ..estimators.units import UNITS
 from .gating import Schedule, schedule_key
 from .sites import ControlledSite
+from .units import disarm_push, rebar_push
 
 __all__ = ["Choice", "Controls", "path_of"]
 
@@ -38,7 +41,7 @@ class Controls:
         prefix: Keeps this program's states apart from those of others.
         period: How many steps the pathwise surrogates learn from at once.
         schedule: When the surrogates are switched off. Without one they never are.
-        trapezoid: Whether Bernoulli and one-hot draws are differentiated by the trapezoid rule.
+        units: The estimator that was chosen for the Bernoulli and one-hot sites.
 
     Attributes:
         drafts: The states after this step, to be committed if it went well.
@@ -59,14 +62,14 @@ class Controls:
         prefix: str,
         period: int = 1,
         schedule: Schedule | None = None,
-        trapezoid: bool = False,
+        units: UnitEstimator | None = None,
     ) -> None:
         self.memory, self.prefix, self.period = memory, prefix, period
         self.drafts: dict[str, State] = {}
         self.choices: dict[str, Choice] = {}
-        self.schedule, self.trapezoid = schedule, trapezoid
+        self.schedule, self.units = schedule, units
         self.wants_gradients = schedule is None or not schedule.is_off
-        self.wants_slopes = self.wants_gradients and not trapezoid
+        self.wants_slopes = self.wants_gradients and units is None
 
     def pushes(
         self, sites: Sequence[ControlledSite], gradients: Mapping[int, Tensor]
@@ -77,15 +80,20 @@ class Controls:
             sites: The sites.
             gradients: By position of the site, the gradient of the other terms at its draws.
         """
-        if self.trapezoid and (names := [site.name for site in sites if site.cost is not None]):
+        others = [site.name for site in sites if site.cost is not None and not site.is_served]
+        if self.units is not None and others:
+            pairs = ", or whose distribution may differ between particles"
             warnings.warn(
-                f"Trapezoid() cannot serve the sites {names}, which are not Bernoulli or "
-                "OneHotCategorical. They get the default.",
+                f"{self.units} cannot serve the sites {others}, which are not Bernoulli or "
+                f"OneHotCategorical{pairs * isinstance(self.units, DisARM)}. They get the default.",
                 stacklevel=1,
             )
         schedule = self.schedule
         if schedule is not None and schedule.is_off:
-            pushes = [self._without_surrogate(site, schedule) for site in sites]
+            pushes = [
+                self._served(site) if site.is_served else self._without_surrogate(site, schedule)
+                for site in sites
+            ]
         else:
             pushes = self._with_surrogates(sites, gradients)
         if schedule is not None and schedule.left:
@@ -94,6 +102,13 @@ class Controls:
             )
             self.drafts[schedule_key(self.prefix)] = later.state()
         return pushes
+
+    def _served(self, site: ControlledSite) -> Push:
+        self.choices[site.name] = Choice(type(self.units).__name__, "")
+        if isinstance(self.units, DisARM):
+            return disarm_push(site)
+        key = f"{self.prefix}/{_label(site)}~Rebar"
+        return rebar_push(site, key, lambda name, like: self.memory.draft(name, like, self.drafts))
 
     def _moments(self, site: ControlledSite) -> Tensor | None:
         """The moments of a site's controls after this step, if it has any."""
@@ -117,6 +132,9 @@ class Controls:
         pushes: list[Push] = []
         spanned = []
         for i, site in enumerate(sites):
+            if site.is_served:
+                pushes.append(self._served(site))
+                continue
             if site.cost is not None:
                 pushes.append(self._score(site, site.cost, gradients.get(i)))
                 continue

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -16,6 +16,7 @@ from pyro.infer.autoguide import AutoGuide, AutoNormal
 from pyro.infer.util import is_validation_enabled, validation_enabled
 from torch import Tensor
 
+from ..estimators import GumbelSoftmax, Rebar
 from ..estimators.indices import past_first_calls
 from ..program.dependencies import Tracker, UseDetector
 from ..program.guide.draws import DrawHandler, Requests
@@ -26,8 +27,9 @@ from ..program.mapping import Mapper, validation
 from ..vmap.escaped import EscapedTensors
 from ..vmap.random_state import RandomState
 from .controls import Controls
-from .runs import Run, summarise
+from .runs import Run, relaxed_costs, summarise
 from .svrg import svrg_is_on
+from .units import add_relaxed_runs
 
 __all__ = ["Particles", "rehearse"]
 
@@ -118,7 +120,7 @@ class Particles:
         self.probed, self.latest = False, []
         start, known = None if self.proven else RandomState(), len(pyro.get_param_store().keys())
         attempt = partial(self._run, elbo, program, controls, track, plain, recorded)
-        if controls is not None and controls.trapezoid:
+        if controls is not None and controls.units is not None:
             attempt = partial(past_first_calls, attempt)
         try:
             self.latest = attempt()
@@ -142,9 +144,8 @@ class Particles:
     ) -> list[Run]:
         count = elbo.num_particles
         if elbo.vectorize_particles and elbo.max_plate_nesting == math.inf:
-            model = DrawHandler(ParticleLayout(), Requests())(
-                program.model
-            )  # to fill in missing values
+            handler = DrawHandler(ParticleLayout(), Requests())  # which fills in missing values
+            model = handler(program.model)
             guess = elbo._guess_max_plate_nesting
             rehearse(guess, model, program.guide, program.args, program.kwargs)
         nesting = self.nesting(elbo)
@@ -161,17 +162,29 @@ class Particles:
         watch &= controls is not None and controls.wants_gradients
         validating = pyro.distributions.is_validation_enabled()
 
-        def run_once(layout: ParticleLayout) -> Run:
-            tracker = Tracker() if track and self.probing else None
-            handler = DrawHandler(layout, requests, tracker, UseDetector() if watch else None)
+        def run_once(layout: ParticleLayout, repeated: Sequence[Run] = ()) -> Run:
+            first = repeated[layout.slot] if repeated else None
+            tracker = Tracker() if track and self.probing and not first else None
+            is_relaxed = first or isinstance(requests.units, GumbelSoftmax)
+            handler = DrawHandler(
+                layout,
+                requests,
+                tracker,
+                UseDetector() if watch else None,
+                first.noise if first else None,
+            )
             try:
-                with _shape_checks_only() if recorded else nullcontext():
+                with _shape_checks_only() if recorded or is_relaxed else nullcontext():
                     terms = trace_terms(program, handler, nesting, self._marked or not self.proven)
                 self._marked |= handler.marked
-                if validating and (recorded or not pyro.distributions.is_validation_enabled()):
+                if validating and (
+                    recorded or is_relaxed or not pyro.distributions.is_validation_enabled()
+                ):
                     with layout.buffers():
                         check_observations(terms)
                 run = summarise(terms, handler, independent, gradient=controls is not None)
+                if first:
+                    run.relaxed_costs = relaxed_costs(terms, first, layout)
                 # A guide of the user's that sees the batch may draw the global latents from it.
                 if controls and (isinstance(guide, AutoGuide) or not handler.guide_subsamples):
                     run.minibatch = minibatch_of(terms, handler)
@@ -181,22 +194,31 @@ class Particles:
                 for indices in handler.indices.values():
                     self._subsamples.note(indices)
 
+        if count > 1 and elbo.vectorize_particles:
+            in_plate = _particle_plate(count, elbo.max_plate_nesting)
+            program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
+        runs = self._run_all(elbo, run_once, chunked=controls is None)
+        if isinstance(requests.units, Rebar) and not plain:
+            requests.plain = True
+            add_relaxed_runs(runs, partial(self._run_all, elbo, partial(run_once, repeated=runs)))
+        return runs
+
+    def _run_all(
+        self, elbo: ELBO, run_once: Callable[[ParticleLayout], Run], chunked: bool = False
+    ) -> list[Run]:
+        count = elbo.num_particles
         if count == 1:
             return [run_once(ParticleLayout())]
         if elbo.vectorize_particles:
-            in_plate = _particle_plate(count, elbo.max_plate_nesting)
-            program = replace(program, model=in_plate(program.model), guide=in_plate(program.guide))
             return [run_once(PlateLayout(count, -elbo.max_plate_nesting))]
 
         # The loss alone may be asked of more particles than fit in memory at once.
-        chunk = count if controls is not None else max(_CHUNK // self._size, 1)
+        chunk = max(_CHUNK // self._size, 1) if chunked else count
         chunks = [range(first, min(first + chunk, count)) for first in range(0, count, chunk)]
         runs = [run for numbers in chunks for run in self._map(run_once, numbers)]
-        unchecked = validating and not self.mapper.validates_map
+        unchecked = pyro.distributions.is_validation_enabled() and not self.mapper.validates_map
         if unchecked and not all(run.loss.isfinite() for run in runs):
-            rehearse(
-                run_once, ParticleLayout()
-            )  # raises the error that the map could not check for
+            rehearse(run_once, ParticleLayout())  # raises the error that the map could not check
         return runs
 
     def _map(self, run_once: Callable[[ParticleLayout], Run], numbers: range) -> list[Run]:
@@ -222,7 +244,7 @@ class Particles:
         # The other particles are of use to a baseline or a regression only if they saw its data.
         plates = self._latent_plates if controls.regresses else self._score_plates
         plates |= self._read_plates
-        return Requests(controls.by_score, carrier, plates, trapezoid=controls.trapezoid)
+        return Requests(controls.by_score, carrier, plates, units=controls.units)
 
     def _prepare(self, program: Program, max_plate_nesting: float) -> None:
         """Runs a new program once outside the map, so that autoguides can build themselves."""

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from ..private import unmapped
 from ..program.guide.branches import is_summed
-from ..program.guide.draws import Draw, DrawHandler
-from ..program.guide.layouts import MappedLayout
+from ..program.guide.draws import Draw, DrawHandler, Noise
+from ..program.guide.layouts import MappedLayout, ParticleLayout
 from ..program.guide.minibatches import Minibatch
 from ..program.guide.tracing import Term
 from ..program.masks import is_point_mass
 from ..vmap.mapper import requires_grad
-from .costs import Costs, plan_for
+from .costs import CostPlan, Costs, plan_for
 from .sites import ControlledSite, density_factor, site_of
 
-__all__ = ["Run", "summarise"]
+__all__ = ["Run", "relaxed_costs", "summarise"]
 
 
 @dataclass
@@ -36,6 +36,9 @@ class Run:
         mapped: Whether its particles ran under the map.
         count: How many particles it has.
         minibatch: What it saw of a subsampled plate, if SVRG can serve that.
+        noise: The random numbers that a relaxed run is to share.
+        plans: The terms that each score-function site sees, by name.
+        relaxed_costs: The costs of those sites, if this run repeats another at relaxed draws.
     """
 
     loss: Tensor
@@ -49,6 +52,9 @@ class Run:
     mapped: bool = False
     count: int = 1
     minibatch: Minibatch | None = None
+    noise: Noise = field(default_factory=dict)
+    plans: dict[str, CostPlan] = field(default_factory=dict)
+    relaxed_costs: dict[str, Tensor] = field(default_factory=dict)
 
 
 def summarise(
@@ -71,6 +77,7 @@ def summarise(
         losses=unmapped(loss).expand(layout.count if mapped else 1),
         sums=[(term, unmapped(total)) for term, total in zip(terms, totals, strict=True)],
         parameters=handler.parameters,
+        noise=handler.noise,
         mapped=mapped,
         count=layout.count,
     )
@@ -88,13 +95,12 @@ def summarise(
         if draw is None or handler.requests.plain or not _takes_controls(term, draw):
             direct += _as_in_pyro(term, total, costs)
             if not term.site["is_observed"]:
-                run.plain[term.site["name"] if is_summed(term.site) else term.name] = _kind(
-                    term, draw
-                )
+                name = term.site["name"] if is_summed(term.site) else term.name
+                run.plain[name] = _kind(term, draw, handler)
             continue
 
         if not draw.reparameterised:
-            plan = plan_for(term, terms, tracked or possible)
+            plan = run.plans[term.name] = plan_for(term, terms, tracked or possible)
             if tracked and not run.tracking_helps:
                 run.tracking_helps = plan != plan_for(term, terms, possible)
             cost = costs.of(term, plan)
@@ -110,13 +116,25 @@ def summarise(
     return run
 
 
+def relaxed_costs(terms: Sequence[Term], first: Run, layout: ParticleLayout) -> dict[str, Tensor]:
+    """The cost of each of an earlier run's score-function sites, from these terms."""
+    names = [term.name for term in terms]
+    if names != [term.name for term, _ in first.sums[: len(names)]]:
+        raise ValueError(
+            f"At relaxed draws the program has other sites, {names}. Rebar() needs a program that "
+            "does not branch on its discrete draws. Use the default estimator."
+        )
+    costs, owners = Costs(terms), [t for t in terms if t.in_guide and t.name in first.plans]
+    return {term.name: layout.lift(costs.of(term, first.plans[term.name])) for term in owners}
+
+
 def _sum(scalars: Sequence[Tensor]) -> Tensor:
     return sum(scalars[1:], scalars[0]) if scalars else torch.zeros((), device="cpu")
 
 
-def _kind(term: Term, draw: Draw | None) -> str:
-    if draw is not None and draw.reparameterised and not draw.q.has_rsample:
-        return "Trapezoid"
+def _kind(term: Term, draw: Draw | None, handler: DrawHandler) -> str:
+    if draw is not None and draw.is_served and draw.reparameterised:
+        return type(handler.requests.units).__name__
     if is_summed(term.site):
         return "Enumerated"
     if term.score is not None:

@@ -17,6 +17,8 @@ from ..vmap.mapper import requires_grad
 
 __all__ = ["ControlledSite", "GradientSource", "density_factor", "merge_sites", "site_of"]
 
+_BY_PARTICLE = ("value", "cost", "log_prob", "noise", "noise_gradient", "relaxed_cost")
+
 
 class GradientSource(NamedTuple):
     """A tensor in the graph whose gradient is wanted, and the dimension of its particles."""
@@ -46,6 +48,10 @@ class ControlledSite:
         distribution: Its base distribution, if there is no recipe and all particles share it.
         cost: For a score-function site, log q - log p over the terms that depend on each entry.
         log_prob: For such a site, its log density without scale or mask.
+        is_served: Whether its draws were made for ``DisARM`` or ``Rebar``.
+        noise: For ``Rebar``, the noise behind the draws.
+        noise_gradient: The gradient of the relaxed loss with respect to that.
+        relaxed_cost: The cost in the relaxed run.
     """
 
     name: str
@@ -59,6 +65,10 @@ class ControlledSite:
     distribution: Any = None
     cost: Tensor | None = None
     log_prob: Tensor | None = None
+    is_served: bool = False
+    noise: Tensor | None = None
+    noise_gradient: Tensor | None = None
+    relaxed_cost: Tensor | None = None
 
 
 def merge_sites(runs: Sequence[list[ControlledSite]]) -> list[ControlledSite]:
@@ -67,7 +77,7 @@ def merge_sites(runs: Sequence[list[ControlledSite]]) -> list[ControlledSite]:
         return runs[0]
     groups: dict[tuple, list[ControlledSite]] = {}
     for site in (site for run in runs for site in run):
-        form = site.recipe, site.value.shape, site.cost is None or site.cost.shape
+        form = site.recipe, site.value.shape, site.cost is None or site.cost.shape, site.is_served
         shapes = tuple(parameter.shape for parameter in site.parameters.values())
         groups.setdefault((site.name, *form, shapes), []).append(site)
     return [_merged(group, len(runs)) for group in groups.values()]
@@ -87,14 +97,12 @@ def _merged(group: Sequence[ControlledSite], num_runs: int) -> ControlledSite:
         factor = torch.cat([f.expand(shape) for f in factors])
     return replace(
         first,
-        value=joined("value"),
         parameters={k: torch.cat([site.parameters[k] for site in group]) for k in first.parameters},
         factor=factor,
         sources=[source for site in group for source in site.sources],
         fixed=len(group) == num_runs and all(site.fixed for site in group),
         distribution=None,
-        cost=joined("cost"),
-        log_prob=joined("log_prob"),
+        **{name: joined(name) for name in _BY_PARTICLE},
     )
 
 
@@ -121,6 +129,7 @@ def site_of(
         fixed=fixed,
         subsampled=any(f.size < (f.full_size or 0) for f in term.site["cond_indep_stack"]),
         distribution=draw.base if recipe is None and layout.shares(draw.base) else None,
+        is_served=draw.is_served,
     )
     if cost is not None:
         site.value, site.cost = site.value.detach(), layout.lift(cost)

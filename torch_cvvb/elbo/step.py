@@ -120,7 +120,7 @@ def _try_backward(
     """Tries, on a spare run, the pass that the caller will make when it is too late to adapt."""
     runs = particles.run(elbo, program, controls, track)
     if runs[0].mapped or (particles.revisits and any(run.sites for run in runs)):
-        spare = Controls(controls.memory, controls.prefix)
+        spare = Controls(controls.memory, controls.prefix, units=controls.units)
         pushes, _ = controlled(runs, elbo.num_particles, spare, particles.revisits)
         gradients_at(pushes, leaves_of([push.tensor for push in pushes]), particles.revisits)
 
@@ -134,7 +134,7 @@ def _warm_up(
     """
     for _ in range(0, _WARM_UP_PARTICLES, elbo.num_particles):
         runs = particles.run(elbo, program, controls, track)
-        spare = Controls(controls.memory, controls.prefix)
+        spare = Controls(controls.memory, controls.prefix, units=controls.units)
         controlled(runs, elbo.num_particles, spare, particles.revisits)
         controls.memory.commit(spare.drafts)
 

@@ -12,10 +12,13 @@ from pyro.infer.enum import get_importance_trace
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..estimators import DeltaCV, Estimator, QuadraticCV, Trapezoid
+from ..estimators import DeltaCV, DisARM, Estimator, QuadraticCV
 from ..estimators.checks import check_arguments
+from ..estimators.composition import refuse_forward_mode
 from ..estimators.surrogate import Memory
+from ..estimators.unit_estimator import UnitEstimator
 from ..lock import exclusive
+from ..private import under_func
 from ..program.guide.tracing import Program
 from .chosen import ChosenControls
 from .controls import Choice, Controls
@@ -92,6 +95,12 @@ class TraceCV_ELBO(ELBO):
         self, model: Callable, guide: Callable, *args: Any, **kwargs: Any
     ) -> Tensor:
         """An estimate of the negative ELBO, whose backward pass gives the controlled gradient."""
+        refuse_forward_mode(type(self).__name__)
+        if under_func() and torch.is_grad_enabled():
+            raise NotImplementedError(
+                f"{type(self).__name__} cannot run inside a transform of torch.func. Use backward "
+                "or torch.autograd.grad, or write the loss with kl."
+            )
         return self._step(Program(model, guide, args, kwargs), into_grads=False)
 
     @exclusive
@@ -160,16 +169,17 @@ class TraceCV_ELBO(ELBO):
         return self.num_particles == 1 or self.vectorize_particles
 
     def _schedule_for(self, program: Program) -> Schedule | None:
-        if not (self._one_pass and isinstance(self.estimator, Trapezoid | None)):
+        if not (self._one_pass and isinstance(self.estimator, UnitEstimator | None)):
             return None
         return Schedule.of(self._memory.states.get(schedule_key(name_of(program.model)), {}))
 
     def _controls_for(
         self, program: Program, memory: Memory, schedule: Schedule | None = None
     ) -> Controls:
-        prefix, trapezoid = name_of(program.model), isinstance(self.estimator, Trapezoid)
-        if trapezoid or isinstance(self.estimator, QuadraticCV | DeltaCV | None):
-            return Controls(memory, prefix, 6 if self._one_pass else 1, schedule, trapezoid)
+        prefix = name_of(program.model)
+        if isinstance(self.estimator, UnitEstimator | QuadraticCV | DeltaCV | None):
+            units = self.estimator if isinstance(self.estimator, UnitEstimator) else None
+            return Controls(memory, prefix, 6 if self._one_pass else 1, schedule, units)
         return ChosenControls(memory, prefix, self.estimator)
 
     def _particles_for(self, program: Program) -> Particles:
@@ -196,6 +206,10 @@ def _check_estimator(estimator: Estimator | None, num_particles: int) -> None:
         raise ValueError(
             f"{estimator} needs num_particles of at least {estimator.min_draws}, but got "
             f"{num_particles}. The default estimator works with one."
+        )
+    if isinstance(estimator, DisARM) and num_particles % 2:
+        raise ValueError(
+            f"DisARM() draws pairs, so num_particles must be even, not {num_particles}."
         )
     if not estimator.unbiased:
         warnings.warn(

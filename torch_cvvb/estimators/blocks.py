@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..distributions import wrap
 from ..distributions.linalg import precise
+from ..private import new_leaf
 from .base import Draws, attach
 
 __all__ = ["Blocks"]
@@ -54,7 +55,7 @@ class Blocks:
         assert self.draws.cost_gradient is not None
         gradient = precise(self.draws.cost_gradient)
         with torch.enable_grad():
-            base = self.base.detach().requires_grad_()
+            base = new_leaf(self.base)
             x = self.q.from_base(base)
             if x is not base:
                 (gradient,) = torch.autograd.grad(x, base, gradient)

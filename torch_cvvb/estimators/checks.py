@@ -1,5 +1,7 @@
 """The mistakes that `kl` and `expectation` catch, and what they say about them."""
 
+import inspect
+import math
 import numbers
 import warnings
 from dataclasses import dataclass
@@ -12,9 +14,20 @@ from torch.distributions import Distribution
 from ..distributions.structure import bounds_of, dtype_of
 from ..distributions.support import is_discrete, support_moves
 from .base import Draws, Estimator
+from .composition import all_entries
 
-__all__ = ["Cost", "NoGradientError", "check_arguments", "check_draws"]
+__all__ = [
+    "Cost",
+    "NoGradientError",
+    "check_arguments",
+    "check_cost",
+    "check_draws",
+    "check_positive",
+    "slope_of",
+    "users_level",
+]
 
+LIBRARIES = {"torch", "pyro", "torch_cvvb"}
 MIN_DRAWS = 8  # Fewer could be equal by chance.
 MAX_AT_AN_END = 0.005  # The share of values that may be rounded to an end of the support.
 
@@ -97,6 +110,31 @@ def check_arguments(estimator: object, num_samples: object, name: str = "num_sam
         raise ValueError(f"{name} must be a positive integer, but got {num_samples!r}.")
 
 
+def check_positive(name: str, value: Any) -> float:
+    """The value as a float, if it is a positive number."""
+    is_number = isinstance(value, numbers.Real) or (isinstance(value, Tensor) and not value.dim())
+    if not (is_number and 0 < value < math.inf):
+        raise ValueError(f"{name} must be a positive number, but got {value!r}.")
+    return float(value)
+
+
+def slope_of(values: Tensor, x: Tensor) -> Any:
+    """The gradient of each value with respect to its own x, or None if autograd finds none."""
+    if not values.requires_grad:
+        return None
+    return torch.autograd.grad(values.sum(), x, retain_graph=True, allow_unused=True)[0]
+
+
+def check_cost(cost: Tensor, name: str) -> None:
+    """Refuses costs that are not finite."""
+    if count := _count(~cost.isfinite()):
+        raise ValueError(
+            f"{name} is infinite or NaN at {count} of {all_entries(cost).numel()} draws, so the "
+            "expectation has no gradient. q must stay where the cost is finite: give it the same "
+            "support (with a TransformedDistribution, say), a smaller scale, or float64."
+        )
+
+
 def check_draws(draws: Draws, name: str) -> None:
     """Refuses costs that are not finite, and warns of draws that rounding has spoilt."""
     if _are_unresolved(draws.q, draws.x.detach()):
@@ -104,28 +142,37 @@ def check_draws(draws: Draws, name: str) -> None:
             f"q is narrower than {draws.x.dtype} can resolve: its draws are all equal, or are "
             "rounded to an end of its support. The gradient will be biased. Use float64, or "
             "another parameterisation.",
-            stacklevel=4,
+            stacklevel=users_level(),
         )
-    if not draws.cost.isfinite().all():
-        count = int((~draws.cost.isfinite()).sum())
-        culprit = name if draws.q.log_prob(draws.x).isfinite().all() else "q.log_prob"
-        raise ValueError(
-            f"{culprit} is infinite or NaN at {count} of {draws.cost.numel()} draws, so the "
-            f"expectation has no gradient. q must stay where {name} is finite: give it the same "
-            "support (with a TransformedDistribution, say), a smaller scale, or float64."
+    if _count(~draws.cost.isfinite()):
+        check_cost(
+            draws.cost, "q.log_prob" if _count(~draws.q.log_prob(draws.x).isfinite()) else name
         )
-    if draws.cost_gradient is not None and not draws.cost_gradient.isfinite().all():
+    if draws.cost_gradient is not None and _count(~draws.cost_gradient.isfinite()):
         raise ValueError(
             f"The gradient of {name} or of q.log_prob is infinite or NaN at some draws. Look for "
             "a torch.where with a non-finite branch, or use RegressionCV(), which needs none."
         )
 
 
+def users_level() -> int:
+    """The `stacklevel` at which the caller's warning names the first line outside the libraries."""
+    frame: Any = inspect.currentframe()
+    level = 0
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 def _are_unresolved(q: Distribution, x: Tensor) -> bool:
     if len(x) < MIN_DRAWS or not x.is_floating_point() or is_discrete(q):
         return False
-    if (x == x[0]).all(0).any():
+    if _count((x == x[0]).all(0)):
         return not support_moves(q)  # A point mass is meant to be one.
     limits = torch.finfo(x.dtype)
     at_ends = [(x - end).abs() <= limits.tiny + limits.eps * abs(end) for end in bounds_of(q)]
-    return sum(int(mask.sum()) for mask in at_ends) > max(1, MAX_AT_AN_END * x.numel())
+    return sum(map(_count, at_ends)) > max(1, MAX_AT_AN_END * all_entries(x).numel())
+
+
+def _count(mask: Tensor) -> int:
+    return int(all_entries(mask).sum())

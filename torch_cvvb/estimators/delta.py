@@ -1,5 +1,7 @@
 """The delta method: a Taylor series of the cost as the control variate."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
@@ -8,10 +10,13 @@ from ..distributions import wrap
 from ..distributions.linalg import matvec, precise
 from ..distributions.structure import dtype_of
 from ..distributions.support import is_discrete
+from ..private import new_leaf, under_func
 from .base import Draws
 from .blocks import Blocks
 from .componentwise import LinearControls
+from .composition import all_entries
 from .holdout import ControlVariate, Holdout
+from .surrogate import all_finite
 from .weights import coefficient
 
 __all__ = ["DeltaCV"]
@@ -47,7 +52,7 @@ class DeltaCV(ControlVariate):
         super().check(q, num_samples)
         base = wrap(q).family().distribution
         try:
-            has_moments = bool((base.mean.isfinite() & base.variance.isfinite()).all())
+            has_moments = bool(all_entries(base.mean.isfinite() & base.variance.isfinite()).all())
         except NotImplementedError:
             has_moments = False
         if is_discrete(q) or not has_moments or not base.has_rsample:
@@ -59,7 +64,7 @@ class DeltaCV(ControlVariate):
     def estimate(self, draws: Draws) -> Tensor:
         blocks = Blocks(draws)
         with torch.enable_grad():
-            coordinates = precise(blocks.family.coordinates()).detach().requires_grad_()
+            coordinates = new_leaf(precise(blocks.family.coordinates()))
             member = blocks.family.at(coordinates)
             entropy = _entropy(member) if draws.includes_log_q else None
             series = TaylorSeries(blocks, member, without_log_q=entropy is not None)
@@ -91,7 +96,7 @@ class TaylorSeries:
 
     def __init__(self, blocks: Blocks, member: Distribution, without_log_q: bool) -> None:
         self.blocks, self.member = blocks, member
-        point = member.mean.detach().unsqueeze(0).requires_grad_()
+        point = new_leaf(member.mean.unsqueeze(0))
         self.centre = _per_entry(point.detach(), blocks)
         value = self._cost(point, without_log_q)
         self.value = precise(value.detach()).unsqueeze(-1)
@@ -101,7 +106,7 @@ class TaylorSeries:
             index = torch.arange(self.centre.shape[-1], device=point.device)
             block = index // member.event_shape.numel()
             self.hessian *= (block != block.unsqueeze(-1)) | (index == index.unsqueeze(-1))
-        if not (self.value.sum() + self.gradient.sum() + self.hessian.sum()).isfinite():
+        if not all_finite([self.value, self.gradient, self.hessian]):
             raise ValueError(
                 "DeltaCV needs a cost with two finite derivatives at the mean of q. "
                 "Use RegressionCV(), which needs none."
@@ -149,7 +154,12 @@ class TaylorSeries:
         size = gradient.shape[-1]
         basis = torch.diag_embed(torch.ones_like(gradient)).movedim(-1, 0)
         rows = None
-        if gradient.requires_grad:
+        if gradient.requires_grad and under_func():  # which is_grads_batched does not support
+            pull = partial(
+                torch.autograd.grad, gradient, point, retain_graph=True, materialize_grads=True
+            )
+            (rows,) = torch.vmap(pull)(basis)
+        elif gradient.requires_grad:
             (rows,) = torch.autograd.grad(
                 gradient, point, basis, retain_graph=True, allow_unused=True, is_grads_batched=True
             )

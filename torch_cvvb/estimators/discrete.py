@@ -13,30 +13,31 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
-from torch.distributions import Distribution
 
-from .base import Draws, Estimator, FirstOrderOnly
-from .checks import Cost, NoGradientError, check_draws
+from ..private import new_leaf, under_func
+from .base import Draws, FirstOrderOnly, estimated, first_order
+from .checks import Cost, NoGradientError, check_draws, slope_of
 from .indices import call_watched
-from .slopes import SlopeData, SlopeEstimator
-from .units import Units, kind_of
+from .unit_estimator import SlopeData, SlopeEstimator
+from .units import Units
 
-__all__ = ["discrete_loss", "units_for"]
+__all__ = ["discrete_draws", "discrete_loss"]
 
 # The code of the functions that have come through a trial of their backward pass.
 _DIFFERENTIABLE: weakref.WeakSet = weakref.WeakSet()
 
 
-def units_for(estimator: Estimator, q: Distribution) -> Units | None:
-    """The units of q, if `discrete_loss` serves it with this estimator."""
-    found = kind_of(q) if isinstance(estimator, SlopeEstimator) else None
-    if found is None or not found[1].numel():
-        return None
-    return found[0](found[1], len(q.event_shape))
-
-
-def discrete_loss(units: Units, function: Cost, estimator: Any, count: int) -> Tensor:
-    """The mean cost, with the gradient of a `SlopeEstimator`."""
+def discrete_loss(units: Units, function: Cost, estimator: SlopeEstimator, count: int) -> Tensor:
+    """The loss, with the estimator's gradient."""
+    # A transform cannot run the estimator inside the backward pass. In half precision, a draw with
+    # a small weight would lose its slope there.
+    is_coarse = units.logits.element_size() < 4 or torch.is_autocast_enabled(
+        units.logits.device.type
+    )
+    if under_func() or (estimator.weighs_draws and is_coarse):
+        z = units.sample(count).to(units.logits.dtype)
+        draws, cost = discrete_draws(units, function, z, estimator.needs_slopes)
+        return estimated(estimator.combine(cost), estimator(draws))
     pending = PendingEstimate(units, function, estimator, units.sample(count))
     z, log_q = _EstimateInBackward.apply(units.logits, pending)
     if not z.requires_grad:
@@ -47,11 +48,35 @@ def discrete_loss(units: Units, function: Cost, estimator: Any, count: int) -> T
             raise NoGradientError(function.name)
     else:
         value = _with_slopes_if_any(z, pending)
-    cost = value + log_q
+    cost = value + first_order(log_q, value)  # The estimate depends on the parameters in `value`.
     pending.cost = cost.detach()
     if not math.isfinite(pending.cost.sum()):
         check_draws(Draws(function.q, pending.draws(), pending.cost), function.name)
-    return cost.mean(0).to(torch.promote_types(value.dtype, z.dtype))
+    return first_order(
+        estimator.combine(cost).to(torch.promote_types(value.dtype, z.dtype)), units.logits
+    )
+
+
+def discrete_draws(
+    units: Units, function: Cost, z: Tensor, needs_slopes: bool, wanted: bool = True
+) -> tuple[Draws, Tensor]:
+    """Draws with their costs and slopes, from a backward pass of their own; and the live costs."""
+    leaf = new_leaf(z) if wanted else z
+    try:
+        value = call_watched(function, leaf.clone()) if needs_slopes else function(leaf.clone())
+        slopes = slope_of(value, leaf) if wanted else None
+    except (RuntimeError, NoGradientError):
+        if needs_slopes:
+            raise
+        value, slopes = function(z.clone()), None  # If the graph is not to blame, it fails again.
+    if needs_slopes and slopes is None:
+        raise NoGradientError(function.name)
+    if function.is_density:
+        value = value + units.total(units.log_probs(z), keepdim=False).to(z.dtype)
+        slopes = None if slopes is None else slopes + units.slope_of_log_q
+    draws = Draws(function.q, z, value.detach(), None, function, function.is_density)
+    check_draws(draws, function.name)
+    return draws._replace(cost_gradient=slopes), value
 
 
 class PendingEstimate:
@@ -75,6 +100,9 @@ class PendingEstimate:
     def gradient(self, slopes: Tensor | None, weight: Tensor | None) -> Tensor:
         """What the logits get, given the gradients at the draws and at their costs."""
         units, estimator, z = self.units, self.estimator, self.z
+        if estimator.weighs_draws and weight is not None:
+            each, weight = weight, weight.mean(0, keepdim=True)
+            slopes = None if slopes is None else slopes * units.spread(weight / each)
         weight = z.new_zeros(()) if weight is None else units.spread(weight[0])
         is_density = self.function.is_density
         if slopes is not None:
@@ -108,7 +136,7 @@ class _EstimateInBackward(torch.autograd.Function):
         gradient = gradient.clone()  # An ordinary tensor again, since it may become a `.grad`.
         if not torch.is_grad_enabled():
             return gradient, None
-        return FirstOrderOnly.apply(gradient, ctx.pending.units.logits), None
+        return FirstOrderOnly.apply(gradient, ctx.pending.units.logits, weight), None
 
 
 def _with_slopes_if_any(z: Tensor, pending: PendingEstimate) -> Tensor:

@@ -9,6 +9,8 @@ from torch.distributions import Distribution
 
 from ..distributions import wrap
 from .base import Estimator
+from .composition import first_entry
+from .surrogate import all_finite
 from .weights import control_weight
 
 __all__ = ["ControlVariate", "Correction", "Holdout", "check_flag"]
@@ -135,11 +137,13 @@ class Running(torch.nn.Module):
             products = products.flatten(1 + batch_ndims).sum(-1).movedim(0, -1).unsqueeze(-1)
             evidence = evidence * evidence.new_tensor(FORGETTING) + products
             estimate = estimate - weight * control.mean(0)
-        if (data.sum() + estimate.sum() + evidence.sum()).isfinite():
+        if all_finite([data, estimate, evidence]):
             # Old draws are stale, so keep ten calls' worth, or ten for each column if that is more.
             length = min(WINDOW, 10 * max(len(data), data.shape[-1]))
-            self.window = torch.cat([window, data])[-max(length, len(data)) :].clone()
-            self.evidence, self.previous = evidence, previous
+            window = torch.cat([window, data])[-max(length, len(data)) :].clone()
+            self.window, self.evidence, self.previous = map(
+                first_entry, (window, evidence, previous)
+            )
         return estimate
 
 

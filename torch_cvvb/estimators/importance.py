@@ -1,6 +1,5 @@
 """The importance-weighted bound, with an unbiased gradient that improves with more draws."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,20 +7,31 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.nn.functional import pad
 
 from ..distributions.linalg import precise
-from ..distributions.structure import rsample
 from ..distributions.support import is_discrete, log_prob_by_inversion, support_moves
-from .base import Draws, FirstOrderOnly, attach
-from .checks import Cost, NoGradientError, check_arguments, check_draws
-from .objectives import slope_of
+from ..graphs import reaches
+from ..private import is_differentiated, new_leaf, under_func
+from .base import Draws, Estimator, attach, estimated, first_order
+from .checks import Cost, NoGradientError, check_arguments, check_draws, slope_of, users_level
+from .composition import draw, refuse_forward_mode, with_autograd
+from .discrete import discrete_loss
+from .gumbel import GumbelSoftmax
+from .trapezoid import Trapezoid
+from .unit_estimator import FEWEST_ENTRIES
+from .units import units_of
+from .weighted_score import WeightedTangentCV, bound, signals
 
 __all__ = ["importance_weighted"]
 
+TANGENTS = WeightedTangentCV()  # It has no state, and a module is slow to make.
+
 
 def importance_weighted(
-    q: Distribution, log_p: Callable[[Tensor], Any], num_samples: int = 50
+    q: Distribution,
+    log_p: Callable[[Tensor], Any],
+    num_samples: int = 50,
+    estimator: Estimator | None = None,
 ) -> Tensor:
     """Minus the importance-weighted bound, -log mean(w), where w = p(x) / q(x) at S draws.
 
@@ -33,7 +43,9 @@ def importance_weighted(
       -Σ v² ∂ log w / ∂x ∂x/∂θ. `log_p` must then be continuous, and autograd must see all of its
       dependence on x. If it is not, set `q.has_rsample = False`.
     - otherwise the score of each draw times v - log mean(w), less what that would be if the draw
-      had the mean weight of the others: a leave-one-out baseline, as in VIMCO.
+      had the mean weight of the others: a leave-one-out baseline, as in VIMCO. A batch of eight
+      or more entries with Bernoulli or one-hot units also gets a control variate, from the slopes
+      of `log_p` at the other draws, if it has any.
 
     Either is zero, with no variance, if q is proportional to p.
 
@@ -41,6 +53,8 @@ def importance_weighted(
         q: A torch or Pyro distribution, wrapped or not. Batch entries are separate problems.
         log_p: A log density, as for `kl`.
         num_samples: S. It is part of the objective: to lower the variance alone, average calls.
+        estimator: `Trapezoid()` or `GumbelSoftmax()`, for Bernoulli or one-hot units. The gradient
+            is then Σ v times that estimator's for each draw. It is biased, and far less noisy.
 
     Returns:
         A tensor of shape `q.batch_shape`.
@@ -56,100 +70,79 @@ def importance_weighted(
         tensor(3.)
     """
     function = Cost(log_p, "log_p", q, is_density=True)
-    check_arguments(None, num_samples)
-    shape = torch.Size([num_samples])
+    check_arguments(estimator, num_samples)
+    refuse_forward_mode("importance_weighted")
+    if not isinstance(estimator, Trapezoid | GumbelSoftmax | None):
+        raise ValueError(
+            f"importance_weighted takes Trapezoid() or GumbelSoftmax(), not {estimator}. Its "
+            "default is unbiased, and has control variates of its own."
+        )
+    if estimator is not None:
+        estimator.check(q, num_samples)
     if not torch.is_grad_enabled():
-        x = q.sample(shape)
-        return _loss(q.log_prob(x) + function(x))
+        x = draw(q, num_samples, reparameterised=False)
+        return bound(q.log_prob(x) + function(x))
+    return with_autograd(lambda: _differentiable_loss(q, function, num_samples, estimator))
+
+
+def _differentiable_loss(
+    q: Distribution, function: Cost, count: int, estimator: Trapezoid | GumbelSoftmax | None
+) -> Tensor:
+    if (units := units_of(q)) is not None:
+        if estimator is not None:
+            return first_order(bound(estimator.costs(units, function, count)), units.logits)
+        if count > 1 and units.logits.numel() and q.batch_shape[-1:].numel() >= FEWEST_ENTRIES:
+            return discrete_loss(units, function, TANGENTS, count)
     if q.has_rsample and not is_discrete(q):
         try:
-            return _by_path(q, function, rsample(q, shape))
+            return _by_path(q, function, draw(q, count, reparameterised=True))
         except NoGradientError:
             if support_moves(q):
                 raise
             warnings.warn(
                 "log_p has no gradient with respect to the draws, so importance_weighted uses the "
                 "score of q, which is noisier. Set q.has_rsample = False if that is intended.",
-                stacklevel=2,
+                stacklevel=users_level(),
             )
     if support_moves(q):
         raise ValueError(
             f"The support of q = {q} moves with its parameters, so it needs its rsample."
         )
-    return _by_score(q, function, q.sample(shape).detach())
-
-
-def _loss(cost: Tensor) -> Tensor:
-    """-log mean(w), from the costs -log w."""
-    return math.log(len(cost)) - cost.neg().logsumexp(0)
+    return _by_score(q, function, draw(q, count, reparameterised=False))
 
 
 def _by_path(q: Distribution, function: Cost, x: Tensor) -> Tensor:
-    leaf = x.detach().requires_grad_()
+    leaf = new_leaf(x)
     log_q = None if support_moves(q) else log_prob_by_inversion(q, leaf)
     if log_q is None:  # The score has no second reparameterisation, so take the whole derivative.
         cost = q.log_prob(x) + function(x.clone())
         check_draws(Draws(q, x, cost.detach()), function.name)
-        return _loss(cost)
+        return bound(cost)
 
     own_slope = slope_of(log_q, leaf)
-    shares: list[Tensor] = []
-    reweighted = _Reweighted.apply(x, shares)
-    value = function(reweighted.clone())
-    if x.requires_grad and not _reaches(value, reweighted.grad_fn):
+    # A transform cannot run a hook in the backward pass, so the slopes then get their own pass.
+    z = leaf.clone() if under_func() else x.clone()
+    value = function(z.clone())
+    if is_differentiated(x) and not reaches(value, z.grad_fn):
         raise NoGradientError(function.name)
     cost = value + log_q.detach()
     check_draws(Draws(q, x, cost.detach(), own_slope), function.name)
-    if own_slope is not None:
-        cost = cost + attach(reweighted, own_slope, cost.dim()).to(cost.dtype)
-    shares.append(cost.detach().neg().softmax(0).to(x.dtype))
-    return _loss(cost)
-
-
-class _Reweighted(torch.autograd.Function):
-    """The draws, whose gradients are multiplied by shares that are appended to a list later."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, shares: list[Tensor]) -> Tensor:
-        ctx.x, ctx.shares = x, shares
-        return x.clone()
-
-    @staticmethod
-    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, None]:
-        (share,) = ctx.shares
-        gradient = slopes * share.reshape(share.shape + (1,) * (slopes.dim() - share.dim()))
-        return FirstOrderOnly.apply(gradient, ctx.x) if torch.is_grad_enabled() else gradient, None
-
-
-def _reaches(values: Tensor, target: object) -> bool:
-    """Whether a backward pass from `values` would arrive at this node of the graph."""
-    pending, seen = [values.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is target:
-            return True
-        if node is not None and node not in seen:
-            seen.add(node)
-            pending.extend(child for child, _ in node.next_functions)
-    return False
+    share = cost.detach().neg().softmax(0).to(x.dtype)[(..., *[None] * len(q.event_shape))]
+    slope = torch.zeros_like(leaf) if own_slope is None else own_slope
+    if under_func() and is_differentiated(x):
+        slope = slope + slope_of(value, leaf)
+    elif x.requires_grad:
+        z.register_hook(lambda gradient: None if gradient is None else gradient * share)
+    ndims = cost.dim() - 1
+    zeros = attach(x.movedim(0, ndims), (slope * share.square()).movedim(0, ndims), ndims)
+    return estimated(bound(cost), zeros)
 
 
 def _by_score(q: Distribution, function: Cost, x: Tensor) -> Tensor:
     log_q = q.log_prob(x)
     cost = function(x.clone()) + log_q.detach()
     check_draws(Draws(q, x, cost.detach()), function.name)
-    signals = _signals(-precise(cost.detach()).movedim(0, -1))
-    zeros = attach(log_q.expand_as(cost).movedim(0, -1), signals, cost.dim() - 1)
-    return _loss(cost) + zeros.to(cost.dtype)
-
-
-def _signals(log_w: Tensor) -> Tensor:
-    """What multiplies each draw's score, with the draws along the last dimension."""
-    count = log_w.shape[-1]
-    if count == 1:  # There is no other draw to be the baseline.
-        return -log_w
-    # The sums of the others come from both ends, since to subtract a weight that dwarfs them fails.
-    before = pad(log_w, (1, -1), value=-math.inf).logcumsumexp(-1)
-    after = pad(log_w.flip(-1), (1, -1), value=-math.inf).logcumsumexp(-1).flip(-1)
-    total, others = log_w.logsumexp(-1, keepdim=True), before.logaddexp(after)
-    return (log_w - total).exp() - 1 / count - (total - others + math.log1p(-1 / count))
+    weights = signals(precise(cost.detach())).movedim(0, -1)
+    return estimated(
+        bound(cost), attach(log_q.expand_as(cost).movedim(0, -1), weights, cost.dim() - 1)
+    )

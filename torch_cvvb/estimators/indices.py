@@ -13,8 +13,12 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-__all__ = ["Watched", "call_watched", "past_first_calls", "watched"]
+from ..private import validates
+from .checks import LIBRARIES
+
+__all__ = ["Watched", "call_relaxed", "call_watched", "past_first_calls", "watched"]
 
 Result = TypeVar("Result")
 
@@ -26,8 +30,6 @@ REARRANGEMENTS |= {"movedim", "permute", "transpose", "clone", "double", "float"
 ARITHMETIC = {"add", "sub", "__rsub__", "mul", "div", "neg", "sum", "mean", "cat", "stack"}
 READINGS = {"__bool__", "__int__", "__float__", "__index__", "__array__", "item", "numpy", "tolist"}
 READINGS |= {"round", "floor", "ceil", "trunc", "sign"}
-# These read the draws too, but only to check them.
-LIBRARIES = {"torch", "pyro", "torch_cvvb"}
 DISPATCHERS = {__name__, "torch._tensor", "torch.overrides"}
 # The steps by which OneHotCategorical.log_prob takes the index of the drawn state to `gather`.
 LOOKUP = ("max", "unsqueeze", "broadcast_tensors", "__getitem__")
@@ -51,6 +53,16 @@ def call_watched(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     """The function of the watched draws, as an ordinary tensor."""
     value = past_first_calls(lambda: function(watched(z)))
     return value.as_subclass(Tensor) if isinstance(value, Watched) else value
+
+
+def call_relaxed(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    """`call_watched` at relaxed draws, which a discrete distribution's validation would refuse."""
+    before = validates()
+    Distribution.set_default_validate_args(False)
+    try:
+        return call_watched(function, z)
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 def past_first_calls(attempt: Callable[[], Result]) -> Result:
@@ -139,6 +151,7 @@ def _caller() -> tuple[FrameType, int]:
 
 
 def _is_users_call() -> bool:
+    """The libraries read the draws too, but only to check them."""
     return _module(_caller()[0]).partition(".")[0] not in LIBRARIES
 
 
@@ -152,15 +165,15 @@ def _tensors_in(values: list | tuple) -> list[Tensor]:
 
 
 def _with_slope(chosen: Any, table: Tensor, one_hot: Any) -> Tensor:
-    """The entry of `table` that `one_hot` chose, with the gradient of their inner product."""
-    slope = table.detach().nan_to_num(0.0, 0.0, 0.0)
-    return chosen + (slope * (one_hot - one_hot.detach())).sum(-1, keepdim=True)
+    """The entry of `table` that `one_hot` chose, as their inner product, which may be relaxed."""
+    product = (table.nan_to_num(0.0, 0.0, 0.0) * one_hot).sum(-1, keepdim=True)
+    return product.where(chosen.isfinite(), chosen)
 
 
 def _warn(what: str) -> None:
     warnings.warn(
-        f"{what} Autograd cannot follow that, so Trapezoid() leaves out any part of the cost that "
-        "comes from it. Multiply by the draws instead (z @ table, z * a + (1 - z) * b), or use the "
-        "default estimator.",
+        f"{what} Autograd cannot follow that, so the gradient of Trapezoid(), GumbelSoftmax() or "
+        "Rebar() is wrong for any part of the cost that comes from it. Multiply by the draws "
+        "instead (z @ table, z * a + (1 - z) * b), or use the default estimator.",
         stacklevel=_caller()[1],
     )

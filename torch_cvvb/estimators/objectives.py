@@ -11,15 +11,19 @@ from torch.distributions import Distribution
 
 from ..distributions import NoFisherError
 from ..distributions.linalg import precise
-from ..distributions.structure import rsample
 from ..distributions.support import log_prob_by_inversion, support_moves
-from .base import Draws, Estimator
-from .checks import Cost, NoGradientError, check_arguments, check_draws
-from .default import default_estimator
-from .discrete import discrete_loss, units_for
+from ..private import new_leaf, under_func
+from .base import Draws, Estimator, estimated
+from .checks import Cost, NoGradientError, check_arguments, check_draws, slope_of, users_level
+from .composition import draw, refuse_forward_mode, with_autograd
+from .default import default_estimator, warn_if_poor
+from .discrete import discrete_draws, discrete_loss
 from .plain import Covariance
+from .quadratic import QuadraticCV, uses_slopes
+from .unit_estimator import SamplingEstimator, SlopeEstimator, UnitEstimator
+from .units import units_of
 
-__all__ = ["expectation", "kl", "slope_of"]
+__all__ = ["expectation", "kl"]
 
 
 def kl(
@@ -37,7 +41,8 @@ def kl(
         q: A torch or Pyro distribution, wrapped or not. Batch entries are separate problems.
         log_p: A log density, which need not be normalised. It is called with all the draws at once,
             `(S, *batch_shape, *event_shape)`, and returns `(S, *batch_shape)`. Unless the estimator
-            is pathwise or `Trapezoid()` it need not be differentiable in x, and may use NumPy.
+            is pathwise, `Trapezoid()`, `GumbelSoftmax()` or `Rebar()`, it need not be
+            differentiable in x, and may use NumPy.
         estimator: One of `torch_cvvb.estimators`. See `default_estimator` for the default.
         num_samples: S, the number of draws.
 
@@ -81,35 +86,52 @@ def _estimate(
     q: Distribution, function: Cost, estimator: Estimator | None, num_samples: int
 ) -> Tensor:
     check_arguments(estimator, num_samples)
+    refuse_forward_mode("kl" if function.is_density else "expectation")
     if estimator is not None:
-        estimator.check(q, num_samples)
+        with_autograd(lambda: estimator.check(q, num_samples))
     if not torch.is_grad_enabled():
-        x = q.sample(torch.Size([num_samples]))
+        x = draw(q, num_samples, reparameterised=False)
         log_q = q.log_prob(x) if function.is_density else 0.0
         return (log_q + function(x)).mean(0)
+    return with_autograd(lambda: _loss(q, function, estimator, num_samples))
 
-    is_default = estimator is None
-    estimator = default_estimator(q, num_samples) if estimator is None else estimator
-    if (units := units_for(estimator, q)) is not None:
-        return discrete_loss(units, function, estimator, num_samples)
-    if estimator.pathwise:
-        draws, value = _pathwise_draws(q, function, num_samples)
+
+def _loss(q: Distribution, function: Cost, chosen: Estimator | None, count: int) -> Tensor:
+    estimator = chosen
+    if estimator is None:
+        estimator = default_estimator(q, count)
+        warn_if_poor(estimator, q)
+    units = units_of(q) if isinstance(estimator, UnitEstimator | QuadraticCV) else None
+    if units is not None and isinstance(estimator, SamplingEstimator):
+        return estimator.loss(units, function, count)
+    if units is not None and isinstance(estimator, SlopeEstimator) and units.logits.numel():
+        return discrete_loss(units, function, estimator, count)
+
+    if units is not None and isinstance(estimator, QuadraticCV):
+        z = units.sample(count).to(units.logits.dtype)
+        draws, cost = discrete_draws(
+            units, function, z, needs_slopes=False, wanted=uses_slopes(q, count)
+        )
+        value = cost.mean(0)
     else:
-        draws, value = _score_draws(q, function, num_samples)
-    check_draws(draws, function.name)
+        make = _pathwise_draws if estimator.is_pathwise(q) else _score_draws
+        draws, value = make(q, function, count)
+        check_draws(draws, function.name)
     try:
-        return value + estimator(draws).to(value.dtype)
+        return estimated(value, estimator(draws))
     except NoFisherError as error:
-        if not is_default:
+        if chosen is not None:
             raise
         # Quadrature is tried only when it is needed, and can fail for some parameters.
-        warnings.warn(f"Using Covariance() in place of {estimator}. {error}", stacklevel=3)
-        return value + Covariance()(draws).to(value.dtype)
+        warnings.warn(
+            f"Using Covariance() in place of {estimator}. {error}", stacklevel=users_level()
+        )
+        return estimated(value, Covariance()(draws))
 
 
 def _score_draws(q: Distribution, function: Cost, count: int) -> tuple[Draws, Tensor]:
     """Draws with their costs, and the mean cost with its graph to parameters inside `function`."""
-    x = q.sample(torch.Size([count])).detach()
+    x = draw(q, count, reparameterised=False)
     value = function(x.clone())  # A copy, in case it is changed in place.
     cost = precise(value.detach())
     if function.is_density:
@@ -121,13 +143,13 @@ def _score_draws(q: Distribution, function: Cost, count: int) -> tuple[Draws, Te
 
 def _pathwise_draws(q: Distribution, function: Cost, count: int) -> tuple[Draws, Tensor]:
     """Like `_score_draws`, with the gradient of the cost at each draw."""
-    x = rsample(q, torch.Size([count]))
-    leaf = x.detach().requires_grad_()
+    x = draw(q, count, reparameterised=True)
+    leaf = new_leaf(x)
     value = function(leaf.clone())
     gradient = slope_of(value, leaf)
     if gradient is None:
         raise NoGradientError(function.name)
-    if not _has_other_leaves(value, leaf):
+    if not (under_func() or _has_other_leaves(value, leaf)):
         value = value.detach()
     if function.is_density:
         log_q = None if support_moves(q) else log_prob_by_inversion(q, leaf)
@@ -138,13 +160,6 @@ def _pathwise_draws(q: Distribution, function: Cost, count: int) -> tuple[Draws,
             gradient = gradient if slope is None else gradient + slope
             value = value + log_q.detach()
     return Draws(q, x, value.detach(), gradient, function, function.is_density), value.mean(0)
-
-
-def slope_of(values: Tensor, x: Tensor) -> Tensor | None:
-    """The gradient of each value with respect to its own x, or None if autograd finds none."""
-    if not values.requires_grad:
-        return None
-    return torch.autograd.grad(values.sum(), x, retain_graph=True, allow_unused=True)[0]
 
 
 def _has_other_leaves(values: Tensor, leaf: Tensor) -> bool:

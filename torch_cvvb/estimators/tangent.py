@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .slopes import SlopeData, SlopeEstimator
+from .unit_estimator import SlopeData, SlopeEstimator
 from .units import Units
 from .weights import coefficients_before
 
@@ -63,7 +63,7 @@ def _controlled(units: Units, z: Tensor, cost: Tensor, slopes: Tensor, entries: 
     size = size.minimum(usual_size * STEEPEST).mul_(weight.clamp(0, 1))
 
     # Each draw's part in the a and the b of the others, in units of TANGENT.
-    chords = direction.addcmul_(0.5 - z, curvature, value=CURVATURE / TANGENT).mul_(size)
+    chords = direction.addcmul(0.5 - z, curvature, value=CURVATURE / TANGENT).mul_(size)
     total, drift = chords.sum(0), (drift - mean_drift).mul_(size)
     tangents = units.total((total - chords) * score)
     cost = cost.add(tangents.mean(0) - tangents, alpha=TANGENT / (count - 1))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..composition import on_constants
 from ..weights import control_weight
 from .memory import State
 
@@ -49,7 +50,7 @@ class AffineField:
         links: The first ``border`` columns of H, apart from a diagonal that is learned faster.
     """
 
-    @torch.inference_mode()  # for speed alone: these are many operations on tiny tensors
+    @on_constants()
     def __init__(self, state: State, centre: Tensor, deviation: Tensor, border: int) -> None:
         if "level" not in state:
             names = "level", "agreement", "square", "trust", "fast", "diagonal"
@@ -74,7 +75,7 @@ class AffineField:
         """The positions of the draws, the gradients met there, and those that were predicted."""
         return [self._deviation + self._shift, target, self._level + self.slope]
 
-    @torch.inference_mode()
+    @on_constants()
     def learn(
         self,
         observed: Tensor,

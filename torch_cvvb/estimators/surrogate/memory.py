@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...private import under_func
+from ..composition import all_entries, first_entry
+
 __all__ = ["Memory", "Push", "State", "all_finite"]
 
 State = dict[str, Tensor]
@@ -63,6 +66,10 @@ class Memory(torch.nn.Module):
 
     def commit(self, drafts: Mapping[str, State]) -> None:
         """Stores the drafts. One that has overflowed starts afresh."""
+        if under_func():
+            drafts = {
+                key: {n: first_entry(x) for n, x in new.items()} for key, new in drafts.items()
+            }
         overflowed = []
         for key, state in drafts.items():
             before = self.states.get(key, {})
@@ -105,7 +112,7 @@ class Memory(torch.nn.Module):
 
 def all_finite(tensors: list[Tensor]) -> bool:
     """Whether no entry is NaN or infinite, at the cost of one sum for each tensor."""
-    sums = [tensor.sum() for tensor in tensors]
+    sums = [all_entries(tensor).sum() for tensor in tensors]
     return math.isfinite(sum(value.item() for value in sums))
 
 

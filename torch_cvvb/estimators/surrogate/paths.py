@@ -25,6 +25,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...private import new_leaf
 from .memory import Push
 
 __all__ = [
@@ -113,7 +114,7 @@ class Path:
     def _minus_score(self, x: Tensor) -> Tensor:
         q = self.q
         with torch.inference_mode(False), torch.enable_grad():
-            x = x.detach().clone().requires_grad_()
+            x = new_leaf(x.clone())
             return -torch.autograd.grad(q.log_prob(x).sum(), x)[0]
 
 

@@ -6,6 +6,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ..composition import on_constants
 from ..weights import best_weights
 from .field import AffineField, dense_sites
 from .memory import Push, State
@@ -144,7 +145,7 @@ def _batch(rows: Tensor, state: State, period: int) -> Tensor | None:
     return None
 
 
-@torch.inference_mode()  # for speed alone: these are many operations on tiny tensors
+@on_constants()
 def _reweigh(
     rows: Tensor, layout: "_Concatenation", state: State, leave_one_out: bool
 ) -> Tensor | None:

@@ -98,12 +98,15 @@ def score_gradient(
             gradients = statistics.within_units(gradients.reshape(score.shape).nan_to_num(0, 0, 0))
             slopes += [others_mean(gradients), *interactions.curvature(mean)]
 
-    # Each control as it enters the cost, (draws, entries), and the gradient, like the score.
-    values = [(slope * spread).sum((-2, -1)) for slope in slopes]
-    effects = [statistics.fisher_times(slope) for slope in slopes]
+    # Each control as it enters the cost, (draws, entries), and the gradient of its mean. Draws from
+    # one distribution need that only for their mean slope.
+    values = [torch.linalg.vecdot(slope.flatten(2), spread.flatten(2)) for slope in slopes]
+    if len(statistics.coordinates) == 1:
+        slopes = [slope.mean(0, keepdim=True) if len(slope) > 1 else slope for slope in slopes]
+    effects = statistics.fisher_times(torch.stack(torch.broadcast_tensors(*slopes)))
     if interactions is not None:
         values.append(interactions.value - others_mean(interactions.value))
-        effects.append(torch.zeros_like(effects[0]))
+        effects = torch.cat([effects, torch.zeros_like(effects[:1])])
     in_cost = torch.stack(values)
 
     shape = (len(values) + 1,) * 2
@@ -118,17 +121,17 @@ def score_gradient(
         controls = torch.tensordot(weights, in_cost, 1)
         residual = baselined(cost - controls, shared, local)
         plain = residual + controls
-    gradient = residual[..., None, None] * score
-    for weight, effect in zip(weights, effects, strict=True):
-        gradient.addcmul_(effect, weight)
+    gradient = torch.tensordot(weights, effects, 1).addcmul(residual[..., None, None], score)
 
     if warm:
         # The regression's estimate of the gradient is taken off the plain one, to leave its noise.
-        noise = torch.einsum("jde,deuk->jeuk", torch.cat([plain[None], in_cost]), score) / count
-        means = torch.stack([effect.mean(0) for effect in [effects[1], *effects]])
-        noise = (noise - means).flatten(1)
+        costs, means = torch.cat([plain[None], in_cost]), effects.mean(1).flatten(2)
+        means = torch.cat([means[1:2], means]).transpose(0, 1)
+        noise = means.baddbmm(
+            costs.permute(2, 0, 1), score.flatten(2).transpose(0, 1), beta=-1, alpha=1 / count
+        )
         rate = min(0.02 * cost.numel() ** 0.5, 0.3)  # many costs are evidence enough in a few steps
-        shared["moments"] = shared["moments"].lerp(noise @ noise.mT, rate)
+        shared["moments"] = shared["moments"].lerp((noise @ noise.mT).sum(0), rate)
         if aligned:
             unexplained = plain - in_cost[1] - (0 if interactions is None else in_cost[-1])
             _regress(local, unexplained, spread, statistics.precondition(spread))

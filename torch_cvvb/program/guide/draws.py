@@ -17,9 +17,12 @@ from torch.distributions import Bernoulli, Distribution, Normal
 from ...distributions import NoFisherError, wrap
 from ...distributions.structure import tensors_in
 from ...distributions.support import support_moves
+from ...estimators import DisARM, GumbelSoftmax, Rebar, Trapezoid
+from ...estimators.disarm import antithetic_draws, mirrored
 from ...estimators.indices import Watched, watched
 from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
-from ...estimators.units import UNITS
+from ...estimators.unit_estimator import UnitEstimator
+from ...estimators.units import UNITS, Units
 from ...private import is_mapped
 from ...vmap.inplace import padded
 from ...vmap.mapper import requires_grad
@@ -29,9 +32,10 @@ from ..private import handler_stack
 from .branches import is_repeat, is_summed, label_of
 from .layouts import ParticleLayout
 
-__all__ = ["Draw", "DrawHandler", "Requests", "particle_index"]
+__all__ = ["Draw", "DrawHandler", "Noise", "Requests", "particle_index"]
 
 Names = frozenset[str]
+Noise = dict[str, tuple[Tensor, int | None]]  # by site, each with the dimension of its particles
 
 _HALF_LOG_TAU = math.log(math.tau) / 2
 # From this size, and this many times the batch, a plate's shuffle costs more than two sorts.
@@ -53,6 +57,7 @@ class Draw:
         log_jacobian: Of those transforms.
         parents: The sites that the base depends on, if there was a tracker to tell.
         untouched: Whether the detector shows that the guide had used no earlier draw with a recipe.
+        is_served: Whether the draw was made for the estimator in ``Requests.units``.
     """
 
     q: Any
@@ -65,6 +70,7 @@ class Draw:
     log_jacobian: Tensor | None
     parents: Names | None
     untouched: bool
+    is_served: bool
 
 
 @dataclass
@@ -79,8 +85,8 @@ class Requests:
         shared_plates: The plates that give every particle the same subsample, or None for all.
         subsamples: The subsamples of those plates that the step's first run drew.
         plain: Whether to do without controls, and give ``Trace_ELBO``'s gradient.
-        trapezoid: Whether the guide's Bernoulli and one-hot draws get the trapezoid rule for their
-            derivative, and then count as reparameterised.
+        units: The estimator for which to make the guide's Bernoulli and one-hot draws. Those of
+            ``Trapezoid`` and ``GumbelSoftmax`` have a derivative, and count as reparameterised.
         recorded: Whether the run is for a recording, which ordinary steps have gone before.
     """
 
@@ -89,7 +95,7 @@ class Requests:
     shared_plates: Names | None = frozenset()
     subsamples: dict[tuple, Tensor] = field(default_factory=dict)
     plain: bool = False
-    trapezoid: bool = False
+    units: UnitEstimator | None = None
     recorded: bool = False
 
 
@@ -101,12 +107,14 @@ class DrawHandler(Messenger):
         requests: What the step asks of the draws.
         tracker: Told of each of the guide's draws, if given.
         detector: If given, watches what the guide gets back from the sites that have a recipe.
+        repeats: The ``noise`` of an earlier run, to be repeated at ``Rebar``'s relaxed draws.
 
     Attributes:
         in_guide: Whether the sites now arriving are the guide's.
         carried: Whether the carrier was added to a draw.
         marked: Whether a site was marked for enumeration.
         draws: The guide's draws, in order. Point masses are left out.
+        noise: For ``Rebar``, the random numbers that a relaxed run is to share.
         log_probs: The log densities of the guide's sites that came with their draws.
         indices: The subsample of each plate.
         sizes: The full size of each plate of which this handler drew a part.
@@ -121,10 +129,12 @@ class DrawHandler(Messenger):
         requests: Requests,
         tracker: Tracker | None = None,
         detector: UseDetector | None = None,
+        repeats: Noise | None = None,
     ) -> None:
         super().__init__()
         self.layout, self.requests, self.tracker = layout, requests, tracker
-        self.detector = detector
+        self.detector, self.repeats = detector, repeats
+        self.noise: Noise = {}
         self.in_guide, self.carried, self.marked = True, False, False
         self.draws: dict[str, Draw] = {}
         self.log_probs: dict[str, Tensor] = {}
@@ -149,7 +159,7 @@ class DrawHandler(Messenger):
             if self.in_guide and self.tracker is None and fn.log_density.shape == fn.batch_shape:
                 self.log_probs[name] = fn.log_density
         elif site_is_subsample(msg):
-            msg["value"] = self._subsample(msg["name"], fn)
+            msg["value"] = self._shared(name, partial(self._subsample, msg["name"], fn), 1)
         elif isinstance(fn, Distribution) and not (
             msg["args"] or msg["kwargs"] or is_point_mass(fn)
         ):
@@ -202,21 +212,30 @@ class DrawHandler(Messenger):
                 "gradient is biased. Leave has_rsample on, or use a guide with a fixed support.",
                 stacklevel=1,
             )
-        if reparameterised and recipe and recipe.family is Normal:
-            x, log_prob = _normal_draw(base, len(q.batch_shape))
+        kind = UNITS.get(recipe.family) if recipe and self.in_guide else None
+        units = kind(base.logits, len(q.event_shape)) if kind and self.requests.units else None
+        special = None if units is None else self._for_estimator(name, base, units, masks)
+        if special is not None:
+            x, reparameterised = special, name in self.log_probs
+        elif reparameterised and recipe and recipe.family is Normal:
+            make = partial(
+                torch.randn, base.batch_shape, dtype=base.loc.dtype, device=base.loc.device
+            )
+            noise = self._shared(name, make, len(base.batch_shape) - len(q.batch_shape))
+            x, log_prob = _normal_draw(base, noise, len(q.batch_shape))
             if self.in_guide and self.tracker is None and not (masks or layers.transforms):
                 self.log_probs[name] = log_prob
         elif recipe and recipe.family is Bernoulli and not reparameterised:
             x = _bernoulli_draw(base)
+        elif kind is not None and not reparameterised and self.layout.count > 1:
+            x = (
+                kind(base.logits, 0).sample(1)[0].to(base.logits.dtype)
+            )  # in a fifth of torch's time
         else:
             x = self.layout.draw(base, reparameterised)
 
-        kind = UNITS.get(recipe.family) if recipe and self.in_guide else None
-        units, carrier = None, self.requests.carrier
-        if kind is not None and self.requests.trapezoid:
-            units = kind(base.logits, len(q.event_shape))
-            x, reparameterised = units.differentiable(x), True
-        elif kind is not None and carrier is not None:
+        carrier = self.requests.carrier
+        if kind is not None and carrier is not None:
             size = q.event_shape.numel()
             if wants_gradients(self.layout.count, size // base.event_shape.numel(), size):
                 x, self.carried = x + carrier, True
@@ -226,16 +245,65 @@ class DrawHandler(Messenger):
             self.tracker.inherit(x, frozenset({name}))
         untouched = self.detector is not None and not self.detector.used
         value, log_jacobian = (x, None) if whole else layers.transform(x)
-        if units is not None:
-            terms = units.path_log_probs(x)
-            for mask in masks:
-                terms = terms * padded(mask, terms.dim())
-            self.log_probs[name] = units.total(terms, keepdim=False)
+        is_served = special is not None
+        if is_served and reparameterised:
             # A recording refuses watched draws. Bernoulli ones are watched only for warnings.
             value = x if self.requests.recorded and kind is UNITS[Bernoulli] else watched(x)
         return Draw(
-            q, masks, base, recipe, reparameterised, x, value, log_jacobian, parents, untouched
+            q,
+            masks,
+            base,
+            recipe,
+            reparameterised,
+            x,
+            value,
+            log_jacobian,
+            parents,
+            untouched,
+            is_served,
         )
+
+    def _for_estimator(
+        self, name: str, base: Any, units: Units, masks: list[Tensor]
+    ) -> Tensor | None:
+        """The draw that the chosen estimator needs. A differentiable one brings its log density."""
+        estimator, layout, event_dim = self.requests.units, self.layout, len(units.event_dims)
+        logits = units.logits
+        if isinstance(estimator, DisARM):
+            # A pair must come from one distribution, which a loop cannot show.
+            if layout.varies(logits, event_dim) is not False:
+                return None
+            uniform, dim = layout.locate(units.uniform(), event_dim)
+            assert dim is not None
+            uniform = layout.own_part(mirrored(uniform.chunk(2, dim)[0], dim), dim)
+            return antithetic_draws(units, uniform).to(logits.dtype)
+        if isinstance(estimator, Rebar):
+            noise = self._shared(name, units.noise, event_dim)
+            if self.repeats is None:
+                return units.hardened(noise).to(logits.dtype)
+            x = estimator.relaxed(units, logits, noise)
+            terms = units.relaxed_log_probs(x, logits)
+        elif isinstance(estimator, GumbelSoftmax):
+            x = estimator.differentiable(units)
+            terms = units.relaxed_log_probs(x, logits.detach())
+        else:
+            assert isinstance(estimator, Trapezoid)
+            z = _bernoulli_draw(base) if isinstance(base, Bernoulli) else layout.draw(base, False)
+            x = units.differentiable(z, estimator.straight_through)
+            terms = units.path_log_probs(x)
+        for mask in masks:
+            terms = terms * padded(mask, terms.dim())
+        self.log_probs[name] = units.total(terms, keepdim=False)
+        return x
+
+    def _shared(self, name: str, make: Callable[[], Tensor], event_dim: int) -> Tensor:
+        """Random numbers, which a relaxed run takes from the run before it."""
+        if self.repeats is not None and name in self.repeats:
+            return self.layout.own_part(*self.repeats[name])
+        value = make()
+        if isinstance(self.requests.units, Rebar):
+            self.noise[name] = self.layout.locate(value, event_dim)
+        return value
 
     def _subsample(self, name: str, fn: Any) -> Tensor:
         plates = self.requests.shared_plates
@@ -268,9 +336,8 @@ def _subsample(fn: Any) -> Tensor:
     return drawn.gather(0, order.gather(0, (order + repeats * len(drawn)).argsort()[:count]))
 
 
-def _normal_draw(q: Any, batch_dims: int) -> tuple[Tensor, Tensor]:
+def _normal_draw(q: Any, noise: Tensor, batch_dims: int) -> tuple[Tensor, Tensor]:
     """A draw that vmap allows, and its log density at a fraction of the usual cost."""
-    noise = torch.randn(q.batch_shape, dtype=q.loc.dtype, device=q.loc.device)
     log_prob = -(q.scale.log() + _HALF_LOG_TAU).addcmul(noise, noise, value=0.5)
     if log_prob.dim() > batch_dims:
         log_prob = log_prob.sum(tuple(range(batch_dims, log_prob.dim())))

@@ -5,17 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Dirichlet
-from torch.overrides import TorchFunctionMode
 
 from ...distributions.structure import tensors_in
 from ...estimators.surrogate import recipe_for
-from ...private import draws_dim, is_mapped, standard_gamma, unmapped
-from ...vmap.inplace import own_copies
+from ...private import draws_dim, is_mapped, unmapped
+from ...vmap.sampling import MappedBuffers, by_gammas
 
 __all__ = ["MappedLayout", "ParticleLayout", "PlateLayout"]
-
-_BUFFERS = ("empty", "empty_like", "new", "new_empty", "new_zeros")
 
 
 class ParticleLayout:
@@ -30,6 +26,11 @@ class ParticleLayout:
 
     def __init__(self, index: Any = 0) -> None:
         self.index = index
+
+    @property
+    def slot(self) -> int:
+        """Which of the step's runs this is."""
+        return self.index if isinstance(self.index, int) else 0
 
     def draw(self, q: Any, reparameterised: bool) -> Tensor:
         """Draws from a distribution, independently for each particle."""
@@ -55,6 +56,10 @@ class ParticleLayout:
         """An ordinary tensor whose first dimension is the particles, or 1 if they share it."""
         tensor, dim = self.locate(tensor, event_dim)
         return tensor[None] if dim is None else _first(tensor, dim)
+
+    def own_part(self, tensor: Tensor, dim: int | None) -> Tensor:
+        """The inverse of :meth:`locate`, which also serves a later run with the same layout."""
+        return tensor
 
     def total(self, scalar: Tensor) -> Tensor:
         """The sum over the particles of what was summed inside the run."""
@@ -95,13 +100,9 @@ class MappedLayout(ParticleLayout):
         self.index, self.count = index, len(unmapped(index))
 
     def draw(self, q: Any, reparameterised: bool) -> Tensor:
-        recipe = recipe_for(q)
-        family = recipe and recipe.family
         with torch.set_grad_enabled(reparameterised and torch.is_grad_enabled()):
-            if family is Dirichlet:
-                return _dirichlet(q.concentration)
-            if family is Beta:
-                return _dirichlet(torch.stack([q.concentration1, q.concentration0], -1))[..., 0]
+            if recipe_for(q) and (value := by_gammas(q)) is not None:
+                return value
         with self.buffers():
             value = super().draw(q, reparameterised)
         if not reparameterised and not is_mapped(value):
@@ -109,10 +110,13 @@ class MappedLayout(ParticleLayout):
         return value
 
     def buffers(self) -> AbstractContextManager:
-        return _MappedBuffers(self.index)
+        return MappedBuffers(self.index)
 
     def locate(self, tensor: Tensor, event_dim: int) -> tuple[Tensor, int | None]:
         return (unmapped(tensor), draws_dim(tensor)) if is_mapped(tensor) else (tensor, None)
+
+    def own_part(self, tensor: Tensor, dim: int | None) -> Tensor:
+        return tensor if dim is None else _first(tensor, dim)[self.index]
 
     def varies(self, tensor: Tensor, event_dim: int) -> bool:
         return is_mapped(tensor)
@@ -121,30 +125,5 @@ class MappedLayout(ParticleLayout):
         return unmapped(scalar).sum() if is_mapped(scalar) else scalar * self.count
 
 
-class _MappedBuffers(TorchFunctionMode):
-    """Gives each particle its own copy of the buffers that distributions fill in place."""
-
-    def __init__(self, index: Tensor) -> None:
-        super().__init__()
-        self.index = index
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
-        name, kwargs = getattr(func, "__name__", None), kwargs or {}
-        if name == "binomial":  # its rule for vmap fails unless both arguments are mapped
-            args = tuple(own_copies(argument, self.index) for argument in args)
-        result = func(*args, **kwargs)
-        return own_copies(result, self.index) if name in _BUFFERS else result
-
-
 def _first(tensor: Tensor, dim: int) -> Tensor:
     return tensor if dim % tensor.dim() == 0 else tensor.movedim(dim, 0)
-
-
-def _dirichlet(concentration: Tensor) -> Tensor:
-    """A reparameterised draw by way of Gammas, since vmap refuses torch's own."""
-    gammas = standard_gamma(concentration.double())  # small concentrations underflow
-    value = (gammas / gammas.sum(-1, keepdim=True)).to(concentration.dtype)
-    info = torch.finfo(value.dtype)
-    return value + (value.clamp(info.tiny, 1 - info.eps / 2) - value).detach()

@@ -10,6 +10,7 @@ from pyro.distributions import (
     Bernoulli,
     Categorical,
     DiscreteHMM,
+    Independent,
     MixtureSameFamily,
     NanMaskedMultivariateNormal,
     NanMaskedNormal,
@@ -87,11 +88,7 @@ def term_of(
     if result is None:
         try:
             with _context(fn, layout):
-                if (
-                    isinstance(layout, MappedLayout)
-                    and method == "log_prob"
-                    and type(fn) in _QUICKER
-                ):
+                if isinstance(layout, MappedLayout) and method == "log_prob" and _is_quicker(fn):
                     result = log_probs.log_prob(fn, site["value"])
                 else:
                     result = getattr(fn, method)(site["value"], *site["args"], **site["kwargs"])
@@ -109,6 +106,10 @@ def term_of(
     log_prob, *parts = result.scale_and_mask(site["scale"], site["mask"])
     score, pathwise = (None if is_identically_zero(part) else part for part in parts)
     return Term(site, in_guide, log_prob, pathwise, score, unscaled=result.log_prob)
+
+
+def _is_quicker(fn: Any) -> bool:
+    return _is_quicker(fn.base_dist) if type(fn) is Independent else type(fn) in _QUICKER
 
 
 def _context(fn: Any, layout: ParticleLayout) -> AbstractContextManager:
