@@ -86,6 +86,22 @@ def test_a_checkpoint_of_the_first_format_resumes(vae, patterns, tmp_path, laten
 
 
 @pytest.mark.parametrize(
+    ("latent", "method"), [("categorical", "elbo"), ("bernoulli", "importance-weighted")]
+)
+def test_a_checkpoint_of_the_second_format_resumes(vae, patterns, tmp_path, latent, method):
+    path = shutil.copy(
+        Path(__file__).parent / f"saved/vae_v2_{latent}.pt", tmp_path / "checkpoint.pt"
+    )
+    saved = torch.load(path, weights_only=True)["content"]["state"]
+    same = "--hidden", 4, "--latent", latent, "--method", method, "--resume"
+    opened = train(vae, patterns, tmp_path, *same, "--epochs", 2)
+    expected = saved["vae"], saved["optimizer"]["state"], saved["elbo"]
+    torch.testing.assert_close(learned(opened), expected, rtol=0, atol=0)
+    longer = train(vae, patterns, tmp_path, *same, "--epochs", 3)
+    assert longer.history[:2] == saved["history"] and longer.history[-1]["epoch"] == 3
+
+
+@pytest.mark.parametrize(
     ("method", "latent"),
     [
         ("trapezoid", "categorical"),

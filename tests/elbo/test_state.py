@@ -18,6 +18,7 @@ from pyro.infer.autoguide import AutoNormal
 from pyro.nn import PyroModule, PyroParam
 
 from tests.elbo.programs import PROGRAMS, gradients, normal
+from tests.elbo.test_svrg import Regression
 from torch_cvvb import TraceCV_ELBO, estimators
 from torch_cvvb.estimators.surrogate import Memory
 
@@ -77,6 +78,18 @@ def test_a_fresh_or_copied_elbo_continues_exactly(name, options):
 def test_a_state_saved_by_the_first_release_continues_as_it_did_there(name, float64):
     saved = torch.load(Path(__file__).parent / "saved" / "v1_surrogates.pt")[name]
     case, elbo = PROGRAMS[name](), TraceCV_ELBO(saved["particles"])
+    gradients(elbo, case, 1)
+    elbo.load_state_dict(saved["state"])
+    pyro.set_rng_seed(1)
+    torch.testing.assert_close(gradients(elbo, case, 6), saved["next"], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["auto_normal", "binary_autoencoder", "svrg"])
+def test_a_state_saved_by_the_second_release_continues_as_it_did_there(name, float64):
+    """These hold a gating schedule, or SVRG's reference point."""
+    saved = torch.load(Path(__file__).parent / "saved" / "v2_surrogates.pt")[name]
+    case = Regression().case() if name == "svrg" else PROGRAMS[name]()
+    elbo = TraceCV_ELBO(**saved["options"])
     gradients(elbo, case, 1)
     elbo.load_state_dict(saved["state"])
     pyro.set_rng_seed(1)
