@@ -1,6 +1,6 @@
 """Gradient estimators for discrete autoencoders, at equal time and each with tuned settings.
 
-With no options every run trains for 3 s. `--seconds 60` is the full benchmark, and takes an hour.
+With no options every run trains for 3 s. `--seconds 60` is the full benchmark, of 90 minutes.
 The method is in docs/vae.md. Prints Markdown tables, and exits with status 1 if a target is missed.
 """
 
@@ -14,7 +14,17 @@ from statistics import fmean, stdev
 import harness
 import pyro
 import torch
-from vae_methods import DEFAULT, GUMBEL, TRAPEZOID, UNBIASED_PEERS, entries_for
+from vae_methods import (
+    DEFAULT,
+    GUMBEL,
+    LONG_ENOUGH,
+    TRAPEZOID,
+    UNBIASED_PEERS,
+    WEIGHTED_GUMBEL,
+    WEIGHTED_TRAPEZOID,
+    entries_for,
+    weighted_entries,
+)
 from vae_models import MODELS, Digits
 from vae_steps import step_costs, variances
 from vae_training import CURVE, Entry, Experiment, Method, Result, describe
@@ -104,12 +114,14 @@ def draw(path: Path, panels: dict[str, dict[str, tuple]], labels: tuple[str, str
 
 
 def equal_time(experiment: Experiment, args: argparse.Namespace) -> dict[str, bool]:
-    """Every method on every model."""
+    """Every method that trains on the ELBO, on every model."""
     targets, panels = {}, {}
     for name in args.models:
         entries, is_long = entries_for(name, experiment.seconds)
         if args.tune:
-            entries = [(method, experiment.tune(name, method, start)) for method, start in entries]
+            entries = [
+                (method, experiment.tune(name, method, start, "train")) for method, start in entries
+            ]
         results = compete(experiment, name, entries, is_long)
         print(f"\n### {name.capitalize()}, {experiment.seconds:g} s of training")
         print_results(entries, results)
@@ -121,6 +133,33 @@ def equal_time(experiment: Experiment, args: argparse.Namespace) -> dict[str, bo
         }
     if args.plots:
         draw(args.plots / "vae_elbo_against_time.png", panels, ("seconds", "training ELBO"))
+    return targets
+
+
+def likelihood(experiment: Experiment, args: argparse.Namespace) -> dict[str, bool]:
+    """The methods that train on the importance-weighted bound, by held-out likelihood."""
+    targets, deciding = {}, (WEIGHTED_TRAPEZOID, WEIGHTED_GUMBEL)
+    for name in args.models:
+        entries = weighted_entries(name, experiment.seconds)
+        entries = [entry for entry in entries if entry[0] in deciding or not args.deciding]
+        if args.tune:
+            entries = [(m, experiment.tune(name, m, start, "likelihood")) for m, start in entries]
+        results: Results = {method.name: [] for method, _ in entries}
+        for seed in SEEDS:
+            racing = [entry for entry in entries if entry[0] in deciding or seed == SEEDS[0]]
+            for (method, _), result in zip(
+                racing, experiment.race(name, racing, seed), strict=True
+            ):
+                results[method.name].append(result)
+        print(
+            f"\n### {name.capitalize()}, {experiment.seconds:g} s on the importance-weighted bound"
+        )
+        print_results(entries, results)
+        ours, theirs = (results[method.name] for method in deciding)
+        leads = [a.likelihood - b.likelihood for a, b in zip(ours, theirs, strict=True)]
+        claim = f"{name}: the held-out likelihood is within a nat of {WEIGHTED_GUMBEL.name}'s"
+        if experiment.seconds >= LONG_ENOUGH:
+            targets[f"{claim} ({spread(leads, '+')} nats)"] = fmean(leads) > -1
     return targets
 
 
@@ -139,11 +178,12 @@ def variance(digits: Digits, args: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    add, parts = parser.add_argument, ["time", "cost", "variance"]
+    add, parts = parser.add_argument, ["time", "likelihood", "cost", "variance"]
     add("--seconds", type=float, default=3.0, help="the training time of each run")
     add("--cpu-time", action="store_true", help="the clock for a busy machine")
     add("--models", nargs="+", choices=MODELS, default=MODELS)
     add("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    add("--deciding", action="store_true", help="in likelihood, only the target's two methods")
     add("--tune", action="store_true", help="search for the settings, from the recorded ones")
     add("--record", type=Path, help="a file that keeps each run's result, to stop and go on")
     add("--plots", type=Path, help="a folder for the two figures")
@@ -156,8 +196,11 @@ def main() -> None:
     clock: Callable[[], float] = time.process_time if args.cpu_time else time.perf_counter
     digits, targets = Digits.load(), {}
 
+    experiment = Experiment(digits, args.seconds, clock, args.record)
     if "time" in args.only:
-        targets |= equal_time(Experiment(digits, args.seconds, clock, args.record), args)
+        targets |= equal_time(experiment, args)
+    if "likelihood" in args.only:
+        targets |= likelihood(experiment, args)
     if "cost" in args.only:
         targets |= step_costs(digits, args.models, clock)
     if "variance" in args.only:

@@ -4,11 +4,20 @@ from functools import partial
 
 from pyro.infer import Trace_ELBO
 from vae_models import MODELS
-from vae_ours import Ours, vectorised
-from vae_peers import RLOO, DisARM, DoubleCV, GumbelSoftmax, OrdinaryRLOO, StraightThrough
+from vae_ours import Ours, OursWeighted, vectorised, weighted_trapezoid
+from vae_peers import (
+    RLOO,
+    VIMCO,
+    DisARM,
+    DoubleCV,
+    GumbelSoftmax,
+    OrdinaryRLOO,
+    StraightThrough,
+    WeightedGumbelSoftmax,
+)
 from vae_training import Entry, Method, Setting
 
-from torch_cvvb import TraceCV_ELBO
+from torch_cvvb import JitTraceCV_ELBO, TraceCV_ELBO
 from torch_cvvb.estimators import Trapezoid
 
 TRAPEZOID = Method("`Trapezoid()`", partial(Ours, Trapezoid()), False, 1)
@@ -21,6 +30,13 @@ ANTITHETIC = Method("DisARM", DisARM, True, 2)
 DOUBLE = Method("double control variates", DoubleCV, True, 2)
 TRACE = Method("`Trace_ELBO`", partial(vectorised, Trace_ELBO), True, 1)
 TRACE_CV = Method("`TraceCV_ELBO`", partial(vectorised, TraceCV_ELBO), True, 1)
+JIT = Method("`JitTraceCV_ELBO`", partial(vectorised, JitTraceCV_ELBO), True, 1)
+
+# On the importance-weighted bound. An upper layer inside it would bias the two unbiased ones.
+WEIGHTED_TRAPEZOID = Method("`importance_weighted` with `Trapezoid`", weighted_trapezoid, False, 1)
+WEIGHTED_GUMBEL = Method("weighted Gumbel-softmax", WeightedGumbelSoftmax, False, 1)
+WEIGHTED_DEFAULT = Method("`importance_weighted`'s default", partial(OursWeighted, None), True, 2)
+WEIGHTED_PLAIN = Method("VIMCO", VIMCO, True, 2)
 
 UNBIASED_PEERS = (PLAIN, ANTITHETIC, DOUBLE)
 LONG_ENOUGH = 15  # The seconds from which the long runs' settings are the nearer.
@@ -54,6 +70,18 @@ QUICK = {
     ANTITHETIC: [(0.016, 2), (0.016, 2), (0.016, 2)],
     TRACE_CV: [(0.016, 4), (0.016, 4), (0.016, 4)],
 }
+
+
+def weighted_entries(name: str, seconds: float) -> list[Entry]:
+    """The methods that train on the importance-weighted bound, and their settings."""
+    shared = {"rate": 0.008 if seconds >= LONG_ENOUGH else 0.016, "draws": 4}
+    share, temperature = (0.75, 0.7) if name == "categorical" else (0.5, 0.5)
+    entries = [
+        (WEIGHTED_TRAPEZOID, shared | {"straight_through": share}),
+        (WEIGHTED_GUMBEL, shared | {"temperature": temperature}),
+    ]
+    unbiased = [] if name == "two-layer" else [WEIGHTED_DEFAULT, WEIGHTED_PLAIN]
+    return entries + [(method, shared) for method in unbiased]
 
 
 def entries_for(name: str, seconds: float) -> tuple[list[Entry], bool]:

@@ -147,11 +147,8 @@ class Autoencoder(nn.Module):
     def _log_weights(self, x: Tensor, draws: int) -> Tensor:
         units, logits = self.units, self.logits(x)
         z = units.draw(units.mean(logits), draws)
-        result = (
-            BernoulliUnits().log_prob(self.pixels(z), x)
-            + self.log_prior
-            - units.log_prob(logits, z)
-        )
+        fit = self.pixels(z).mul_(2 * x - 1).sigmoid_().log_().sum(-1)  # The quickest form.
+        result = fit + self.log_prior - units.log_prob(logits, z)
         if self.is_deep:
             logits = self.up(2 * z - 1)
             top = units.draw(units.mean(logits), 1)[0]

@@ -23,6 +23,19 @@ class Ours:
         return cvvb.kl(distribution(units, logits), log_p, self.estimator, self.draws)
 
 
+class OursWeighted(Ours):
+    """`importance_weighted`, with an estimator or with its default."""
+
+    def __call__(self, units: Units, logits: Tensor, log_p: LogDensity) -> Tensor:
+        q = distribution(units, logits)
+        return cvvb.importance_weighted(q, log_p, self.draws, self.estimator)
+
+
+def weighted_trapezoid(draws: int, straight_through: float) -> OursWeighted:
+    """`importance_weighted` with `Trapezoid`."""
+    return OursWeighted(cvvb.estimators.Trapezoid(straight_through), draws)
+
+
 def vectorised(kind: type[ELBO], draws: int, **options: object) -> ELBO:
     """An ELBO that runs all its particles at once, which is the fastest way for each kind."""
     return kind(draws, max_plate_nesting=1, vectorize_particles=draws > 1, **options)

@@ -2,9 +2,11 @@
 
 Each returns an estimate of E[log q - log p] for each batch entry, whose backward pass is its
 gradient. With `exact_kl` the entropy is taken in closed form, which under a uniform prior is the
-exact KL divergence; otherwise log q at the draw is part of the cost.
+exact KL divergence; otherwise log q at the draw is part of the cost. The weighted ones estimate
+minus the importance-weighted bound instead.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -59,6 +61,32 @@ class GumbelSoftmax(Peer):
         if self.hard:
             z = z + (units.nearest(z.detach()) - z.detach())
         return self.costs(units, logits, log_p, z)[0]
+
+
+class WeightedGumbelSoftmax(GumbelSoftmax):
+    """The importance-weighted bound at relaxed draws, with its whole derivative."""
+
+    def __call__(self, units: Units, logits: Tensor, log_p: LogDensity) -> Tensor:
+        z = units.relaxed(logits, self.draws, self.temperature)
+        return math.log(self.draws) - (log_p(z) - units.log_prob(logits, z)).logsumexp(0)
+
+
+class VIMCO(Peer):
+    """The score function of the importance-weighted bound (Mnih and Rezende).
+
+    A draw's baseline is the bound with its weight replaced by the others' geometric mean.
+    """
+
+    def __call__(self, units: Units, logits: Tensor, log_p: LogDensity) -> Tensor:
+        mean = units.mean(logits.detach())
+        z = units.draw(mean, self.draws)
+        log_w = log_p(z) - units.log_prob(logits, z)
+        total, fixed = log_w.logsumexp(0), log_w.detach().movedim(0, -1)
+        others = (fixed.sum(-1, keepdim=True) - fixed) / (self.draws - 1)
+        table = fixed[..., None, :].expand(*fixed.shape, -1).diagonal_scatter(others, 0, -2, -1)
+        signal = table.logsumexp(-1).movedim(-1, 0) - total.detach()
+        gradient = (per_unit(signal, units) * (z - mean)).sum(0)
+        return with_gradient(math.log(self.draws) - total, logits, gradient)
 
 
 class StraightThrough(Peer):

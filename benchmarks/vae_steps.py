@@ -1,24 +1,29 @@
 """The cost of a step and the variance of its gradient, for vae.py."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from statistics import fmean, median
 
 import harness
 import torch
-from torch.nn.utils import parameters_to_vector
 from vae_methods import (
     DEFAULT,
     DOUBLE,
     GUMBEL,
+    JIT,
     LONG,
     ORDINARY,
     PLAIN,
     TRACE,
     TRACE_CV,
     TRAPEZOID,
+    WEIGHTED_DEFAULT,
+    WEIGHTED_PLAIN,
 )
 from vae_models import Digits
 from vae_training import Method, Trainer
+
+from torch_cvvb import measure_gradient
 
 # Each row's method, the one that it is compared with, the draws of both, and any target.
 COSTS = [
@@ -26,10 +31,13 @@ COSTS = [
     (DEFAULT, ORDINARY, 2, None),
     (DOUBLE, PLAIN, 2, None),
     (TRACE_CV, TRACE, 2, 1.1),
+    (JIT, DEFAULT, 2, 1.2),
+    (JIT, DEFAULT, 4, 1.2),
     (TRAPEZOID, GUMBEL, 1, None),
+    (WEIGHTED_DEFAULT, WEIGHTED_PLAIN, 4, None),
 ]
-WARM_UP, TURNS, TURN = 10, 30, 4
-STOPS, BATCHES = 5, 10
+WARM_UP, TURNS, TURN = 14, 30, 4
+STOPS, BATCHES, REPEATS = 5, 5, 4
 
 
 def step_costs(digits: Digits, names: Sequence[str], clock: Callable[[], float]) -> dict[str, bool]:
@@ -75,8 +83,8 @@ def _cost_ratio(
 def variances(digits: Digits, name: str, steps: int) -> tuple[list[int], dict[str, list[float]]]:
     """Along a run that the default trains: the stops, and each method's variance at them.
 
-    A method has its fewest draws. Its variance is half the squared difference between two
-    gradients of one batch, so only the draws' noise counts.
+    A method has its fewest draws. Its variance is measured within each of a few batches, so only
+    the draws' noise counts.
     """
     vae, batches = digits.autoencoder(name, 1), digits.batches(1)
     trainer, interval = Trainer(vae, DEFAULT, {"draws": 2}), max(steps // STOPS, 1)
@@ -85,11 +93,10 @@ def variances(digits: Digits, name: str, steps: int) -> tuple[list[int], dict[st
         for method, setting in LONG
     }
 
-    def gradient(backward: Callable, x: torch.Tensor) -> torch.Tensor:
-        backward(x)
-        result = parameters_to_vector(p.grad for p in vae.encoder.parameters()) / len(x)
-        vae.zero_grad()
-        return result
+    def variance(backward: Callable, x: torch.Tensor) -> float:
+        found = measure_gradient(partial(backward, x), vae.encoder, REPEATS)
+        vae.zero_grad()  # of the decoder
+        return found.variance / len(x) ** 2
 
     lines: dict[str, list[float]] = {label: [] for label in backwards}
     for _ in range(STOPS):
@@ -97,6 +104,5 @@ def variances(digits: Digits, name: str, steps: int) -> tuple[list[int], dict[st
             trainer.step(next(batches), 0.004)
         xs = [next(batches) for _ in range(BATCHES)]
         for label, backward in backwards.items():
-            changes = [gradient(backward, x) - gradient(backward, x) for x in xs]
-            lines[label].append(fmean(change.square().sum().item() for change in changes) / 2)
+            lines[label].append(fmean(variance(backward, x) for x in xs))
     return [interval * (stop + 1) for stop in range(STOPS)], lines

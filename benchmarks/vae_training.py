@@ -19,12 +19,14 @@ Setting = dict[str, Any]
 
 TUNING_SEED = 0
 CURVE = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)  # The shares of a run at which it is scored.
-LIKELIHOOD_DRAWS = 50
+LIKELIHOOD_DRAWS = 1000
+TUNING_SIZE = 300  # The held-out images, and the draws, that score a run of the tuning seed.
 TURN = 0.1  # In seconds.
 GRIDS: dict[str, tuple] = {
     "rate": tuple(0.001 * 2.0**power for power in range(-1, 8)),
     "draws": (1, 2, 4, 8, 16),
     "temperature": (0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4),
+    "straight_through": (0.0, 0.25, 0.5, 0.75, 1.0),
     "exact_kl": (False, True),
     "hard": (False, True),
 }
@@ -110,14 +112,14 @@ class Experiment:
                     self._save(key, result)
         return [results[key] for key in keys]
 
-    def tune(self, name: str, method: Method, start: Setting) -> Setting:
-        """Climbs the grids by training ELBO, until no neighbour is better."""
+    def tune(self, name: str, method: Method, start: Setting, goal: str) -> Setting:
+        """Climbs the grids by a field of `Result`, until no neighbour is better."""
         scores: dict[str, float] = {}
 
         def score(setting: Setting) -> float:
             if (key := describe(setting)) not in scores:
-                train = self.race(name, [(method, setting)], TUNING_SEED)[0].train
-                scores[key] = train if math.isfinite(train) else -math.inf
+                value = getattr(self.race(name, [(method, setting)], TUNING_SEED)[0], goal)
+                scores[key] = value if math.isfinite(value) else -math.inf
             return scores[key]
 
         def better(setting: Setting) -> Iterator[Setting]:
@@ -145,10 +147,10 @@ class Experiment:
                     steps, used = steps + 1, self.clock() - start
                 yield None
             curve.append(trainer.vae.bounds(self.digits.train, 1)[0])
-        held_out = math.nan, math.nan
-        if seed != TUNING_SEED:
-            held_out = trainer.vae.bounds(self.digits.held_out, LIKELIHOOD_DRAWS)
-        yield Result(curve, *held_out, steps)
+        images, draws = self.digits.held_out, LIKELIHOOD_DRAWS
+        if seed == TUNING_SEED:
+            images, draws = images[:TUNING_SIZE], TUNING_SIZE
+        yield Result(curve, *trainer.vae.bounds(images, draws), steps)
 
     def _recorded(self) -> dict[str, Result]:
         if self.record is None or not self.record.exists():
@@ -157,7 +159,7 @@ class Experiment:
         return {json.dumps(key): Result(*result) for key, result in lines}
 
     def _save(self, key: str, result: Result) -> None:
-        print(f"{key}: {result.train:.1f}", file=sys.stderr, flush=True)
+        print(f"{key}: {result.train:.1f}, {result.likelihood:.1f}", file=sys.stderr, flush=True)
         if self.record is not None:
             with self.record.open("a") as file:
                 print(json.dumps([json.loads(key), result]), file=file)
