@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_cvvb as cvvb
-from torch_cvvb.natgrad.multistart import climb_together
+from torch_cvvb.natgrad.multistart import optimize_starts
 
 from .programs import assert_moments, density, fit, fit_quietly, on_a_grid
 
@@ -23,7 +23,9 @@ def test_climbs_are_ranked_by_mass_and_not_by_height(float64):
             values = wells.log_prob(x.requires_grad_()[:, 0])
             return values.detach(), torch.autograd.grad(values.sum(), x)[0]
 
-    found = climb_together(evaluate, T([[-5.0], [3.0]]), T([0.1, 0.1]), 80, lambda *x: x[2].isnan())
+    found = optimize_starts(
+        evaluate, T([[-5.0], [3.0]]), T([0.1, 0.1]), 80, lambda *x: x[2].isnan()
+    )
     assert wells.log_prob(T(-5.0)) > wells.log_prob(T(5.0))
     assert found.points[found.elbos.argmax(), 0] == pytest.approx(5.0, abs=0.2)
 

@@ -1,4 +1,4 @@
-"""Climbs from many starts at once, each as a small Gaussian so that mass counts and not height."""
+"""Multi-start optimisation of a diagonal Gaussian's ELBO, which ranks optima by their mass."""
 
 import math
 from collections.abc import Callable
@@ -7,19 +7,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Summits", "climb_together"]
+__all__ = ["Ascents", "optimize_starts"]
 
 # Takes points (S, d) to log densities, -inf where there is none, and their gradients.
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MEMORY = 10  # pairs of L-BFGS
 _MOST_RESCALING = 1.5  # of a log scale in one step: beyond that it is far from quadratic
-_LEVEL = 0.02  # nats: a climb whose next full step promises less has ended
-_LAP, _HOPE = 8, 30  # so has one that would need this many more laps like its last to win
+_LEVEL = 0.02  # nats: an ascent whose next full step promises less has ended
+# So has one that needs over _HOPE times its gain in the last _LAP iterations to reach the record.
+_LAP, _HOPE = 8, 30
 
 
-class Summits(NamedTuple):
-    """Where each climb ended.
+class Ascents(NamedTuple):
+    """Where the ascent from each start ended.
 
     Attributes:
         points: The means, ``(K, d)``.
@@ -27,7 +28,7 @@ class Summits(NamedTuple):
         elbos: The ELBOs, up to the entropy of a standard normal, from two fixed draws.
         arrived: Whether it stopped on coming to a known mode.
         ended: Whether it stopped at an optimum.
-        draws: How many draws all the climbs took.
+        draws: How many draws they all took.
         passes: In how many calls.
     """
 
@@ -40,14 +41,14 @@ class Summits(NamedTuple):
     passes: int
 
 
-def climb_together(
+def optimize_starts(
     evaluate: Evaluate,
     starts: Tensor,
     scales: Tensor,
     iterations: int,
     known: Callable[[Tensor, Tensor, Tensor], Tensor],
     record: float = -math.inf,
-) -> Summits:
+) -> Ascents:
     """Maximises ``½ [f(m + s ε) + f(m - s ε)] + Σ log s`` over m and s, for each start.
 
     With fixed signs ε that is a deterministic ELBO (Giordano, Ingram and Broderick,
@@ -60,13 +61,13 @@ def climb_together(
         scales: The first scales, ``(K,)``. They should be narrow, to see only their own basins.
         iterations: The most calls.
         known: Given means, log scales and ELBOs, says which are at a known mode. Those stop.
-        record: The ELBO to beat. A climb that is too slow ever to reach it stops.
+        record: The ELBO to beat. An ascent that is too slow ever to reach it stops.
 
     Example:
         >>> def wells(x):
         ...     return -(x**2 - 4).square().sum(1), -4 * x * (x**2 - 4)
         >>> starts, scales = torch.tensor([[-0.5], [5.0]]), torch.full((2,), 0.1)
-        >>> found = climb_together(wells, starts, scales, 50, lambda *x: x[2].isnan())
+        >>> found = optimize_starts(wells, starts, scales, 50, lambda *x: x[2].isnan())
         >>> found.points.round().flatten()
         tensor([-2.,  2.])
     """
@@ -82,31 +83,31 @@ def climb_together(
         return value + log_scale.sum(1), slope
 
     state = torch.cat([starts, scales.log()[:, None].expand_as(starts)], 1)
-    climbs = _Climbs(state, *objective(state))
-    states, elbos, rows = state.clone(), climbs.value.clone(), torch.arange(count).to(state.device)
+    batch = _Batch(state, *objective(state))
+    states, elbos, rows = state.clone(), batch.value.clone(), torch.arange(count).to(state.device)
     arrived, ended = torch.zeros(2, count, dtype=torch.bool, device=state.device)
     draws, passes = 2 * count, 1
     while True:
-        step, level = climbs.propose()
+        step, level = batch.propose()
         if passes % _LAP == 0:
-            level |= (climbs.value - climbs.lap) * _HOPE < record - climbs.value
-            climbs.lap = climbs.value
-        home = known(climbs.state[:, :size], climbs.state[:, size:], climbs.value)
-        done = home | level | climbs.value.isneginf() | (passes >= iterations)
+            level |= (batch.value - batch.lap) * _HOPE < record - batch.value
+            batch.lap = batch.value
+        returned = known(batch.state[:, :size], batch.state[:, size:], batch.value)
+        done = returned | level | batch.value.isneginf() | (passes >= iterations)
         if done.any():
-            states[rows], elbos[rows] = climbs.state, climbs.value
-            arrived[rows], ended[rows] = home, level & climbs.value.isfinite()
+            states[rows], elbos[rows] = batch.state, batch.value
+            arrived[rows], ended[rows] = returned, level & batch.value.isfinite()
             if done.all():
-                return Summits(
+                return Ascents(
                     states[:, :size], states[:, size:].exp(), elbos, arrived, ended, draws, passes
                 )
             rows, step = rows[~done], step[~done]
-            climbs.keep(~done)
-        climbs.take(step, *objective(climbs.state + step))
+            batch.keep(~done)
+        batch.take(step, *objective(batch.state + step))
         draws, passes = draws + 2 * len(rows), passes + 1
 
 
-class _Climbs:
+class _Batch:
     """A batch of L-BFGS ascents, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
     def __init__(self, state: Tensor, value: Tensor, slope: Tensor) -> None:

@@ -21,7 +21,7 @@ from .weights import Diagnostics, weigh
 __all__ = ["diagnose", "explain", "undiagnosed"]
 
 _DRAWS = 256  # to tell whether a mean is zero
-_SHRINKS = 8  # halvings of a q that keeps meeting a wall, to get its draws clear of it
+_SHRINKS = 8  # halvings of a q whose draws keep having no density, until nearly all have one
 
 
 def diagnose(
@@ -39,15 +39,15 @@ def diagnose(
     try:
         diagnosis, exact = _by_weights(q, run)
         evidence = diagnosis.diagnostics.log_evidence
-        outskirts = far_variance(q, evidence) if look_far and not diagnosis.advice else None
+        tail_variance = far_variance(q, evidence) if look_far and not diagnosis.advice else None
     except KeyboardInterrupt:
         if q.target.shards is not None:
             raise
         return undiagnosed(run.history)
-    if diagnosis.advice or (exact and outskirts is None):
+    if diagnosis.advice or (exact and tail_variance is None):
         return diagnosis
 
-    found = examine(q, plan, outskirts, refine, progress)
+    found = examine(q, plan, tail_variance, refine, progress)
     diagnosis = replace(diagnosis, advice=advice.after_chains(found, refine, diagnosis.diagnostics))
     if (stage := found.stage) is None:
         return diagnosis

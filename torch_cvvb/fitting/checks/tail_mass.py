@@ -1,6 +1,6 @@
-"""Looks for mass far from q, on a shelf or down a ridge, where neither q nor a chain would go.
+"""Estimates the mass far from q, which no chain would reach, by defensive importance sampling.
 
-A hundredth of the mass ten sds away doubles a variance. Blind draws can find it only in a few
+A hundredth of the mass ten sds away doubles a variance. Independent draws can find it only in a few
 dimensions.
 """
 
@@ -16,10 +16,10 @@ __all__ = ["far_variance", "unseen", "wide_log_prob", "wide_points"]
 
 _MOST_COORDINATES = 6
 # Each coordinate of a wide point is normal at one of these scales, with these odds. So most points
-# are far in a few coordinates only, as a shelf is.
+# are far in a few coordinates only, as is a plateau along one parameter.
 _SCALES, _ODDS = (1.0, 3.0, 9.0, 27.0, 81.0, 243.0), (0.45, 0.25, 0.12, 0.08, 0.06, 0.04)
 _FEWEST, _MOST = 256, 4096  # draws, by what the model's passes carry
-_LOOKS = 16  # of that many, if the first finds mass: one would bound a banana's at a third of it
+_LOOKS = 16  # batches of that many, if the first finds mass: its lower bound needs a small MCSE
 _FAR = 4.0  # sds
 _SURE = 2.5  # standard errors, so that a few lucky draws prove nothing
 _MATERIAL = 0.1  # of q's variance, which is half of that in a log sd

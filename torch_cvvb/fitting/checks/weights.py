@@ -153,7 +153,7 @@ def _summarise(log_p: Tensor, log_q: Tensor, culprit: str) -> Diagnostics:
 
 
 def _pareto_k(log_weights: Tensor) -> float:
-    """As in Pareto smoothed importance sampling (Vehtari et al., arXiv:1507.02646)."""
+    """As in Pareto smoothed importance sampling (PSIS; Vehtari et al., arXiv:1507.02646)."""
     count = len(log_weights)
     top = log_weights.topk(math.ceil(min(0.2 * count, 3 * math.sqrt(count))) + 1).values
     weights = (top - top[0]).clamp(min=-600).exp()

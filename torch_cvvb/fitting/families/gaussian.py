@@ -23,14 +23,14 @@ Rest = Callable[[int], Tensors]
 _LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 4, 1 / 2, 1.0, 2.0, 8.0)
 _SHORT = 0.5  # a best length under this shows that the regression describes the density badly
 _TRUSTED = 1.0  # nats: a step that promises no more is taken without a line search
-_CAUTIOUS = 1.5  # the widening of a second candidate, which halves the steps of an item model
+_CAUTIOUS = 1.5  # the most that a second candidate widens, for where curvature changes across q
 _DISTINCT = 0.1  # nats of entropy by which that must differ to be worth its draws
 _UNITS = (1.0, 2.0**-11, 2.0**-22)  # of those lengths, for as long as even the shortest overshoots
 # Of the old q, as candidates beside a step. Only the first step needs them all: a covariate may be
 # in millions, and a link that has saturated gains nothing from a little less width.
 _WIDTHS = (8.0**-1, 8.0**-3, 8.0**-5, 8.0**-7)
-_NUDGE = 0.1  # sds: off zero, a saddle of many models, which antithetic draws would never leave
-_MOMENTUM = 0.85  # so a slow direction moves as far as seven steps would take it
+_NUDGE = 0.1  # sds: zero is a saddle of any product of sites, which antithetic draws never leave
+_MOMENTUM = 0.85  # a steady direction then moves 1 / (1 - 0.85), or seven, times as fast
 
 # Draws are priced in runs of the model: on a small one, many cost no more than few.
 _SEARCHING, _MOST_SEARCHING = 0.25, 64  # far from the answer, precision is wasted
@@ -121,7 +121,7 @@ class GaussianFactor:
         return torch.cat([part.flatten() for part in old.displacement(new)])
 
     def fixed_draws(self, rest: Rest) -> tuple[Tensor, Tensors]:
-        """Draws for a `Polisher`: noise for this factor, and those of the other sites."""
+        """Draws for a `SampleAverage`: noise for this factor, and those of the other sites."""
         count = min(self.target.affordable(), _MOST_DRAWS // 2)
         count = max(count, self.q.least_draws(), _FEWEST_DRAWS)
         noise = self.q.design(-(-count // 4) * 4)

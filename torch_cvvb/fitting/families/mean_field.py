@@ -26,7 +26,7 @@ _FEWEST_ENUMERATED, _FEWEST_SMOOTH, _FEWEST_PAIRS, _MOST_DRAWS = 4, 16, 32, 256
 _PAIRS_EACH = 4  # for each natural parameter of a block, so that its regression is well conditioned
 _VALUES_EFFORT = 4  # runs of the model that a step by values may cost, since it is the noisier
 _SCRAMBLED, _MOST_SCRAMBLED = 4, 0.7  # entries, and their share: such a draw still has weight
-_FRAME_DRAWS = 64  # give scales to a tenth, which is all that the chains need
+_WHITENING_DRAWS = 64  # give scales to a tenth, which is all that the chains need
 
 
 class Variation:
@@ -135,7 +135,7 @@ class Factors:
         if not sites:
             return []
         layout = Layout(sites, [], [([n], site.start.numel()) for n, site in sites.items()])
-        draws = [self.factors[name].sample(_FRAME_DRAWS) for name in sites]
+        draws = [self.factors[name].sample(_WHITENING_DRAWS) for name in sites]
         flat = layout.pack(
             [
                 site.transform.inv(x) if site.direct and site.transform else x

@@ -12,7 +12,7 @@ from ...program.model.sites import Tensors
 from .approximation import Approximation, State
 from .layout import Layout
 from .product import Product
-from .sample_average import Polisher
+from .sample_average import SampleAverage
 from .whitening import Part, Whitening
 
 __all__ = ["MOST_COMPONENTS", "MOST_MODES", "Mixture"]
@@ -38,7 +38,7 @@ class Mixture(Approximation):
         self.layout = layout
         start = Product(target, layout).tensors()
         self._assemble(start[0][None], start[1][None], start[0].new_zeros(1))
-        self._polisher = Polisher(target, None)
+        self._sample_average = SampleAverage(target, None)
         self._reference: Tensor | None = None
 
     def _assemble(self, locs: Tensor, scales: Tensor, logits: Tensor) -> None:
@@ -125,7 +125,7 @@ class Mixture(Approximation):
         logits = (self.logits + rate * (residuals - elbo).clamp(-2, 2)).log_softmax(0)
         self.logits = logits.clamp(min=-_NEGLIGIBLE).log_softmax(0)
         if self.target.leaves:
-            self.parameter_gain = self._polisher(self.sample(len(x))[0], None, rate).total
+            self.parameter_gain = self._sample_average(self.sample(len(x))[0], None, rate).total
         return float(elbo)
 
     def top_rate(self) -> float:

@@ -11,7 +11,7 @@ from .approximation import Approximation, State
 from .gaussian import GaussianFactor
 from .layout import Layout
 from .mean_field import Factors
-from .sample_average import Polisher
+from .sample_average import SampleAverage
 from .whitening import Part, Whitening
 
 __all__ = ["Product"]
@@ -40,7 +40,9 @@ class Product(Approximation):
         super().__init__(target, (layout.size if layout else 0) + self.factors.size)
         self._complete = complete
         self._own = len(self.gaussian.q.tensors()) if self.gaussian else 0
-        self._polisher = Polisher(target, self.gaussian if target.differentiable else None)
+        self._sample_average = SampleAverage(
+            target, self.gaussian if target.differentiable else None
+        )
         self.jumps = any(site.discrete for site in target.sites.values())
         self.is_gaussian = bool(self.gaussian and not self.factors.factors)
         self._stiff, self._refinements = False, 0
@@ -69,13 +71,15 @@ class Product(Approximation):
     def search(self) -> float:
         elbos = [self.factors.step(self.sample, 1.0)] if self.factors.size else []
         elbos += [self.gaussian.search(self.factors.draw)] if self.gaussian else []
-        self._polish(1.0, check=bool(self.gaussian and self.gaussian.fell_short), lasting=False)
+        self._optimize_jointly(
+            1.0, check=bool(self.gaussian and self.gaussian.fell_short), lasting=False
+        )
         return float(elbos[0])
 
     def refine(self, rate: float) -> float:
         elbos = [self.factors.step(self.sample, rate)] if self.factors.size else []
         elbos += [self.gaussian.refine(self.factors.draw, rate)] if self.gaussian else []
-        self._polish(rate, check=self._refinements % _STIFFNESS_PERIOD == 0)
+        self._optimize_jointly(rate, check=self._refinements % _STIFFNESS_PERIOD == 0)
         self._refinements += 1
         return float(elbos[0])
 
@@ -100,18 +104,18 @@ class Product(Approximation):
     def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
         return self.factors.jump(draws)
 
-    def _polish(self, rate: float, check: bool, lasting: bool = True) -> None:
+    def _optimize_jointly(self, rate: float, check: bool, lasting: bool = True) -> None:
         """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
-        gaussian = self._polisher.gaussian
+        gaussian = self._sample_average.gaussian
         check = check and self._partial
         if not (self.target.leaves or self._stiff or check):
             return
         if gaussian is None:
             count = max(_FEWEST_DRAWS, min(self.target.affordable(), _MOST_DRAWS))
-            gain = self._polisher(self.sample(count)[0], None, rate)
+            gain = self._sample_average(self.sample(count)[0], None, rate)
         else:
             noise, draws = gaussian.fixed_draws(self.factors.draw)
-            gain = self._polisher(draws, noise, rate)
+            gain = self._sample_average(draws, noise, rate)
             self._stiff |= (
                 lasting and check and gain.total > _STIFF_RATIO * gain.promised + _NOISE * self.size
             )

@@ -10,7 +10,7 @@ from ...program.model.density import Density
 from ...program.model.sites import Tensors
 from .gaussian import GaussianFactor
 
-__all__ = ["Gain", "Polisher"]
+__all__ = ["Gain", "SampleAverage"]
 
 _ITERATIONS = 30  # on one set of draws: more would fit their noise
 _HISTORY_NUMBERS, _LEAST_HISTORY = 10**7, 5  # keeps the memory of L-BFGS linear and small
@@ -29,7 +29,7 @@ class Gain(NamedTuple):
     promised: float
 
 
-class Polisher:
+class SampleAverage:
     """Moves the model's parameters and a Gaussian towards their joint optimum, by L-BFGS.
 
     They move together, because an intercept is tied to the means of latent sites and a loading to

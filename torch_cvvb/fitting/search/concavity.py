@@ -1,15 +1,15 @@
-"""Tells in one pass whether every start would simply slide back to the mode that q is at."""
+"""Tests in one pass whether the log density is concave, so that it can have no other mode."""
 
 import torch
 from torch import Tensor
 
 from ..families.whitening import Whitening
-from .starts import fresh_starts, mutations
+from .starts import fresh_starts, perturbed_starts
 
 __all__ = ["slopes_agree"]
 
 _FEWEST, _MOST = 8, 32  # starts of each kind, by what one pass carries
-_FAR = 4.0  # sds from the mode, within which a bend cannot hide another
+_FAR = 4.0  # sds from the mode, within which a lack of concavity is no sign of another
 _SLACK = 0.15  # the share of its own rise by which a tangent may fall short: heavy-tailed priors
 
 
@@ -29,7 +29,7 @@ def slopes_agree(whitening: Whitening) -> bool:
     fresh, groups = fresh_starts(target, count), []
     for real in (False, True):
         if own := {n: x for n, x in fresh.items() if (target.sites[n].transform is None) == real}:
-            single = mutations({name: centre[name] for name in own}, own)
+            single = perturbed_starts({name: centre[name] for name in own}, own)
             moved = {name: torch.cat([centre[name], x, single[name]]) for name, x in own.items()}
             groups.append(
                 {n: moved.get(n, x.expand(2 * count + 1, *x.shape[1:])) for n, x in centre.items()}

@@ -56,12 +56,12 @@ def explore(loop: Loop, plan: Plan, limit: int, fresh: bool) -> Exploration:
 
     loop.progress.phase("choosing a start")
     covers = isinstance(q, Mixture)
-    scout, state = _scout(q.target, dense=covers) if fresh or not covers else None, q.state
-    if scout is None or (elbo := climb(scout, _FIRST_STEPS)) == -math.inf:
+    pilot, state = _pilot(q.target, dense=covers) if fresh or not covers else None, q.state
+    if pilot is None or (elbo := climb(pilot, _FIRST_STEPS)) == -math.inf:
         return Exploration(Optima(), loop)
-    optima = _search(scout, elbo, q.target, thorough=covers)
+    optima = _search(pilot, elbo, q.target, thorough=covers)
     if not fresh:
-        q.load(state)  # the scout has moved the model's parameters
+        q.load(state)  # the pilot has moved the model's parameters
     elif isinstance(q, Mixture):
         q.cover([(mode.elbo, mode.state) for mode in optima.modes])
     else:
@@ -124,8 +124,8 @@ def _is_outside(mode: Mode, draws: Tensors) -> bool:
     return any(((x < draws[n].amin(0)) | (x > draws[n].amax(0))).any() for n, x in centre)
 
 
-def _scout(target: Density, dense: bool) -> Product | None:
-    """A Gaussian for the continuous sites. Labels are summed out for it, or they would stick."""
+def _pilot(target: Density, dense: bool) -> Product | None:
+    """A Gaussian for the continuous sites. Discrete sites would not move, so are summed out."""
     if scouting_plan(target, dense) is None:
         return None
     structure, labelled = target.structure, any(site.discrete for site in target.sites.values())
@@ -135,5 +135,5 @@ def _scout(target: Density, dense: bool) -> Product | None:
         starts = {name: {"start": target.sites[name].start} for name in summed.sites}
         target = summed.variant(starts, target.differentiable)
     plan = scouting_plan(target, dense)
-    scout = plan and plan.build(target)
-    return scout if isinstance(scout, Product) else None
+    pilot = plan and plan.build(target)
+    return pilot if isinstance(pilot, Product) else None

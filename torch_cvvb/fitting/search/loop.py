@@ -18,7 +18,7 @@ __all__ = ["Loop", "Outcome", "climb"]
 
 # A step that gains or moves less ends the search: half an sd in each coordinate, or one in one.
 _NEAR, _NEAR_IN_ALL = 0.1, 0.5  # nats
-_MOST_FAILURES = 20  # halvings of q, after which it is a millionth as wide and the wall is real
+_MOST_FAILURES = 20  # halvings of q, after which the density must have a hard limit
 _RETREAT, _WARY_RATE = 0.25, 0.5  # what is kept of a step that did not pay, and the rate after it
 _BLIND_SHRINK = 0.1  # before any step has worked, nothing says that q's scale is even near
 _LEVEL = 4  # damped steps, after which the ELBO is within a nat or so of where it will end
@@ -131,9 +131,9 @@ class Loop:
         self._failures_in_a_row = 0
         done = False
         if self.refinement is None:
-            self._judge_search(before, elbo, length)
+            self._assess_search(before, elbo, length)
         else:
-            self.good, done = before, self.refinement.diagnose(before, move, self.history)
+            self.good, done = before, self.refinement.update(before, move, self.history)
             if self.refinement.lost:
                 self.refinement, self._best = None, -math.inf
         self.latest = self.q.state
@@ -145,7 +145,7 @@ class Loop:
             self._best += shift
             self.history[:] = [elbo + shift for elbo in self.history]
 
-    def _judge_search(self, before: State, elbo: float, length: float) -> None:
+    def _assess_search(self, before: State, elbo: float, length: float) -> None:
         q, gain, near = self.q, elbo - self._best, _NEAR_IN_ALL + _NEAR * self.q.size
         if gain < -near and self.good is not None:  # the last step but one overshot
             q.load(blend(self.good, before, _RETREAT))

@@ -7,38 +7,40 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ...natgrad.multistart import Summits, climb_together
+from ...natgrad.multistart import Ascents, optimize_starts
 from ...program.model.density import finite_or_impossible
 from ...program.model.runner import count_of
 from ...program.model.sites import Tensors
 from ..families.approximation import State, blend
+from ..families.mixture import MOST_COMPONENTS
 from ..families.product import Product
 from ..families.whitening import Whitening
 from .concavity import slopes_agree
 from .loop import Loop
 from .optima import NEAR, Mode, Optima, is_at, is_relabelling, mode_of
-from .starts import fresh_starts, from_data, mutations
+from .starts import fresh_starts, from_data, perturbed_starts
 
 __all__ = ["ModeSearch"]
 
-_FEWEST, _MOST = 4, 32  # fresh starts in a round: at first by what a pass carries, then doubling
-# They agree if no more than this share end at lower optima: of a few starts, and of enough to have
-# found, 29 times in 30, a better mode that attracts one start in four.
-_DISSENT, _DISSENT_OF_ENOUGH, _ENOUGH = 0.25, 0.5, 12
-_SCREENING = 8  # candidates for each start: a density costs a small part of a climb
-_MUTANTS = 24  # the same for changes of one entry, few of which are the change that is needed
-# Scales in q's sds: of a fresh start, of a changed one, and of one that may be at q's own mode. An
-# unused component is as wide as its prior, and must start far narrower to notice a cluster.
-_FRESH_SCALE, _MUTANT_SCALE, _WIDENED = 0.1, 0.005, 0.05
-_ITERATIONS = 80  # of a climb
-# Full rounds' worth of starts that may find nothing better. It is twice that until this many fresh
-# starts have come to the best mode, since a better one may be as hard to find.
+_FEWEST, _MOST = 4, 32  # fresh starts in a round: at first as many as are cheap, then doubling
+# The search ends if at most this share of the starts end at lower optima. The larger share applies
+# from _ENOUGH starts on, which find a mode that attracts one start in four 29 times in 30.
+_ELSEWHERE, _ELSEWHERE_OF_ENOUGH, _ENOUGH = 0.25, 0.5, 12
+_SCREENING = 8  # candidates for each start, since a density costs far less than an optimisation
+_PERTURBATIONS = 24  # the same for perturbed starts, few of which change the entry that needs it
+# First scales in q's sds, of a fresh start and of a perturbed one. An unused mixture component is
+# as wide as its prior, and must start far narrower than that to be drawn to a cluster.
+_FRESH_SCALE, _PERTURBED_SCALE = 0.1, 0.005
+_WIDENED = 0.05  # a start that is near q's mean and still narrower than this may be at another mode
+_ITERATIONS = 80  # of L-BFGS, for each start
+# It ends after this many full rounds without a better mode. That is doubled until this many fresh
+# starts have reached the best mode, since a better one may be as hard to find.
 _PATIENCE, _CONFIRMATIONS = 2, 3
-# In the work of the chains' budget: while only one optimum is known, and once there are several.
-_BUDGET, _RUGGED_BUDGET = 1_000_000_000, 6_000_000_000
-_FITS, _STEPS = 3, 25  # summits of a round that get a short fit, and its length
-_MOST_MODES, _CONFIRMING_STEPS = 11, 100  # besides the best: one for each of a mixture's components
-_NEGLIGIBLE = 8.0  # nats below the best: even a rough ELBO that low is of a mode that holds no mass
+# Limits on its work, as the chains count it: while one optimum is known, and once several are.
+_BUDGET, _MULTIMODAL_BUDGET = 1_000_000_000, 6_000_000_000
+_FITS, _STEPS = 3, 25  # optima of a round at which q itself is fitted, and the steps of each fit
+_CONFIRMING_STEPS = 100  # of a longer fit at each other mode, once the search has ended
+_NEGLIGIBLE = 8.0  # nats below the best ELBO, at which a mode holds no mass even if that is rough
 _MISFIT = 1.0  # the variance of the log weights, about twice q's KL divergence, of a poor Gaussian
 _LAST = 1e300  # ranks a candidate after all that have a density
 
@@ -56,13 +58,13 @@ class ModeSearch:
         self.q, self.target, self.relabellings = q, q.target, relabellings
         self._first = mode_of(q, elbo)
         self.optima = Optima([self._first])
-        self._climbs = self.target.differentiable and not q.factors.size
+        self._smooth = self.target.differentiable and not q.factors.size
         self._spent, self._fitted = 0.0, False
         self._seen = [self._first]  # every optimum so far, however light
-        self._rugged = False  # a fit has ended at another optimum, so unfinished climbs may too
+        self._multimodal = False  # whether a fit of q has ended at another optimum
         self._arrivals = 0
-        self._roughness = 2 * math.sqrt(q.size)  # of a summit's ELBO, from two draws and a diagonal
-        self._votes: list[bool] = []  # whether each start since the best was found ended elsewhere
+        self._elbo_noise = 2 * math.sqrt(q.size)  # of a start's, which has two draws
+        self._elsewhere: list[bool] = []  # of each start since the best was found
 
     def run(self, thorough: bool = False, given: Iterable[State] = ()) -> Optima:
         """Stops as soon as the starts agree on the best mode, unless it is to be thorough.
@@ -74,14 +76,14 @@ class ModeSearch:
                 self._fit_on()
         if self._fitted:
             self.q.load(self.optima.modes[0].state)
-        if not (thorough or self._rugged) and self._seems_unimodal():
+        if not (thorough or self._multimodal) and self._seems_unimodal():
             self.optima.concave, self.optima.moved = True, self._fitted
             return self.optima
         count, idle = min(max(self.target.affordable(), _FEWEST), _MOST), 0
         agreed, improved = self._round(count, 0)
         while (thorough or not agreed) and idle < self._patience():
-            if self._spent > (_RUGGED_BUDGET if self._rugged else _BUDGET):
-                self.optima.unfinished = self._rugged and idle < _MOST
+            if self._spent > (_MULTIMODAL_BUDGET if self._multimodal else _BUDGET):
+                self.optima.unfinished = self._multimodal and idle < _MOST
                 break
             count = min(2 * count, _MOST)
             agreed, improved = self._round(count, count)
@@ -96,12 +98,12 @@ class ModeSearch:
         return _PATIENCE * _MOST * (1 if self._arrivals >= _CONFIRMATIONS else 2)
 
     def _seems_unimodal(self) -> bool:
-        """Whether one pass shows that climbing is needless.
+        """Whether one pass shows that no search is needed.
 
         Merged clusters of a few rows bend the density too little for that pass to see. They do
-        make it far from Gaussian, and on so few rows a climb is cheap.
+        make it far from Gaussian, and on so few rows a search is cheap.
         """
-        if not self._climbs:
+        if not self._smooth:
             return False
         if self.target.affordable() >= _FEWEST:
             draws, log_q = self.q.sample(_SCREENING * _FEWEST)
@@ -109,33 +111,35 @@ class ModeSearch:
                 return False
         return slopes_agree(self.q.whitening())
 
-    def _round(self, fresh: int, mutated: int) -> tuple[bool, bool]:
+    def _round(self, fresh: int, perturbed: int) -> tuple[bool, bool]:
         """Whether the starts agreed on the best mode, and whether they found a better one."""
         best = self.optima.modes[0]
         if self._fitted:
             self.q.load(best.state)
         whitening = self.q.whitening()
         starts = self._farthest(whitening, fresh_starts(self.target, _SCREENING * fresh), fresh)
-        if mutated:
-            candidates = mutations(best.centre, from_data(self.target, _MUTANTS * mutated))
-            rows = self._heights(candidates).topk(mutated).indices
+        if perturbed:
+            candidates = perturbed_starts(
+                best.centre, from_data(self.target, _PERTURBATIONS * perturbed)
+            )
+            rows = self._log_densities(candidates).topk(perturbed).indices
             starts = torch.cat([starts, whitening.points(candidates)[rows]])
-        if self._climbs:
-            strays = self._fit_summits(whitening, self._climb(whitening, starts, fresh), fresh)
+        if self._smooth:
+            elsewhere = self._fit_optima(whitening, self._optimize(whitening, starts, fresh), fresh)
         else:
-            chosen = starts[[*range(_FITS), *range(fresh, fresh + min(mutated, _FITS))]]
-            strays = [self._fit(whitening, start, None) for start in chosen]
+            chosen = starts[[*range(_FITS), *range(fresh, fresh + min(perturbed, _FITS))]]
+            elsewhere = [self._fit(whitening, start, None) for start in chosen]
         improved = self.optima.modes[0].elbo > best.elbo + 1 + 0.01 * self.q.size
-        self._votes = [] if improved else self._votes + strays
+        self._elsewhere = [] if improved else self._elsewhere + elsewhere
         self._arrivals *= not improved
-        allowed = _DISSENT if len(self._votes) < _ENOUGH else _DISSENT_OF_ENOUGH
-        return not improved and statistics.fmean(self._votes) <= allowed, improved
+        allowed = _ELSEWHERE if len(self._elsewhere) < _ENOUGH else _ELSEWHERE_OF_ENOUGH
+        return not improved and statistics.fmean(self._elsewhere) <= allowed, improved
 
     def _confirm(self) -> None:
         """Fits the other modes for longer, in case they were only on their way to the best."""
         best, *others = self.optima.modes
         self.optima.modes = [best]
-        for mode in others[:_MOST_MODES]:
+        for mode in others[: MOST_COMPONENTS - 1]:
             self.q.load(mode.state)
             loop = Loop(self.q)
             loop.run(_CONFIRMING_STEPS)
@@ -151,7 +155,7 @@ class ModeSearch:
             elbos.append(finite_or_impossible(self.target.log_density(draws) - log_q).mean())
         return bool(min(elbos) < min(one.elbo, other.elbo) - 2 - 0.05 * self.q.size)
 
-    def _heights(self, candidates: Tensors) -> Tensor:
+    def _log_densities(self, candidates: Tensors) -> Tensor:
         count = count_of(candidates)
         self._spent += self.target.draw_cost() * count / 2
         draws = candidates | self.q.factors.draw(count)
@@ -159,52 +163,53 @@ class ModeSearch:
 
     def _farthest(self, whitening: Whitening, candidates: Tensors, count: int) -> Tensor:
         """Of the candidates that q does not explain, those that would widen it most, as points."""
-        values = self._heights(candidates)
+        values = self._log_densities(candidates)
         points = whitening.points(candidates)
         merit = values + (whitening.size + 2) * points.norm(dim=1).log()
-        log_q = (whitening.size - points.square().sum(1)) / 2 - whitening.parts[
-            0
-        ].gaussian.entropy()
+        entropy = whitening.parts[0].gaussian.entropy()
+        log_q = (whitening.size - points.square().sum(1)) / 2 - entropy
         near = whitening.standard_scores(points).abs().amax(1) < NEAR
         near &= values - log_q < self.optima.modes[0].elbo + _NEGLIGIBLE
         return points[finite_or_impossible(merit.where(~near, -_LAST)).topk(count).indices]
 
-    def _climb(self, whitening: Whitening, starts: Tensor, fresh: int) -> Summits:
+    def _optimize(self, whitening: Whitening, starts: Tensor, fresh: int) -> Ascents:
         record = self.optima.modes[0].elbo - float(whitening.parts[0].gaussian.entropy())
 
         def known(points: Tensor, log_scales: Tensor, elbos: Tensor) -> Tensor:
             near = whitening.standard_scores(points).abs().amax(1) < NEAR
             widened = log_scales.amin(1) > math.log(_WIDENED)
-            return near & widened & (elbos < record + self._roughness)
+            return near & widened & (elbos < record + self._elbo_noise)
 
-        scales = starts.new_full((len(starts),), _MUTANT_SCALE)
+        scales = starts.new_full((len(starts),), _PERTURBED_SCALE)
         scales[:fresh] = _FRESH_SCALE
-        found = climb_together(whitening.evaluate, starts, scales, _ITERATIONS, known, record)
+        found = optimize_starts(whitening.evaluate, starts, scales, _ITERATIONS, known, record)
         overhead = self.target.affordable() * found.passes
         self._spent += self.target.draw_cost() * (found.draws + overhead)
         return found
 
-    def _fit_summits(self, whitening: Whitening, found: Summits, fresh: int) -> list[bool]:
-        """Fits q at the heaviest new summits. Says which fresh starts ended at another optimum."""
+    def _fit_optima(self, whitening: Whitening, found: Ascents, fresh: int) -> list[bool]:
+        """Fits q at the heaviest new optima. Says which fresh starts ended away from the best."""
         elbos = found.elbos + whitening.parts[0].gaussian.entropy()
-        home, ended, fits = found.arrived.tolist(), found.ended.tolist(), 0
-        # If most starts end elsewhere, a fit must show whether that is more than their two draws.
-        doubt = sum(home[:fresh]) < _DISSENT_OF_ENOUGH * fresh
+        returned, ended, fits = found.arrived.tolist(), found.ended.tolist(), 0
+        # If most starts end elsewhere, a fit of q must show whether their two draws misled them.
+        doubt = sum(returned[:fresh]) < _ELSEWHERE_OF_ENOUGH * fresh
         for i in elbos.argsort(descending=True).tolist():
-            if home[i] or elbos[i] == -math.inf:
+            if returned[i] or elbos[i] == -math.inf:
                 continue
             best, centre = self.optima.modes[0], whitening.draws(found.points[i, None])
             # A narrow peak may stand within the width of a mode that is known.
-            peers = [mode for mode in self._seen if elbos[i] < mode.elbo + self._roughness]
-            light = float(elbos[i]) < best.elbo - _NEGLIGIBLE - self._roughness
-            light = light and not (doubt and ended[i] and not self._rugged)
+            peers = [mode for mode in self._seen if elbos[i] < mode.elbo + self._elbo_noise]
+            light = float(elbos[i]) < best.elbo - _NEGLIGIBLE - self._elbo_noise
+            light = light and not (doubt and ended[i] and not self._multimodal)
             if any(mode is best for mode in peers) and self._is_at(centre, best):
-                home[i] = True
+                returned[i] = True
             elif not (light or fits >= _FITS or any(self._is_at(centre, mode) for mode in peers)):
-                home[i] = not self._fit(whitening, found.points[i], found.scales[i])
-                fits += _FITS - 1 if home[i] else 1  # if two come back, the next will too
-        self._arrivals += sum(home[:fresh])
-        return [not home[i] and (self._rugged or (ended[i] and not fits)) for i in range(fresh)]
+                returned[i] = not self._fit(whitening, found.points[i], found.scales[i])
+                fits += _FITS - 1 if returned[i] else 1  # two that return to the best end the round
+        self._arrivals += sum(returned[:fresh])
+        return [
+            not returned[i] and (self._multimodal or (ended[i] and not fits)) for i in range(fresh)
+        ]
 
     def _fit(self, whitening: Whitening, point: Tensor, scales: Tensor | None) -> bool:
         """A short fit from a start. Says whether it ended away from the best mode."""
@@ -239,7 +244,7 @@ class ModeSearch:
         if not same and new.elbo > modes[0].elbo - _NEGLIGIBLE:
             same = [] if self._barrier(modes[0], new) else modes[:1]
         elsewhere = not same or same[0] is not modes[0]
-        self._rugged |= elsewhere
+        self._multimodal |= elsewhere
         if all(new.elbo > mode.elbo + 1 for mode in same):
             modes = [mode for mode in modes if not any(mode is other for other in same)] + [new]
             modes.sort(key=lambda mode: -mode.elbo)

@@ -9,7 +9,7 @@ from torch.distributions import transforms
 from ...program.model.density import Density
 from ...program.model.sites import Site, Tensors
 
-__all__ = ["fresh_starts", "from_data", "mutations"]
+__all__ = ["fresh_starts", "from_data", "perturbed_starts"]
 
 _BOX = 2.0  # the half width of Stan's starts, which suits scales and other constrained sites
 _WIDEST = 16.0  # times the box, under a flat prior
@@ -39,14 +39,14 @@ def from_data(target: Density, count: int) -> Tensors:
     return {name: x[count : 2 * count] for name, x in fresh_starts(target, 3 * count).items()}
 
 
-def mutations(best: Tensors, donors: Tensors) -> Tensors:
+def perturbed_starts(best: Tensors, others: Tensors) -> Tensors:
     """Copies of the best point, in each of which one entry of one site is a donor's.
 
     A fit that has merged two clusters is one such change from the answer, and a fresh start is very
     many. An entry is an index on a site's first dimension of more than one.
     """
     best = {name: x[0] for name, x in best.items()}
-    count, device = len(like := next(iter(donors.values()))), like.device
+    count, device = len(like := next(iter(others.values()))), like.device
     lengths = [next((n for n in x.shape if n > 1), 1) for x in best.values()]
     odds = torch.tensor([x.numel() for x in best.values()], device=device).sqrt()
     marks = torch.arange(count, device=device) + torch.rand((), device=device)  # evenly, by site
@@ -56,7 +56,7 @@ def mutations(best: Tensors, donors: Tensors) -> Tensors:
     for i, ((name, x), length) in enumerate(zip(best.items(), lengths, strict=True)):
         entry = torch.randint(length, (count, 1), device=device)
         mask = (entry == torch.arange(length, device=device)) & (chosen[:, None] == i)
-        mixed = donors[name].reshape(count, length, -1).where(mask[..., None], x.view(length, -1))
+        mixed = others[name].reshape(count, length, -1).where(mask[..., None], x.view(length, -1))
         starts[name] = mixed.view(count, *x.shape)
     return starts
 

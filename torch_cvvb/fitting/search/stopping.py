@@ -15,10 +15,10 @@ from ..families.approximation import Approximation, State, blend
 __all__ = ["FAR", "Refinement", "rise"]
 
 # KL divergences, in nats for each coordinate of q.
-FAR = 30.0  # a full step this long, of eight sds, is a matter for the search
+FAR = 30.0  # a full step of eight sds: after several this long, the search takes over again
 _TOLERANCE = 1e-3  # from the optimum, at which to stop: 0.045 sd
 _COARSEST = 3e-2  # what that may grow to, 0.25 sd, since a slow fit is a poor one anyway
-_NEGLIGIBLE = 1e-4  # a step after which even slow contraction would not add up to the tolerance
+_NEGLIGIBLE = 1e-4  # a step so short that the rest sum to less than the tolerance, even if slowly
 
 _PATIENCE = 60  # steps, by which the tolerance has doubled. It grows as their cube.
 _UNNOTICED = 0.2  # nats, in all: what the last of a few direct steps may still gain
@@ -46,7 +46,7 @@ class Refinement:
         self._lengths: list[float] = []  # of each move
         self._gaussian = not any(s.discrete or s.direct for s in q.target.sites.values())
 
-    def diagnose(self, before: State, move: Tensor, history: Sequence[float]) -> bool:
+    def update(self, before: State, move: Tensor, history: Sequence[float]) -> bool:
         """Takes in the step that q has just made, and says whether the fit has converged."""
         q, control = self.q, self.control
         rate, length, move = control.rate, control.length(move), self._weighted(move)
@@ -69,7 +69,7 @@ class Refinement:
         return not self.lost and self._tail.add(q.state) and self._settled(history)
 
     def _weighted(self, move: Tensor) -> Tensor:
-        """The move with its few global entries stretched, or the many local would drown them."""
+        """The move with its few global entries stretched, lest the many local ones hide them."""
         watched = self.q.watched
         if not 0 < watched < self.q.size:
             return move

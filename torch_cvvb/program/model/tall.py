@@ -1,12 +1,12 @@
-r"""Estimates a density over many rows from a few of them, with a control variate.
+r"""Estimates a density over many rows from a few of them, with SVRG's control variate.
 
-With :math:`f` the log density, :math:`f_B` its estimate from a random batch, and an *anchor*
-:math:`a` at which both are known,
+With :math:`f` the log density, :math:`f_B` its estimate from a random batch, and a *reference
+point* :math:`a` at which both are known,
 
 .. math:: \hat f(z) = f_B(z) + (f - f_B)(a) + \lambda(z) \, (z - a)^\top \nabla (f - f_B)(a).
 
 The last two terms have mean zero, so the estimate and its gradient are unbiased. What noise is left
-comes from the batch's curvature, and is small within a few posterior sds of the anchor. The factor
+comes from the batch's curvature, and is small within a few posterior sds of :math:`a`. The factor
 :math:`\lambda` is one there and falls off far away, where a line would outgrow the density.
 """
 
@@ -46,7 +46,7 @@ _MOVED, _RESIZED = 1.5, 2.0  # in sds, and as a ratio: q has then outgrown what 
 _REACH = 20.0  # of the linear term, in multiples of the distance by which a batch's optimum is off
 
 
-class _Anchor(NamedTuple):
+class _Reference(NamedTuple):
     """Where the control variate is exact: q's mean and sds there, and the leaves' values."""
 
     point: Tensor
@@ -55,7 +55,7 @@ class _Anchor(NamedTuple):
 
 
 class _Tangent(NamedTuple):
-    """A function's value at the anchor, its gradient there, and its gradients to the leaves."""
+    """A function's value and gradient at the reference point, and its gradients to the leaves."""
 
     value: Tensor
     gradient: Tensor
@@ -67,7 +67,7 @@ class _Tangent(NamedTuple):
 
 
 class Minibatches:
-    """The batch and the anchor. Between two renewals the estimate is one fixed, smooth function.
+    """The batch and the reference point. Between renewals the estimate is one smooth function.
 
     A *point* is a draw of every site, flattened, in float64.
 
@@ -75,7 +75,7 @@ class Minibatches:
         rows: This rank's rows, if they can be taken a chunk at a time.
         like: Draws, for their shapes and dtypes.
         leaves: The model's parameters.
-        shards: The other ranks, each of which has a batch and an anchor of its own.
+        shards: The other ranks, each of which has a batch and a reference point of its own.
 
     Attributes:
         batch: The chunks in use, or None while all the rows are.
@@ -92,7 +92,7 @@ class Minibatches:
         self.verified, self.shared_cost = False, 0
         self._least_size = 0  # of a batch, once a smaller one has failed to be verified
         self._like = [like[name][0] for name in self.names]
-        self._anchor: _Anchor | None = None
+        self._reference: _Reference | None = None
         self._exact: _Tangent | None = None
         self._error: _Tangent | None = None  # the exact tangent, less the batch's
         self._last: tuple[Tensor, Tensor] | None = None  # q's last mean, and the estimate there
@@ -117,8 +117,8 @@ class Minibatches:
     def renew(self, evaluate: Evaluate, draws: Tensors, rough: bool, keep: bool) -> float:
         """See :meth:`.Density.renew`.
 
-        The old batch decides where the anchor goes and how large the new batch is, so that the new
-        one is independent of both.
+        The old batch decides where the reference point goes and how large the new batch is, so
+        that the new one is independent of both.
         """
         self.verified = False
         table, centre, spread = self._describe(draws)
@@ -126,9 +126,9 @@ class Minibatches:
         points = torch.cat([centre[None], (self._last or [centre])[0][None], table[:_PROBES]])
 
         def look(chunks: list[Chunk] | None) -> Iterator[Evaluation]:
-            """At q's mean, its last mean, the probes and the anchor."""
-            anchor = centre if self._anchor is None else self._anchor.point
-            draws = self._unpack(torch.cat([points, anchor[None]]))
+            """At q's mean, its last mean, the probes and the reference point."""
+            reference = centre if self._reference is None else self._reference.point
+            draws = self._unpack(torch.cat([points, reference[None]]))
             return evaluate(draws, self.names, self.leaves, chunks)
 
         def whiten(found: Evaluation) -> Tensor:
@@ -142,7 +142,9 @@ class Minibatches:
         clear = rough and self._is_clear(seen, len(table))
         if seen is not None:
             if not clear and (outgrown or not _is_precise(seen, tolerated)):
-                self._anchor = _Anchor(centre, spread, [x.detach().clone() for x in self.leaves])
+                self._reference = _Reference(
+                    centre, spread, [x.detach().clone() for x in self.leaves]
+                )
                 exact = total(look(None))
                 self._exact = self._tangent(exact)
                 size = self._size(seen, whiten(exact), tolerated)
@@ -154,7 +156,9 @@ class Minibatches:
         values = None if found is None else found.values[:2]
         if self.batch is not None and found is not None and self._exact is not None:
             error = self._exact - self._tangent(found)
-            if (error.value + error.gradient.sum()).isfinite():  # else the anchor is impossible
+            if (
+                error.value + error.gradient.sum()
+            ).isfinite():  # else the reference point is impossible
                 self._error = error
                 values = found.values[:2] + self._control(points[:2])[0]
         return self._shift(centre, values)
@@ -180,7 +184,7 @@ class Minibatches:
             )
             if not (passed := excess <= 1):  # the noise falls as one over the size
                 self._least_size = math.ceil(2 * excess * len(self.batch))
-                self.batch = self._anchor = self._exact = self._error = None
+                self.batch = self._reference = self._exact = self._error = None
                 self.rows = self.rows if 2 * self._least_size <= len(self.rows or ()) else None
         self.verified = passed if self.shards is None else all(self.shards.gather(passed))
         return self.verified
@@ -197,10 +201,10 @@ class Minibatches:
 
     def _outgrown(self, centre: Tensor, spread: Tensor) -> bool:
         """Whether the last pass over all the rows says too little about the present q."""
-        if (anchor := self._anchor) is None or self.leaves:
+        if (reference := self._reference) is None or self.leaves:
             return True
-        moved = (centre - anchor.point).abs() > _MOVED * spread
-        resized = (spread / anchor.spread).log().abs() > math.log(_RESIZED)
+        moved = (centre - reference.point).abs() > _MOVED * spread
+        resized = (spread / reference.spread).log().abs() > math.log(_RESIZED)
         return bool((moved | resized).any())
 
     def _is_clear(self, seen: Tensor | None, directions: int) -> bool:
@@ -233,15 +237,15 @@ class Minibatches:
 
     def _control(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """What is added to the batch's density, and its gradient."""
-        anchor, error = self._anchor, self._error
-        assert anchor and error and self.rows and self.batch
+        reference, error = self._reference, self._error
+        assert reference and error and self.rows and self.batch
         reach = _REACH * math.sqrt(points.size(1) * len(self.rows) / len(self.batch))
-        away = points - anchor.point
-        distance = (away / anchor.spread).norm(dim=1, keepdim=True).clamp(min=reach)
+        away = points - reference.point
+        distance = (away / reference.spread).norm(dim=1, keepdim=True).clamp(min=reach)
         factor, rise = reach / distance, away @ error.gradient[:, None]
-        fading = (distance > reach) * rise * away / (anchor.spread * distance).square()
+        fading = (distance > reach) * rise * away / (reference.spread * distance).square()
         values = error.value + (factor * rise)[:, 0]
-        for leaf, old, slope in zip(self.leaves, anchor.leaves, error.slopes, strict=True):
+        for leaf, old, slope in zip(self.leaves, reference.leaves, error.slopes, strict=True):
             values = values + ((leaf.detach() - old).double() * slope).sum()
         return values, factor * (error.gradient - fading)
 
@@ -277,7 +281,7 @@ def _whiten(gradients: Tensor, deviations: Tensor) -> Tensor:
 
 
 def _is_precise(seen: Tensor, tolerated: float) -> bool:
-    """Whether the changes of the gradient from the anchor have little noise."""
+    """Whether the changes of the gradient from the reference point have little noise."""
     changes = seen - seen[:, -1:]
     at_mean, at_probes = _scatter(changes[:, :1]), _scatter(changes[:, 2:-1])
     return bool(at_probes <= tolerated and at_mean <= _AT_MEAN * tolerated)
