@@ -8,7 +8,7 @@ import torch
 from torch_cvvb.fitting.checks.symmetry import broken_symmetry
 from torch_cvvb.program.model.density import Density
 
-from .programs import density, fit_quietly
+from .programs import assert_moments, density, fit_quietly
 
 T = torch.tensor
 
@@ -101,3 +101,13 @@ def test_a_vague_proper_prior_beside_a_factor_is_not_called_improper(prior):
         pyro.factor("pull", -(pyro.sample("x", dist.Normal(0.0, 1.0)) ** 2))
 
     assert "is improper" not in advice_on(model, family="full_rank", max_steps=40, refine=False)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_posterior_that_a_bound_cuts_in_half_is_right(seed):
+    def model():
+        rate = pyro.sample("rate", dist.Normal(1.0, 1.0))
+        pyro.sample("y", dist.Poisson(rate), obs=T(0.0))
+
+    draws = fit_quietly(model, seed=seed).sample(4000)["rate"]
+    assert_moments(draws, (2 / torch.pi) ** 0.5, (1 - 2 / torch.pi) ** 0.5, 0.2)

@@ -102,3 +102,34 @@ def test_a_fit_that_stopped_early_searches_when_it_is_resumed():
     model = density(lambda x: torch.logaddexp(-2 * x**2, 30 - 50 * (x - 1.8) ** 2))
     resumed = fit_quietly(model, max_steps=1).resume(seed=0, progress=False)
     assert_moments(resumed.sample(4000)["x"], 1.8, 0.1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("case", ["raw", "large counts", "prior off centre", "saturated"])
+def test_a_link_with_raw_covariates_does_not_defeat_the_start(case, seed):
+    z = torch.randn(200)
+    x, level = (z, 11.0) if case == "large counts" else (3e6 + 1e6 * z, 1.0)
+    prior = dist.Normal(5.0 * (case == "prior off centre"), 100.0).expand([2]).to_event(1)
+
+    def likelihood(eta):
+        return dist.Bernoulli(eta.sigmoid()) if case == "saturated" else dist.Poisson(eta.exp())
+
+    y = likelihood(level + 0.5 * z).sample()
+
+    def model():
+        a, b = pyro.sample("beta", prior)
+        pyro.sample("y", likelihood(a + b * x).to_event(1), obs=y)
+
+    slope = fit(model, seed=seed).sample(1000)["beta"][:, 1] * x.std() / z.std()
+    assert abs(slope.mean() - 0.5) < 4 * slope.std() < 1
+
+
+def test_a_matrix_that_is_singular_at_the_priors_centre_raises_nothing():
+    def model():
+        noise = pyro.sample("noise", dist.LogNormal(-20.0, 10.0))
+        covariance = torch.ones(20, 20) + noise * torch.eye(20)
+        pyro.deterministic("corner", torch.linalg.cholesky(covariance)[-1, -1])
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(20), covariance), obs=y)
+
+    y = torch.randn(20)
+    assert abs(fit(model).sample(1000)["noise"].median() / y.var() - 1) < 0.3

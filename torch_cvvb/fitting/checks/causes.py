@@ -6,10 +6,11 @@ import torch
 
 from ...program.model.precision import in_both_precisions
 from ..families.approximation import Approximation
+from ..search.starts import from_priors
 
-__all__ = ["at_end_of_range", "cancellation", "is_rough", "varies_at_random"]
+__all__ = ["at_end_of_range", "cancellation", "is_rough", "priors_are_possible", "varies_at_random"]
 
-_PROBES = 8
+_PROBES, _PRIOR_DRAWS = 8, 64
 _NUDGE = 0.02  # in sds: a smooth density's second difference over this is next to nothing
 _STRIDE = 0.5  # in sds: a density that rounding holds level over this has steps of about a nat
 _ROUGH = 0.5  # nats of noise, at which chains stall and weights mean little
@@ -25,6 +26,12 @@ def varies_at_random(q: Approximation) -> bool:
     first, second = (q.target.log_density(draws) for _ in range(2))
     rounding = q.target.precision * float(first.abs().mean())
     return float((first - second).abs().mean()) > 0.01 + 4 * rounding
+
+
+def priors_are_possible(q: Approximation) -> bool:
+    """Whether any of some draws from the priors has a density. If none has, the model is amiss."""
+    draws = q.sample(_PRIOR_DRAWS)[0] | from_priors(q.target, _PRIOR_DRAWS)
+    return bool(q.whitening().target.log_density(draws).isfinite().any())
 
 
 def at_end_of_range(q: Approximation) -> str:

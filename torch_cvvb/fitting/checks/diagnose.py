@@ -1,13 +1,15 @@
 """Runs the checks in order of cost, and stops at the first that settles the matter."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ...program.model.faults import bound_the_count
+from ...program.model.faults import OUT_OF_RANGE, bound_the_count
 from ..families.approximation import Approximation
 from ..families.choice import Plan
+from ..families.mixture import Mixture
 from ..progress import Progress
 from ..search.loop import Outcome
 from . import advice, causes
@@ -21,7 +23,8 @@ from .weights import Diagnostics, weigh
 __all__ = ["diagnose", "explain", "undiagnosed"]
 
 _DRAWS = 256  # to tell whether a mean is zero
-_SHRINKS = 8  # halvings of a q whose draws keep having no density, until nearly all have one
+# A q whose draws often have no density is narrowed by this factor, at most this many times.
+_NARROWING, _SHRINKS = 0.8, 24
 
 
 def diagnose(
@@ -95,18 +98,25 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
     if not run.problem and not q.target.verify_batch(lambda count: q.sample(count)[0]):
         q.target.use_all_rows()
     weights = weigh(q)
-    for _ in range(_SHRINKS if run.walled else 0):
-        if weights.diagnostics.culprit:
-            q.shrink(0.5)
+    first = weights.diagnostics.culprit
+    if weights.diagnostics.elbo == -math.inf and not run.interrupted:
+        for _ in range(_SHRINKS):
+            last = weights.diagnostics.elbo > -math.inf  # one more leaves a margin
+            q.shrink(_NARROWING)
             weights = weigh(q)
-    found, exact = weights.diagnostics, weights.errors is not None
-    problem = run.problem if run.interrupted else _improper(q, found) or run.problem
+            if last:
+                break
+    found, exact = weights.diagnostics, weights.errors is not None and not first
+    # Where only a bound on an argument cuts q off, the chains can correct the narrower q.
+    correctable = first.startswith(OUT_OF_RANGE) and causes.priors_are_possible(q)
+    culprit = found.culprit or ("" if correctable else first)
+    problem = run.problem if run.interrupted or run.walled else _improper(q, found) or run.problem
     if run.interrupted:
         text = advice.not_converged(problem)
     elif causes.varies_at_random(q):
         text = advice.RANDOM
-    elif not problem and found.culprit:
-        text = advice.wall(found.culprit)
+    elif not problem and culprit:
+        text = advice.wall(culprit)
     else:
         rounding = "" if found.culprit else _rounding(q, found, exact)
         text = advice.not_converged(problem, rounding) if problem else advice.unreliable(rounding)
@@ -122,7 +132,10 @@ def _rounding(q: Approximation, found: Diagnostics, exact: bool) -> str:
         return advice.at_end_of_range(name)
     if exact or not causes.is_rough(q):
         return ""
-    return advice.cancellation(*error) if (error := causes.cancellation(q)) else advice.ROUGH
+    if error := causes.cancellation(q):
+        return advice.cancellation(*error)
+    # A small part of a mixture's sd may be the whole width of one of its components.
+    return "" if isinstance(q, Mixture) else advice.ROUGH
 
 
 def _improper(q: Approximation, found: Diagnostics) -> str:

@@ -29,6 +29,10 @@ _UNITS = (1.0, 2.0**-11, 2.0**-22)  # of those lengths, for as long as even the 
 # Of the old q, as candidates beside a step. Only the first step needs them all: a covariate may be
 # in millions, and a link that has saturated gains nothing from a little less width.
 _WIDTHS = (8.0**-1, 8.0**-3, 8.0**-5, 8.0**-7)
+_NARROWING_MARGIN = 3.0  # nats for each coordinate
+# A draw with no density gets this many times q's own gradient, which keeps q clear of a hard limit.
+# For a half-normal density, q then has about the right mean and sd.
+_BARRIER = 3.0
 _NUDGE = 0.1  # sds: zero is a saddle of any product of sites, which antithetic draws never leave
 _MOMENTUM = 0.85  # a steady direction then moves 1 / (1 - 0.85), or seven, times as fast
 
@@ -177,12 +181,10 @@ class GaussianFactor:
         if self.target.differentiable:
             values, gradients, _ = self.target.gradient(draws, self.layout.names)
             gradient = self.layout.pack(gradients)
-            kept = mostly_finite(draws, values, gradient.sum(1))
-            if kept is None:
-                fit = self.q.regress(noise, gradient)
-            else:  # with no noise and no gradient, a draw adds nothing to the regression
-                fit = self.q.regress(noise * kept[:, None], gradient.where(kept[:, None], 0))
-                noise, values = noise[kept], values[kept]
+            if (kept := mostly_finite(draws, values, gradient.sum(1))) is not None:
+                gradient = gradient.where(kept[:, None], _BARRIER * self._own_gradient(noise))
+            fit = self.q.regress(noise, gradient)
+            noise, values = (noise, values) if kept is None else (noise[kept], values[kept])
         else:
             values = self.target.log_density(draws)
             if (kept := mostly_finite(draws, values)) is not None:
@@ -190,6 +192,12 @@ class GaussianFactor:
             fit = self.q.regress_values(noise, values)
         self._residuals = values, noise, self.q
         return values.mean() + self.q.entropy(), fit
+
+    def _own_gradient(self, noise: Tensor) -> Tensor:
+        """That of ``log q``, at the draws that the noise stands for."""
+        with torch.enable_grad():
+            deviation = self.q.unwhiten(noise).requires_grad_()
+            return torch.autograd.grad(self.q.standardise(deviation), deviation, -noise)[0]
 
     def _line_search(self, before: Gaussian, ends: list[Gaussian], rest: Rest) -> None:
         """Takes the best end's covariance and the best length of its step, mostly in one pass.
@@ -220,6 +228,8 @@ class GaussianFactor:
                 break
         # Of lengths that rounding cannot tell apart, take the one nearest the full step.
         steps -= 1e-14 * (lengths - 1).abs() * steps.abs()
+        # A narrow q draws a common scale down with it, so it must win by more than noise could.
+        values[rows:] -= _NARROWING_MARGIN * (1 + self.layout.size)
         best = int(values.argmax())
         self.q = shapes[places[best]]._replace(loc=centres[best])
         self.fell_short = best >= rows or float(lengths[best % len(lengths)]) < _SHORT

@@ -7,7 +7,7 @@ site held at a value has an ELBO of about ``log p(data, value)``, which says wha
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ from ..families.approximation import State
 from ..families.mixture import MOST_MODES
 from ..families.product import Product
 from .loop import climb
-from .optima import Mode, Optima, is_at, is_relabelling, mode_of
+from .optima import NEAR, Mode, Optima, is_at, is_relabelling, mode_of
 
 __all__ = ["LabelSearch"]
 
@@ -32,6 +32,9 @@ _BUDGET = 2_000_000_000  # of work, as the chains count it
 _STEPS, _DRAWS = 25, 256  # of a fit, and to find its probabilities
 # A value is missed if it is due this many times what q gives it, and this share of all the mass.
 _RATIO, _SHARE = 1.5, 0.01
+_REACHED = 0.05  # a value that q gives this much is visited by the chains, which then measure it
+_CERTAIN = 0.99  # a probability that gains a hundredth of a nat from summing over the other values
+_HOPELESS = 10.0  # nats below a set's ELBO: such a value is not tried again in its lighter parts
 
 
 class _Event(NamedTuple):
@@ -51,12 +54,14 @@ class _Cell:
         mode: The fit.
         probabilities: Those of each value under the fit, likewise.
         untried: The events that may yet split the set.
+        hopeless: Those that have been found to hold no mass, here or in a heavier set.
     """
 
     allowed: Tensors
     mode: Mode
     probabilities: Tensors
     untried: list[_Event]
+    hopeless: set[_Event] = field(default_factory=set)
 
 
 class LabelSearch:
@@ -69,7 +74,7 @@ class LabelSearch:
     def __init__(self, q: Product) -> None:
         self.q, summed = q, q.target.structure.summed
         self.sites = {name: site for name, site in summed.items() if _may_decide(q.target, site)}
-        self._fits, self._work = 0, 0
+        self._fits, self._work, self._all_reached = 0, 0, True
 
     def starts(self, best: Mode) -> Iterator[State]:
         """Fits at evenly spaced values of each site that has many, such as a change point."""
@@ -77,7 +82,8 @@ class LabelSearch:
             if (count := len(site.options)) > _FEW_VALUES and site.batch_shape.numel() == 1:
                 for i in range(_FEW_VALUES):
                     event = _Event(name, (2 * i + 1) * count // (2 * _FEW_VALUES), 0)
-                    if self._affordable() and (mode := self._fit(best, _with(self._all(), event))):
+                    allowed = _with(self._all(), event)
+                    if self._affordable() and (mode := self._fit(best, allowed, narrow=True)):
                         yield mode.state
 
     def split(self, optima: Optima, load: Callable[[State], None]) -> None:
@@ -97,11 +103,13 @@ class LabelSearch:
         while (cell := _next(cells)) and len(cells) < MOST_MODES and self._affordable():
             if len(cells) == 1 and self._fits >= limit:
                 break
-            if new := self._try(cell, cell.untried.pop(0), _log_mass(cells)):
+            event = cell.untried.pop(0)
+            if event not in cell.hopeless and (new := self._try(cell, event, _log_mass(cells))):
                 cells.append(new)
-        if len(cells) == 1:
+        unfinished = _next(cells) is not None
+        if len(cells) == 1 or (unfinished and self._all_reached):
             return
-        optima.unfinished |= _next(cells) is not None
+        optima.unfinished |= unfinished
         cells.sort(key=lambda cell: -cell.mode.elbo)
         shares = [math.exp(cell.mode.elbo - _log_mass(cells)) for cell in cells]
         optima.probabilities = {
@@ -119,21 +127,32 @@ class LabelSearch:
     def _try(self, cell: _Cell, event: _Event, log_mass: float) -> _Cell | None:
         """If the cell's fit misses the event, takes that out of the cell, as a new one."""
         allowed = _with(cell.allowed, event)
-        mode = self._fit(cell.mode, allowed)
-        if mode is None or mode.elbo < log_mass + math.log(_SHARE):
+        # With every other entry held at its likeliest value too, the density has no further modes.
+        likeliest = {name: x == x.amax(0) for name, x in cell.probabilities.items()}
+        mode = self._fit(cell.mode, _with(likeliest, event), narrow=True)
+        if mode and any(x.amax(0).min() < _CERTAIN for x in cell.probabilities.values()):
+            mode = max(mode, self._fit(mode, allowed) or mode, key=lambda mode: mode.elbo)
+        if mode is None or mode.elbo < cell.mode.elbo - _HOPELESS:
+            cell.hopeless.add(event)
+            return None
+        if mode.elbo < log_mass + math.log(_SHARE):
             return None
         given = float(cell.probabilities[event.site][event.value, event.entry])
         if given and mode.elbo - cell.mode.elbo < math.log(_RATIO * given):
             return None
         if abs(mode.elbo - cell.mode.elbo) < 1 and self._relabels(mode, cell.mode):
             return None
+        self._all_reached &= given > _REACHED or _overlap(mode, cell.mode)
+        lighter = mode.elbo < cell.mode.elbo + 1
         rest = cell.allowed[event.site].clone()
         rest[event.value, event.entry] = False
         cell.allowed = cell.allowed | {event.site: rest}
         without = cell.mode._replace(elbo=cell.mode.elbo + math.log1p(-given))
         cell.mode = self._fit(cell.mode, cell.allowed) or without
         cell.probabilities = self._cell(cell.mode, cell.allowed).probabilities
-        return self._cell(mode, allowed)
+        new = self._cell(mode, allowed)
+        new.hopeless = set(cell.hopeless if lighter else ())
+        return new
 
     def _relabels(self, one: Mode, other: Mode) -> bool:
         pairs = (one.centre, other), (other.centre, one)
@@ -153,16 +172,17 @@ class LabelSearch:
         ]
         return _Cell(allowed, mode, means, untried)
 
-    def _fit(self, start: Mode, allowed: Tensors) -> Mode | None:
-        """It starts no wider than any fit does, since an unused site is as wide as its prior."""
+    def _fit(self, start: Mode, allowed: Tensors, narrow: bool = False) -> Mode | None:
+        """A ``narrow`` start is no wider than a fit's first, as an unused site's prior may be."""
         held, sites = self._held(start, allowed), self.q.target.sites
         assert held.gaussian is not None
         layout, gaussian = held.gaussian.layout, held.gaussian.q
-        widest = layout.pack([sites[name].spread[None] for name in layout.names])[0]
-        stretch = (widest / gaussian.stddev()).clamp(max=1)
-        held.gaussian.load(gaussian.shifted(0 * stretch, stretch).tensors())
+        if narrow:
+            widest = layout.pack([sites[name].spread[None] for name in layout.names])[0]
+            stretch = (widest / gaussian.stddev()).clamp(max=1)
+            held.gaussian.load(gaussian.shifted(0 * stretch, stretch).tensors())
         elbo = climb(held, _STEPS)
-        self._fits += 1
+        self._fits += narrow
         self._work += _STEPS * held.target.pass_cost(gaussian.least_draws()) // 2
         mode = mode_of(held, elbo)
         parameters = start.state[len(mode.state) :]
@@ -201,6 +221,13 @@ def _with(allowed: Tensors, event: _Event) -> Tensors:
     own: Tensor = allowed[event.site].clone()
     own[:, event.entry] = torch.arange(len(own), device=own.device) == event.value
     return allowed | {event.site: own}
+
+
+def _overlap(one: Mode, other: Mode) -> bool:
+    """Whether two modes are so alike in place and width that a chain goes from one to the other."""
+    ratios = (one.spread[name] / x for name, x in other.spread.items())
+    alike = all(((ratio < NEAR) & (ratio > 1 / NEAR)).all() for ratio in ratios)
+    return alike and (is_at(one.centre, other) or is_at(other.centre, one))
 
 
 def _log_mass(cells: list[_Cell]) -> float:

@@ -9,7 +9,7 @@ from torch.distributions import transforms
 from ...program.model.density import Density
 from ...program.model.sites import Site, Tensors
 
-__all__ = ["fresh_starts", "from_data", "perturbed_starts"]
+__all__ = ["fresh_starts", "from_data", "from_priors", "perturbed_starts"]
 
 _BOX = 2.0  # the half width of Stan's starts, which suits scales and other constrained sites
 _WIDEST = 16.0  # times the box, under a flat prior
@@ -32,6 +32,11 @@ def fresh_starts(target: Density, count: int) -> Tensors:
     if target.shards is None:
         return starts
     return dict(zip(starts, target.shards.first(list(starts.values())), strict=True))
+
+
+def from_priors(target: Density, count: int) -> Tensors:
+    """Starts of the second kind alone."""
+    return {name: x[:count] for name, x in fresh_starts(target, 3 * count).items()}
 
 
 def from_data(target: Density, count: int) -> Tensors:

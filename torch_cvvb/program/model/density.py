@@ -31,7 +31,7 @@ __all__ = [
 ]
 
 _OWN_RECORDING = 200 * OVERHEAD  # the work on values alone that repays a recording of them
-_LOST_SHARE = 1 / 16  # of a step's draws, that may have no density: one of the fewest that it takes
+_LOST_SHARE = 0.5  # of a step's draws that may have no density: beyond it, q's mean has none
 _DRAWS_TO_RENEW = 64  # they give q's sds to within a tenth
 
 

@@ -18,10 +18,11 @@ from .probes import term_parents
 from .runner import Runner
 from .sites import Tensors
 
-__all__ = ["Fault", "bound_the_count", "find_fault"]
+__all__ = ["OUT_OF_RANGE", "Fault", "bound_the_count", "find_fault"]
 
 _LIBRARIES = (Path(torch.__file__).parent, Path(pyro.__file__).parent, Path(__file__).parents[2])
 _FRAME = re.compile(r'File "(.*)", line (\d+), in .*\n?\s*(.*)')
+OUT_OF_RANGE = "validation fails at site"  # how the finding begins if a bound is broken
 _HARD_LIMIT = "If that is a hard limit, declare it as the support of a prior."
 
 
@@ -71,7 +72,7 @@ def _of_density(model: Runner, draw: Tensors, run: Any, term: str, total: float)
     for bound in model.structure.bounds.get(name, ()):
         if bound.broken(msg["fn"], msg["value"]).any():
             remedy = "Keep it in range, by a link function or by the supports of the priors."
-            return Fault(f"validation fails at site '{name}', since {bound}", remedy)
+            return Fault(f"{OUT_OF_RANGE} '{name}', since {bound}", remedy)
     if counts := [n for n, site in model.sites.items() if site.unbounded_count]:
         plain = {n: site.start for n, site in model.structure.summed.items()} | draw
         parents = despite_singular(partial(term_parents, model, plain))[name]
