@@ -29,6 +29,7 @@ __all__ = [
     "function_modes",
     "fused_adam",
     "gamma_gradient",
+    "given_parameter",
     "has_backward_hooks",
     "has_kernel",
     "has_saved_tensor_hooks",
@@ -264,6 +265,11 @@ def accumulate(tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> None:
     torch.autograd.graph._engine_run_backward(
         tuple(tensors), tuple(gradients), True, False, (), True, accumulate_grad=True
     )
+
+
+def given_parameter(distribution: Any) -> Tensor:
+    """The probabilities or the logits, whichever a Bernoulli or a categorical was built from."""
+    return distribution._param
 
 
 def under_func() -> bool:

@@ -45,7 +45,7 @@ def program(layered=False, looped=False):
     def guide(rows):
         t = pyro.param(f"t{rows}", lambda: torch.tensor(START).repeat(rows, 1))
         with pyro.plate("rows", rows), poutine.scale(scale=3.0):
-            a = pyro.sample("a", dist.Bernoulli(logits=t[:, 0]))
+            a = pyro.sample("a", dist.Bernoulli(t[:, 0].sigmoid()))
             pyro.sample("b", dist.OneHotCategorical(logits=t[:, 1:4]))
             pyro.sample("x", dist.Normal(t[:, 4], 1e-9))
             if layered:

@@ -52,7 +52,7 @@ def accumulate(
     finally:
         for parameter, before in zip(parameters, earlier, strict=True):
             if not finite:
-                # Optimizers pass over a gradient of None, but would coast on one of zero.
+                # Optimizers pass over a gradient of None, but momentum moves on one of zero.
                 parameter.grad = before if before is not None and before.any() else None
             elif before is not None:
                 parameter.grad = before if parameter.grad is None else before.add_(parameter.grad)

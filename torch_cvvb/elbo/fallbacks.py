@@ -1,4 +1,4 @@
-"""Finds the least that a step must give up for a program to run as it does under Trace_ELBO."""
+"""Switches off the fewest features that let a program run, as it does under Trace_ELBO."""
 
 import itertools
 import warnings
@@ -17,7 +17,7 @@ __all__ = ["retry"]
 
 Result = TypeVar("Result")
 
-# What can be given up, the cheapest first, each with the words for it.
+# The features that can be switched off, the cheapest first, each with its warning.
 _LOSSES = {
     "revisits": "makes one backward pass, so its control variates learn later or not at all",
     "probing": "cannot follow draws, and does without the control variates that need to",
@@ -28,7 +28,7 @@ _LOSSES = {
 def retry(
     attempt: Callable[[], Result], particles: Particles, error: RuntimeError, start: RandomState
 ) -> Result:
-    """Repeats a failed attempt with less and less, and keeps the first way that works.
+    """Repeats a failed attempt with fewer features, and keeps the first way that works.
 
     If none does, the exception is the program's own, and the plainest attempt's is raised.
     """

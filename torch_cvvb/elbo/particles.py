@@ -240,7 +240,7 @@ class Particles:
         carrier = None
         if controls.wants_slopes and self.probing and self.revisits:
             carrier = torch.zeros((), device="cpu", requires_grad=True)
-            carrier.register_hook(torch.zeros_like)  # a NaN that gets this far spoils nothing
+            carrier.register_hook(torch.zeros_like)  # so that a NaN slope reaches no parameter
         # The other particles are of use to a baseline or a regression only if they saw its data.
         plates = self._latent_plates if controls.regresses else self._score_plates
         plates |= self._read_plates
@@ -287,7 +287,7 @@ def _size(term: Term) -> int:
 
 
 def rehearse(fn: Callable, *args: Any) -> Any:
-    """Calls ``fn`` and gives back its random numbers, unless they went into new parameters."""
+    """Calls ``fn`` and restores the random state, unless it created parameters."""
     store, start = pyro.get_param_store(), RandomState()
     known = len(store.keys())
     result = fn(*args)

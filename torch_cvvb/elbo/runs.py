@@ -106,7 +106,7 @@ def summarise(
             cost = costs.of(term, plan)
         alone = independent or draw.untouched or term.upstream == {term.name}
         if draw.parents is not None and layout.count == 1:
-            # Cheaper evidence will do from now on only if it agrees with the tracker's.
+            # Tracking may stop only if the cheaper test of independence agrees with it.
             run.tracking_helps |= alone == bool(draw.parents) and draw.reparameterised
             alone = not draw.parents
         run.sites.append(site_of(term, draw, layout, alone, cost))

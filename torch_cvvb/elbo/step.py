@@ -42,7 +42,7 @@ def particle_losses(runs: Sequence[Run]) -> Tensor:
 
 
 def tracks(state: State) -> bool:
-    """Whether a program's state of tracking says to find the dependencies between its sites."""
+    """Whether the dependencies between a program's sites are to be tracked at this step."""
     return "needless_for" not in state or state["needless_for"].item() == _NO_SITES
 
 
@@ -103,7 +103,7 @@ def _attempt(
         _plan_tracking(tracking, runs, track)
         controls.memory.commit(controls.drafts)
     elif not finite and not math.isnan(value) and any(run.sites for run in runs):
-        # The controls may be to blame. Then the same draws do without, and they start afresh.
+        # The controls may be the cause: retry the same draws without them, and then reset them.
         start.restore()
         with suppress(RuntimeError):  # the graph behind an argument may have been used up
             loss, finite = deliver(particles.run(elbo, program, controls, plain=True), verify=True)
@@ -117,7 +117,7 @@ def _attempt(
 def _try_backward(
     elbo: ELBO, program: Program, particles: Particles, controls: Controls, track: bool
 ) -> None:
-    """Tries, on a spare run, the pass that the caller will make when it is too late to adapt."""
+    """Tries the caller's backward pass on a spare run, while a fallback is still possible."""
     runs = particles.run(elbo, program, controls, track)
     if runs[0].mapped or (particles.revisits and any(run.sites for run in runs)):
         spare = Controls(controls.memory, controls.prefix, units=controls.units)
@@ -143,7 +143,7 @@ def _plan_tracking(state: State, runs: Sequence[Run], tracked: bool) -> None:
     """Stops tracking once it finds no more than the order of the sites, until the sites change.
 
     Dependencies are never carried from one step to the next, since new arguments can add to them.
-    Only the decision to do without is, and that can cost variance but not bias.
+    Only the decision not to track is, and that can cost variance but not bias.
     """
     names = " ".join(term.name for term, _ in runs[0].sums)
     signature = zlib.crc32(names.encode()) % 2**24  # exact in float32

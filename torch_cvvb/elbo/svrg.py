@@ -9,6 +9,10 @@ whose noise shrinks with the distance from θ₀. Both θ₀ and the weight w co
 the correction has mean zero. The sweep also keeps each row's density. A step that finds other
 densities at θ₀, because the data or the model have changed, drops the reference, and so does one
 whose arguments are not the sweep's.
+
+`fit` has the same correction in `program.model.tall`, and they share only that formula. It needs a
+smooth density on a fixed batch, with values too. Here each step has a new batch, and the user's own
+run of the program gives g(θ).
 """
 
 import zlib
@@ -30,7 +34,7 @@ from .runs import Run
 __all__ = ["Arguments", "apply_svrg", "svrg_is_on", "update_reference"]
 
 _REFERENCE = "anchor"  # the name under which saved states hold the reference point
-_FEWEST_STEPS = 5  # between sweeps, each of which also costs the Python of a run or two
+_FEWEST_STEPS = 5  # between sweeps, since even the smallest costs as much as a run or two
 _MOST_NOISE_LEFT = 0.5  # the run at the reference doubles a step, so it must halve the variance
 _NOISE_GROWTH = 4  # how many times the noise must have grown to repay a sweep out of turn
 _RATE = 0.5  # at which the weight and the noise follow; a batch has many rows to measure them on
@@ -123,7 +127,7 @@ def apply_svrg(runs: Sequence[Run], program: Program, nesting: float, controls: 
                 assert run.direct is not None
                 run.direct = run.direct + (control * value).sum() * (run.count / len(value))
 
-    # The rows' densities stand in for their gradients, which are not known one by one.
+    # The weight is fitted to the rows' log densities, since their gradients are only known summed.
     rows, stored = (x - x.mean(-1, keepdim=True) for x in (rows, stored))
     best = control_weight((rows * stored).mean(), stored.square().mean(), default=1.0)
     left = ((rows - best * stored).square().mean() / rows.square().mean()).nan_to_num(1.0)
@@ -180,7 +184,7 @@ def _sweep(program: Program, nesting: float, state: State) -> tuple[State, bool]
     try:
         model = FixedModel(program, nesting, values, parameters)
         rows, gradients, mapped = model.sweep(int(state["size"]), state["indices"])
-    except Exception:  # a row that is at fault will say so when a step draws it
+    except Exception:  # a bad row raises its own error when a step draws it
         return {}, True
     reference = {"rows": rows, **_entries("value", values), **_entries("gradient", gradients)}
     finite = all(x.isfinite().all() for x in reference.values())

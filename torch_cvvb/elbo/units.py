@@ -18,7 +18,7 @@ __all__ = ["add_relaxed_runs", "disarm_push", "rebar_push"]
 def disarm_push(site: ControlledSite) -> Push:
     """The gradient of an antithetic site, summed over the particles."""
     assert site.cost is not None
-    units = _units(site)
+    units = _units(site, slice(1))  # the particles share their logits
     gradient = disarm_gradient(units, site.value.to(units.mean), units.spread(site.cost))
     return Push(units.logits, 2 * gradient.sum(0, keepdim=True))
 
@@ -27,10 +27,10 @@ def rebar_push(site: ControlledSite, key: str, draft: Callable[[str, Tensor], St
     """The gradient of a site that `add_relaxed_runs` has served, for each particle."""
     assert site.cost is not None and site.relaxed_cost is not None
     assert site.noise is not None and site.noise_gradient is not None
-    units = _units(site)
+    units = _units(site, slice(None))
     z = site.value.to(units.mean)
     path = site.noise_gradient * units.noise_rate(z, site.noise)
-    states = [draft(name, z) for name in state_keys(key, site.cost[0])]
+    states = [draft(name, z) for name in state_keys(key, site.cost[0].numel())]
     return Push(units.logits, rebar_gradient(units, z, site.cost, site.relaxed_cost, path, states))
 
 
@@ -57,6 +57,7 @@ def add_relaxed_runs(runs: Sequence[Run], run_relaxed: Callable[[], list[Run]]) 
         site.relaxed_cost = relaxed[slot].relaxed_costs[site.name]
 
 
-def _units(site: ControlledSite) -> Units:
+def _units(site: ControlledSite, particles: slice) -> Units:
     assert site.recipe is not None and site.cost is not None
-    return UNITS[site.recipe.family](site.parameters["logits"], site.value.dim() - site.cost.dim())
+    logits = site.parameters["logits"][particles]
+    return UNITS[site.recipe.family](logits, site.value.dim() - site.cost.dim())

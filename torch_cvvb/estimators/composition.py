@@ -24,7 +24,7 @@ __all__ = [
 ]
 
 
-Result = TypeVar("Result", Tensor, None)
+Result = TypeVar("Result", bound=Tensor | None)
 
 
 def refuse_forward_mode(name: str) -> None:

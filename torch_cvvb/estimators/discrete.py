@@ -1,4 +1,4 @@
-"""`kl` and `expectation` for Bernoulli and one-hot units, at little more than the cost's own cost.
+"""`kl` and `expectation` for Bernoulli and one-hot units, with no extra pass through the cost.
 
 The cost is called once and is differentiated once, by the caller's own backward pass. An estimator
 that wants the slopes at the draws reads them as that pass goes by.

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..lock import exclusive
 from ..private import validates
 from .checks import LIBRARIES
 
@@ -55,6 +56,7 @@ def call_watched(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     return value.as_subclass(Tensor) if isinstance(value, Watched) else value
 
 
+@exclusive
 def call_relaxed(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     """`call_watched` at relaxed draws, which a discrete distribution's validation would refuse."""
     before = validates()

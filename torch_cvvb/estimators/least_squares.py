@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..distributions.linalg import reciprocal_or_zero
 
-__all__ = ["LeastSquares", "distrust", "mean_without_each", "solve_damped"]
+__all__ = ["LeastSquares", "mean_without_each", "noise_to_signal", "solve_damped"]
 
 # The ridge of a first pass, which finds out whether each deleted fit is singular. A singular fit
 # keeps this penalty. For any other it falls to rounding error.
@@ -102,10 +102,10 @@ class LeastSquares:
         if freedom < 1:  # The fit interpolates, and says nothing about its own error.
             return torch.full_like(total, 2 * self.size)
         share = (unexplained / total).nan_to_num(0.0, 0.0, 0.0).clamp(min=0) * (count - 1) / freedom
-        return self.size * distrust(share, freedom)
+        return self.size * noise_to_signal(share, freedom)
 
 
-def distrust(share: Tensor, freedom: int) -> Tensor:
+def noise_to_signal(share: Tensor, freedom: int) -> Tensor:
     """The ratio of noise to signal for a fit that leaves this share of the variance, inflated.
 
     A few draws miss the tails and often fit well by chance, so the share is too low just when the

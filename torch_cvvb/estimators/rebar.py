@@ -60,6 +60,9 @@ class Rebar(SamplingEstimator):
     def loss(self, units: Units, function: Cost, count: int) -> Tensor:
         logits, noise = units.logits.detach(), units.noise(count)
         z = units.hardened(noise)
+        drafts: dict[str, State] = {}  # Taken first, since the cost may call this estimator too.
+        keys = state_keys("units", function.q.batch_shape.numel())
+        states = [self.memory.draft(key, z, drafts) for key in keys]
         cost = function(z.to(logits.dtype, copy=True))
         leaf = new_leaf(noise)
         relaxed = self.relaxed(units, logits, leaf)
@@ -76,8 +79,6 @@ class Rebar(SamplingEstimator):
         check_cost(relaxed_cost + units.total(slope, False), f"{function.name}, or its gradient,")
 
         def estimate(rebar: Rebar) -> Tensor:
-            drafts: dict[str, State] = {}
-            states = [rebar.memory.draft(key, z, drafts) for key in state_keys("units", cost[0])]
             costs = cost.detach(), relaxed_cost.detach()
             gradient = rebar_gradient(units, z, *costs, slope * units.noise_rate(z, noise), states)
             rebar.memory.commit(drafts)
@@ -86,10 +87,10 @@ class Rebar(SamplingEstimator):
         return estimated(cost.mean(0), self.learning(estimate))
 
 
-def state_keys(prefix: str, cost: Tensor) -> list[str]:
-    """The states of `rebar_gradient`, given one draw's cost: shared and by entry, for f and F."""
+def state_keys(prefix: str, entries: int) -> list[str]:
+    """The states of `rebar_gradient`: for f and for F, one that is shared and one by entry."""
     shared = [f"{prefix}/discrete", f"{prefix}/relaxed"]
-    return [key + suffix for key in shared for suffix in ("", f"[{cost.numel()}]")]
+    return [key + suffix for key in shared for suffix in ("", f"[{entries}]")]
 
 
 def rebar_gradient(

@@ -9,7 +9,7 @@ from ..distributions.linalg import matvec
 from .base import Draws, Estimator
 from .blocks import Blocks
 from .holdout import ControlVariate, Correction, Holdout, check_flag
-from .least_squares import LeastSquares, distrust, mean_without_each, solve_damped
+from .least_squares import LeastSquares, mean_without_each, noise_to_signal, solve_damped
 
 __all__ = ["Regression", "RegressionCV"]
 
@@ -158,7 +158,7 @@ class PathRegression(Correction):
         signed = torch.nn.functional.pad(slopes, (0, 1), value=-1.0)
         unexplained = (squares * signed.unsqueeze(-1) * signed.unsqueeze(-2)).sum((-2, -1))
         share = (unexplained / squares[..., -1, -1]).nan_to_num(0.0, 1.0, 0.0).clamp(0, 1)
-        damping = count * distrust(share, count)
+        damping = count * noise_to_signal(share, count)
         return solve_damped(jacobian, gradient, damping.unsqueeze(-1))
 
 

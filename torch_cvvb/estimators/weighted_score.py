@@ -11,7 +11,7 @@ from .least_squares import mean_without_each
 from .tangent import STEEPEST, TANGENT
 from .unit_estimator import SlopeData, SlopeEstimator
 from .units import Units
-from .weights import coefficients_before
+from .weights import best_weights, coefficients_before
 
 __all__ = ["WeightedTangentCV", "bound", "signals"]
 
@@ -49,8 +49,9 @@ class WeightedTangentCV(SlopeEstimator):
         G(m(z)) s - Σ_units ∇ E[G(m) | the other units].
 
     Its mean is zero, and the sum is cheap, since a change to one unit changes m by a known amount.
-    A batch entry takes the control's weight, the cost's curvature and a bound on the slopes from
-    the entries before it. So the estimate is unbiased whatever the slopes are.
+    A second control is a baseline in proportion to the length of m's slope, since a large signal
+    is always negative. A batch entry takes the two weights, the cost's curvature and a bound on
+    the slopes from the entries before it. So the estimate is unbiased whatever the slopes are.
     """
 
     min_draws = 2
@@ -72,11 +73,20 @@ class WeightedTangentCV(SlopeEstimator):
             predicted = units.spread(mean_without_each(log_w) - others).to(z)
             predicted = predicted + units.total(slope * (z - mean_without_each(z)))
             exact = units.local_gradient(lambda m: _signal(m, count), predicted, z, slope)
-            control = (_signal(predicted, count) * score - exact).sum(0, keepdim=True)
-            products, squares = units.total(gradient * control), units.total(control * control)
-            (weight,) = coefficients_before([products], [squares], entries)
-            gradient = gradient - weight.clamp(0, 1) * control[0]
+            control = (_signal(predicted, count) * score - exact).sum(0)
+            baseline = (units.length(slope) * score).sum(0) / -count
+            gradient = _controlled(units, torch.stack([gradient, control, baseline]), entries)
         return gradient * (data.weight * count)
+
+
+def _controlled(units: Units, terms: Tensor, entries: int) -> Tensor:
+    """The first term less the others, with the weights that were best for the earlier entries."""
+    moments = units.total(terms[:, None] * terms).movedim((0, 1), (-2, -1))
+    if entries > 1:
+        moments = moments.sum(tuple(range(entries - 1)))
+    earlier = torch.cat([torch.zeros_like(moments[:1]), moments[:-1].cumsum(0)])
+    weights = best_weights(earlier).movedim(-1, 0)
+    return terms[0] - sum(weight * term for weight, term in zip(weights, terms[1:], strict=True))
 
 
 def _chords(units: Units, z: Tensor, slopes: Tensor, entries: int) -> Tensor:

@@ -15,14 +15,14 @@ from torch import Tensor
 __all__ = ["best_weights", "coefficient", "coefficients_before", "control_weight", "variance_ratio"]
 
 
-def coefficient(covariance: Tensor, variance: Tensor, default: float = 0.0) -> Tensor:
+def coefficient(covariance: Tensor, variance: Tensor, *, default: float = 0.0) -> Tensor:
     """Cov[t, c] / Var[c], or ``default`` where that is not finite."""
     return (covariance / variance).nan_to_num(default, default, default)
 
 
-def control_weight(covariance: Tensor, variance: Tensor, default: float = 0.0) -> Tensor:
+def control_weight(covariance: Tensor, variance: Tensor, *, default: float = 0.0) -> Tensor:
     """The :func:`coefficient`, kept between 0 and 1."""
-    return coefficient(covariance, variance, default).clamp(0, 1)
+    return coefficient(covariance, variance, default=default).clamp(0, 1)
 
 
 def coefficients_before(above: list[Tensor], below: list[Tensor], dim: int) -> tuple[Tensor, ...]:

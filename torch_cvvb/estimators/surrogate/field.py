@@ -93,7 +93,7 @@ class AffineField:
         """
         state, border, count = self.state, self.border, len(observed)
         means = observed.mean(0)
-        centred = observed - means  # differences between the draws know nothing of an error in b
+        centred = observed - means  # centring makes the fit of H independent of an error in b
         regressor, targets, predictions = centred.unbind(-2)
         _, mean_target, mean_prediction = means.unbind(-2)
         _, spread, predicted_spread = centred.square().mean(0).unbind(-2)

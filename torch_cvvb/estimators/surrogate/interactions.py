@@ -76,7 +76,7 @@ class Interactions:
         return torch.linalg.vecdot(self.score @ (hessian * self._across), self.score) / 2
 
     def _advance(self, step: Tensor, gain: Tensor, change: Tensor) -> None:
-        # The ridge keeps a step short when the draws hardly differ, and so cannot judge it.
+        # The ridge keeps a step short when the draws hardly differ, and so say little about H.
         curvature = change.square().sum() + _RIDGE * step.square().sum()
         length = (_RATE * gain / curvature).nan_to_num(0, 0, 0)
         self.state["hessian"] = self.hessian.addcmul(step, length)

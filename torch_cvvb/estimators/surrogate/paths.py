@@ -38,7 +38,7 @@ __all__ = [
     "Path",
 ]
 
-_LARGE = 1e4  # the size of field to allow for
+_LARGE = 1e4  # the largest gradient in u that must not overflow when divided by x
 _NEVER = math.log(1e-8)  # the chance of an overflow below which dropping it leaves no visible bias
 
 

@@ -42,7 +42,7 @@ def baselined(cost: Tensor, shared: State, local: State) -> Tensor:
 
 
 def _running_mean(baseline: Tensor | None, cost: Tensor) -> Tensor:
-    """A running mean, which starts again when it dwarfs the cost and so is worse than none."""
+    """A running mean. It restarts when it is ten times the cost, and so worse than no baseline."""
     if baseline is None:
         return cost
     return torch.where(baseline.abs() > 10 * cost.abs(), cost, baseline.lerp(cost, 0.15))
@@ -130,7 +130,7 @@ def score_gradient(
         noise = means.baddbmm(
             costs.permute(2, 0, 1), score.flatten(2).transpose(0, 1), beta=-1, alpha=1 / count
         )
-        rate = min(0.02 * cost.numel() ** 0.5, 0.3)  # many costs are evidence enough in a few steps
+        rate = min(0.02 * cost.numel() ** 0.5, 0.3)  # a larger batch needs a shorter memory
         shared["moments"] = shared["moments"].lerp((noise @ noise.mT).sum(0), rate)
         if aligned:
             unexplained = plain - in_cost[1] - (0 if interactions is None else in_cost[-1])

@@ -23,7 +23,7 @@ from ...estimators.indices import Watched, watched
 from ...estimators.surrogate import Layers, Recipe, recipe_for, wants_gradients
 from ...estimators.unit_estimator import UnitEstimator
 from ...estimators.units import UNITS, Units
-from ...private import is_mapped
+from ...private import given_parameter, is_mapped
 from ...vmap.inplace import padded
 from ...vmap.mapper import requires_grad
 from ..dependencies import Tracker, UseDetector
@@ -271,7 +271,7 @@ class DrawHandler(Messenger):
         logits = units.logits
         if isinstance(estimator, DisARM):
             # A pair must come from one distribution, which a loop cannot show.
-            if layout.varies(logits, event_dim) is not False:
+            if layout.varies(given_parameter(base), event_dim) is not False:
                 return None
             uniform, dim = layout.locate(units.uniform(), event_dim)
             assert dim is not None
