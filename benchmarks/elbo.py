@@ -1,7 +1,7 @@
 """TraceCV_ELBO beside Pyro's ELBOs: variance, time for a step, and time to an ELBO.
 
 Prints Markdown tables, and exits with status 1 if a target is missed. Times are CPU seconds on one
-thread. docs/benchmarks.md describes the method.
+thread. docs/benchmarks_elbo.md describes the method.
 """
 
 import logging
@@ -19,7 +19,7 @@ from harness import Table, figure
 from posteriordb import Posteriors
 from pyro.infer import ELBO, SVI, Trace_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
 
-from torch_cvvb import TraceCV_ELBO
+from torch_cvvb import TraceCV_ELBO, measure_gradient
 from torch_cvvb.estimators import Covariance, Pathwise
 
 OURS = "TraceCV_ELBO"
@@ -58,19 +58,19 @@ def variance(
     elbo: ELBO, program: Program, args: tuple, repeats: int, state: dict | None = None
 ) -> float:
     """Summed over the guide's parameters, for one minibatch. Each repeat starts from `state`."""
-    store, gradients = pyro.get_param_store(), []
+    named = dict(pyro.get_param_store().named_parameters())
+    of_guide = [x for name, x in named.items() if not name.startswith(("decoder", "critic"))]
+
+    def gradient() -> None:
+        if state is not None:
+            elbo.load_state_dict(state)
+        elbo.loss_and_grads(program.model, program.guide, *args)
+
     with torch.random.fork_rng():
-        for _ in range(repeats):
-            if state is not None:
-                elbo.load_state_dict(state)
-            elbo.loss_and_grads(program.model, program.guide, *args)
-            parts = []
-            for name, parameter in store.named_parameters():
-                if not name.startswith(("decoder", "critic")):
-                    parts.append(parameter.grad.flatten())
-                parameter.grad = None
-            gradients.append(torch.cat(parts))
-    return torch.stack(gradients).var(0).sum().item()
+        found = measure_gradient(gradient, of_guide, repeats)
+    for parameter in named.values():
+        parameter.grad = None
+    return found.variance
 
 
 def score(problem: Problem, program: Program, elbo: ELBO) -> float:

@@ -1,21 +1,20 @@
 """What a step costs when `TraceCV_ELBO` replaces `Trace_ELBO`, with one particle and a network.
 
-The method is in docs/benchmarks.md. Prints a Markdown table, and exits with status 1 if a target
-is missed.
+The method is in docs/benchmarks_elbo.md. Prints a Markdown table, and exits with status 1 if a
+target is missed.
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable
-from statistics import fmean, median
+from statistics import fmean, geometric_mean, median
 
 import harness
 import pyro
 import torch
 from pyro.infer import ELBO, SVI, Trace_ELBO
 from swap_models import PROGRAMS, Program
-from torch.nn.utils import parameters_to_vector
 
 import torch_cvvb as cvvb
 
@@ -49,16 +48,16 @@ def noise(program: Program, elbo: ELBO, clock: Callable[[], float]) -> tuple[flo
     """
     model, guide, arguments = program
     parameters = [value for _, value in pyro.get_param_store().named_parameters()]
-    gradients, times = [], []
-    for _ in range(REPEATS):
+    times = []
+
+    def gradient() -> None:
         start = clock()
         elbo.loss_and_grads(model, guide, *arguments())
         times.append(clock() - start)
-        gradients.append(parameters_to_vector(p.grad for p in parameters))
-        for parameter in parameters:
-            parameter.grad = None
-    each = torch.stack(gradients).var(0).split([p.numel() for p in parameters])
-    return torch.stack([part.sum() for part in each]).log().mean().exp().item(), median(times)
+
+    found = cvvb.measure_gradient(gradient, parameters, REPEATS)
+    variances = [REPEATS * error.square().sum().item() for error in found.standard_error]
+    return geometric_mean(variances), median(times)
 
 
 def row(name: str, clock: Callable[[], float], targets: dict[str, bool]) -> list[str]:

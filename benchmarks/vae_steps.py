@@ -46,6 +46,9 @@ def step_costs(digits: Digits, names: Sequence[str], clock: Callable[[], float])
     for ours, theirs, draws, limit in COSTS:
         cells = []
         for name in names:
+            if ours is WEIGHTED_DEFAULT and name == "two-layer":
+                cells.append("")
+                continue
             ratio, seconds = _cost_ratio(digits, name, (ours, theirs), draws, clock)
             cells.append(f"{ratio:.2f} (of {1000 * seconds:.1f} ms)")
             if limit is not None:
