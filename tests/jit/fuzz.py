@@ -188,7 +188,7 @@ def try_seed(seed):
     tolerance = torch.finfo(program.dtype).eps ** 0.45
 
     def strict(*args):  # a wrong kernel would otherwise be dropped in silence
-        result, agrees = check(*args)
+        result, agrees = check(*args[:-1], tolerance)
         assert agrees is not False, f"seed {seed}: a replay fails its check"
         return result, agrees
 
@@ -216,7 +216,7 @@ def separate_buffers(uses):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=10, help="of CPU time")
+    parser.add_argument("--minutes", type=int, default=10, help="of CPU time")
     parser.add_argument("--first-seed", type=int, default=1000)
     options = parser.parse_args()
     if "libasan" not in os.environ.get("LD_PRELOAD", ""):
@@ -232,12 +232,13 @@ def main():
             sys.exit(subprocess.call([sys.executable, *sys.argv], env=os.environ | variables))
     warnings.simplefilter("error", RuntimeWarning)
     tiers, workspace = collections.Counter(), player._workspace
-    for seed in itertools.count(options.first_seed):
-        player._workspace = separate_buffers if seed % 4 else workspace
-        tiers += try_seed(seed)
-        if time.process_time() > 60 * options.minutes:
-            break
-    print(f"Seeds {options.first_seed} to {seed} agree. The calls ran as {dict(tiers)}.")
+    seeds = itertools.count(options.first_seed)
+    for minute in range(1, options.minutes + 1):
+        while time.process_time() < 60 * minute:
+            seed = next(seeds)
+            player._workspace = separate_buffers if seed % 4 else workspace
+            tiers += try_seed(seed)
+        print(f"Minute {minute}: seeds up to {seed} agree. Calls: {dict(tiers)}", flush=True)
     sys.exit(0 if tiers["fused"] else "The kernels never ran.")
 
 

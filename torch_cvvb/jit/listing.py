@@ -60,7 +60,7 @@ def play_calls(
         targets = f"[{targets}]" if call.many else targets
         lines.append(f" {targets} = {constant(entry_point(call.op))}({', '.join(arguments)})")
         for value in call.results:
-            if value in confirmed:
+            if value is not None and value in confirmed:
                 lines.append(f" {constant(value.confirm)}({names[value]})")
     lines.append(f" return [{', '.join(map(show, wanted))}]")
     exec("\n".join(lines), scope)

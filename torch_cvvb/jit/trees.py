@@ -120,7 +120,7 @@ class _Reader:
         content = self.read((arguments, state, list(items or ()), list(pairs or ())), tensors)
         if len(tensors) > count:
             return "rebuilt", make, content
-        identity = id(tree) if type(tree).__eq__ is object.__eq__ else type(tree)
+        identity: Any = id(tree) if type(tree).__eq__ is object.__eq__ else type(tree)
         return "object", (identity, _without_objects(content)), Unkeyed(tree)
 
 
