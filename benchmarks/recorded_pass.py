@@ -5,8 +5,7 @@ are CPU time. With --threads, which needs that many idle cores, they are wall ti
 """
 
 import ctypes
-import importlib
-import json
+import importlib.util
 import os
 import subprocess
 import sys
@@ -25,7 +24,7 @@ from harness import Table, figure
 from multilevel_data import DATA, Mixed
 from multilevel_models import MODELS
 
-import torch_cvvb
+from torch_cvvb.program.model.density import Density
 
 TARGETED = ("election88", "verbal_aggression", "lecture_ratings")
 OTHERS = ("sleepstudy", "radon_slopes", "grouseticks", "irt_2pl", "volatility")
@@ -35,12 +34,19 @@ RELEASED_TARGET, C_AIM, THREADS_TARGET = 0.5, 1.3, 1.5
 Gradient = Callable[[], np.ndarray]  # runs DRAWS draws, and returns the gradient to beta
 
 
-def ours(model: Any, way: str) -> tuple[dict[str, torch.Tensor], Gradient]:
+def released_density(checkout: Path) -> type:
+    """That of version 0.1, imported under another name so that the two can take turns."""
+    spec: Any = importlib.util.spec_from_file_location(
+        "released", checkout / "torch_cvvb/__init__.py"
+    )
+    sys.modules["released"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules["released"])
+    return importlib.import_module("released.infer.program.density").Density
+
+
+def ours(model: Any, way: str, kind: type = Density) -> tuple[dict[str, torch.Tensor], Gradient]:
     """The draws, and a pass over them that has been called often enough to have settled."""
-    released = (Path(torch_cvvb.__file__).parent / "infer" / "program" / "density.py").exists()
-    home = "infer.program" if released else "program.model"
-    density = importlib.import_module(f"torch_cvvb.{home}.density")
-    target = density.Density(model, (), {}, compile=way != "ordinary" and "auto")
+    target = kind(model, (), {}, compile=way != "ordinary" and "auto")
     torch.manual_seed(0)
     draws = target.scatter(DRAWS)
     names = sorted(draws, key=lambda name: name != "beta")
@@ -140,11 +146,7 @@ def one_thread(options: Any) -> list[Table]:
         "The fused gradient beside its peers, in µs a draw",
         *("model", "fused", "released", "ratio", "JAX", "ratio", "C", "ratio"),
     )
-    released = {}
-    if options.released:
-        command = [sys.executable, __file__, "--posteriordb", options.posteriordb, "--fused-only"]
-        variables = os.environ | {"PYTHONPATH": str(options.released)}
-        released = json.loads(subprocess.check_output(command, env=variables))
+    released = options.released and released_density(options.released)
     for name in TARGETED if options.quick else (*TARGETED, *OTHERS):
         model = MODELS[name](options.posteriordb)
         (draws, ordinary), *rest = (ours(model, way) for way in ("ordinary", "recorded", "fused"))
@@ -152,14 +154,16 @@ def one_thread(options: Any) -> list[Table]:
         if name in TARGETED:
             data = DATA[name](options.posteriordb)
             methods += [in_c(data, draws), *in_jax(data, draws)]
+            methods += [ours(model, "fused", released)[1]] if released else []
         for method in methods[1:]:
             np.testing.assert_allclose(method(), ordinary(), rtol=1e-7, atol=1e-7)
         times = race(methods, options.rounds)
         ways.add(name, *map(figure, times[:3]))
         if name in TARGETED:
-            fused, c, jax = times[2], times[3], min(times[4:])
+            fused, c, jax = times[2], times[3], min(times[4:6])
             old = ["", ""]
-            if before := released.get(name):
+            if released:
+                before = times[6]
                 what = f"{name}: over the released time"
                 old = [figure(before), peers.judged(what, fused / before, RELEASED_TARGET)]
             over_jax = peers.judged(f"{name}: over JAX", fused / jax, 1)
@@ -194,16 +198,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--threads", type=int, help="compare that many threads with one")
     parser.add_argument("--released", type=Path, help="a checkout of version 0.1, to compare with")
-    parser.add_argument("--fused-only", action="store_true", help="print those times as JSON")
     options = parser.parse_args()
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
-    if options.fused_only:
-        methods = [ours(MODELS[name](options.posteriordb), "fused")[1] for name in TARGETED]
-        print(json.dumps(dict(zip(TARGETED, race(methods, options.rounds), strict=True))))
-    else:
-        harness.conclude(*([several_threads(options)] if options.threads else one_thread(options)))
+    harness.conclude(*([several_threads(options)] if options.threads else one_thread(options)))
 
 
 if __name__ == "__main__":
