@@ -62,7 +62,7 @@ class Bound(NamedTuple):
 
         The ends themselves are allowed, since a positive argument may underflow to zero.
         """
-        x = fn if self.path else value
+        x: Any = fn if self.path else value
         for attribute in self.path:
             x = x if x is None else getattr(unwrap(x), attribute, None)
         if not isinstance(x, Tensor):  # this run has taken another branch than the first
