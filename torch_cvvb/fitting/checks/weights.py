@@ -94,7 +94,9 @@ def weigh(q: Approximation) -> Weights:
     log_p, log_q = sample.log_p[:count], log_q[:count]
     more = min(target.affordable(4), 8 * _MOST, _NUMBERS_AT_ONCE // q.size)
     own = {name: x[:count] for name, x in draws.items()}
-    if not log_p.isfinite().all():  # so few draws cannot tell how many have no density
+    if (
+        log_p.isneginf().any() and not log_p.isnan().any()
+    ):  # so few draws cannot tell how many have no density
         own, log_q = q.sample(max(more, min(_MOST, _NUMBERS_AT_ONCE // q.size + 8)))
         log_p = target.log_density(own)
     result = _summarise(log_p, log_q, _culprit(q, own, log_p))
@@ -116,14 +118,19 @@ def weigh(q: Approximation) -> Weights:
         draws, density = q.sample(more)
         values = target.log_density(draws)
         both = torch.cat([log_p, values]), torch.cat([log_q, density])
-        result = _summarise(*both, _culprit(q, draws, values))
+        draws = {name: torch.cat([own[name], x]) for name, x in draws.items()}
+        result = _summarise(*both, _culprit(q, draws, both[0]))
     return Weights(_with_missed(result, sample) if q.jumps else result)
 
 
 def _culprit(q: Approximation, draws: Tensors, log_p: Tensor) -> str:
-    if (finite := log_p.isfinite()).double().mean() >= 1 - _LOST_SHARE:
+    """A few draws may be beyond a hard limit. At none may the arithmetic fail."""
+    at_fault = ~log_p.isfinite()
+    if log_p.isneginf().double().mean() <= _LOST_SHARE:
+        at_fault &= ~log_p.isneginf()
+    if not at_fault.any():
         return ""
-    return q.target.culprit({name: x[finite.int().argmin()] for name, x in draws.items()})
+    return q.target.culprit({name: x[at_fault.int().argmax()] for name, x in draws.items()})
 
 
 def _with_missed(result: Diagnostics, sample: _Sample) -> Diagnostics:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...natgrad.gaussian import BlockGaussian
-from ...program.model.density import Density, mostly_finite
+from ...program.model.density import Density, mostly_finite, require_finite
 from ...program.model.sites import Tensors
 from .approximation import Approximation, State
 from .layout import Layout
@@ -20,6 +20,7 @@ __all__ = ["MOST_COMPONENTS", "MOST_MODES", "Mixture"]
 MOST_COMPONENTS = 12  # to share among fewer modes
 MOST_MODES = 32  # each with a component of its own: all the values of five indicators
 _NEGLIGIBLE = 12.0  # nats below the heaviest mode or component
+_KEPT = 0.9  # the least share of each component's draws that must have a density
 # Components gain slowly by sliding over each other, so a mixture is held to a finer tolerance.
 _FINENESS = 2.5
 
@@ -100,6 +101,8 @@ class Mixture(Approximation):
         values, gradients, _ = self.target.gradient(draws, self.layout.names)
         gradient = self.layout.pack(gradients)
         kept = mostly_finite(draws, values, gradient.sum(1))
+        if kept is not None and kept.view(components, -1).double().mean(1).min() < _KEPT:
+            require_finite(draws, values)
         with torch.enable_grad():
             joint = _joint(self.tensors(), x.requires_grad_())
             log_q = joint.logsumexp(0)

@@ -380,14 +380,14 @@ def mostly_finite(draws: Tensors, values: Tensor, slopes: Tensor | float = 0.0) 
     A step can do without a few draws, as where a bound on an argument cuts off a tail of q.
 
     Raises:
-        NonFiniteError: If many have none, or one that has a density has ``slopes``, the sum of its
-            gradient, that are not finite.
+        NonFiniteError: If many have none, or the arithmetic has failed at any: the density is NaN
+            or +inf, or it is finite and ``slopes``, the sum of its gradient, is not.
     """
     if (values + slopes).isfinite().all():
         return None
     finite = values.isfinite()
     few = (~finite).sum() <= _LOST_SHARE * len(finite)
-    require_finite(draws, (values + slopes).where(finite, 0) if few else values)
+    require_finite(draws, (values + slopes).where(~values.isneginf(), 0) if few else values)
     return finite
 
 
