@@ -110,7 +110,9 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
     # Where only a bound on an argument cuts q off, the chains can correct the narrower q.
     correctable = first.startswith(OUT_OF_RANGE) and causes.priors_are_possible(q)
     culprit = found.culprit or ("" if correctable else first)
-    problem = run.problem if run.interrupted or run.walled else _improper(q, found) or run.problem
+    problem = (
+        run.problem if run.interrupted or run.walled else _improper(q, found, run) or run.problem
+    )
     if run.interrupted:
         text = advice.not_converged(problem)
     elif causes.varies_at_random(q):
@@ -138,10 +140,11 @@ def _rounding(q: Approximation, found: Diagnostics, exact: bool) -> str:
     return "" if isinstance(q, Mixture) else advice.ROUGH
 
 
-def _improper(q: Approximation, found: Diagnostics) -> str:
+def _improper(q: Approximation, found: Diagnostics, run: Outcome) -> str:
     if name := improper_site(q):
         return advice.improper(name)
-    if not found.close and (name := q.unresolved_site()):
+    # The spreads of a q that has not converged say nothing of the posterior's.
+    if not (run.problem or found.close) and (name := q.unresolved_site()):
         return advice.unresolved(name, q.target.structure.unnormalised, _is_single(q))
     return ""
 
