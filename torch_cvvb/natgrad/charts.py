@@ -26,7 +26,7 @@ __all__ = [
     "stretch",
 ]
 
-_LEAST_STRETCH = 0.1  # a regression says little of what lies beyond three times q's spread
+_LEAST_STRETCH = 0.1  # a regression says little of what lies beyond three times q's covariance
 _LOGIT_STEP = 3.0  # so that a category is not ruled out by one noisy step
 # No outcome is made rarer than this: float32 would clamp it, and then it could never come back.
 _RARE = 1e-6

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from .charts import Chart, stretch
 
-__all__ = ["Diagonal", "GaussianChart", "LowRank", "Spread", "Triangular"]
+__all__ = ["CovarianceFactor", "Diagonal", "GaussianChart", "LowRank", "Triangular"]
 
 _NEARLY_LINEAR = 0.25  # a norm of R below which a step needs no eigenvalues
 _IDLE_FACTOR = 0.1  # damps a column that holds little of the variance, and so has no direction
 _FACTOR_STEP = 0.5  # how far a step may move the columns, in q's standard deviations
 
 
-class Spread(Chart):
+class CovarianceFactor(Chart):
     """The covariances of a batch of events. The first ``size`` coordinates are log scales.
 
     Its methods take rows of shape ``(rows, *blocks, size)``.
@@ -59,20 +59,20 @@ class Spread(Chart):
         """``log |A|``, for each block."""
         return self._log_scale.sum(-1)
 
-    def moved(self, change: Tensor) -> "Spread":
-        """The same kind of spread, at the coordinates plus a change."""
+    def moved(self, change: Tensor) -> "CovarianceFactor":
+        """The same kind of covariance, at the coordinates plus a change."""
         return type(self)(self.coordinates.detach() + change, self.size, self.relative)
 
     def _split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         return vector[..., : self.size], vector[..., self.size :]
 
 
-class Diagonal(Spread):
+class Diagonal(CovarianceFactor):
     """Independent coordinates, each a block of its own."""
 
     @classmethod
     def of(cls, scale: Tensor) -> "Diagonal":
-        """The spread with these standard deviations."""
+        """The covariance with these standard deviations."""
         return cls(scale.log()[..., None])
 
     def unwhiten(self, noise: Tensor) -> Tensor:
@@ -97,12 +97,12 @@ class Diagonal(Spread):
         return stretch(-2 * tangent).log_().mul_(-0.5)
 
 
-class Triangular(Spread):
+class Triangular(CovarianceFactor):
     """A Cholesky factor L: the logarithms of its diagonal, then the entries below that."""
 
     @classmethod
     def of(cls, tril: Tensor, relative: bool) -> "Triangular":
-        """The spread with this factor."""
+        """The covariance with this factor."""
         return cls(_triangular_coordinates(tril, relative), tril.size(-1), relative)
 
     @cached_property
@@ -187,7 +187,7 @@ class Triangular(Spread):
         return matrix
 
 
-class LowRank(Spread):
+class LowRank(CovarianceFactor):
     """Σ = S² + W Wᵀ with S diagonal: the logarithms of S, then W.
 
     With the singular values λ and left vectors U of S⁻¹ W, A = S (I + U (√(1 + λ²) - 1) Uᵀ). The
@@ -196,7 +196,7 @@ class LowRank(Spread):
 
     @classmethod
     def of(cls, factor: Tensor, variance: Tensor, relative: bool) -> "LowRank":
-        """The spread with these W and S²."""
+        """The covariance with these W and S²."""
         factor = factor * variance.rsqrt()[..., None] if relative else factor
         coordinates = torch.cat([variance.log() / 2, factor.flatten(-2)], -1)
         return cls(coordinates, variance.size(-1), relative)
@@ -307,37 +307,39 @@ class LowRank(Spread):
 
 
 class GaussianChart(Chart):
-    """A mean ``(*blocks, size)``, then the coordinates of its `Spread`."""
+    """A mean ``(*blocks, size)``, then the coordinates of its `CovarianceFactor`."""
 
-    def __init__(self, loc: Tensor, spread: Spread) -> None:
-        self.loc, self.spread, self.correlations = loc, spread, spread.correlations
+    def __init__(self, loc: Tensor, covariance: CovarianceFactor) -> None:
+        self.loc, self.covariance, self.correlations = loc, covariance, covariance.correlations
 
     @cached_property
     def coordinates(self) -> Tensor:  # type: ignore[override]
-        return torch.cat([self.loc, self.spread.coordinates], -1)
+        return torch.cat([self.loc, self.covariance.coordinates], -1)
 
     def diagonal(self) -> Tensor:
-        return torch.cat([self.spread.scale**-2, self.spread.diagonal()], -1)
+        return torch.cat([self.covariance.scale**-2, self.covariance.diagonal()], -1)
 
     def times(self, tangent: Tensor) -> Tensor:
         shift, rest = self._split(tangent)
-        return torch.cat([self.spread.precision_times(shift)[0], self.spread.times(rest)], -1)
+        return torch.cat(
+            [self.covariance.precision_times(shift)[0], self.covariance.times(rest)], -1
+        )
 
     def solve(self, gradient: Tensor) -> Tensor:
         slope, rest = self._split(gradient)
-        shift = self.spread.unwhiten(self.spread.whiten(slope))[0]
-        return torch.cat([shift, self.spread.solve(rest)], -1)
+        shift = self.covariance.unwhiten(self.covariance.whiten(slope))[0]
+        return torch.cat([shift, self.covariance.solve(rest)], -1)
 
     def retract(self, tangent: Tensor) -> Tensor:
         shift, rest = self._split(tangent)
-        change = self.spread.retract(rest)
-        moved = self.spread.moved(change)
+        change = self.covariance.retract(rest)
+        moved = self.covariance.moved(change)
         return torch.cat(
-            [moved.unwhiten(moved.whiten(self.spread.precision_times(shift)))[0], change], -1
+            [moved.unwhiten(moved.whiten(self.covariance.precision_times(shift)))[0], change], -1
         )
 
     def _split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        size = self.spread.size
+        size = self.covariance.size
         return vector[None, ..., :size], vector[..., size:]
 
 

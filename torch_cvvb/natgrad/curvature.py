@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .charts import Chart
-from .covariance_factors import GaussianChart, Spread
+from .covariance_factors import CovarianceFactor, GaussianChart
 from .gaussian import matched_noise
 from .lbfgs import Secants
 from .pullback import flatten
@@ -46,7 +46,7 @@ class Gaussians:
     """Independent Gaussians laid end to end. Methods take rows of shape ``(rows, n)``.
 
     Arguments:
-        members: The Gaussians. A *point* is one whose spread has no graph, and only sets the scale
+        members: The Gaussians. A *point* is one whose covariance has no graph, and sets the scale
             on which the loss is probed.
         points: Whether each is a point.
         dense: How many leading members are linked to each other by the regression.
@@ -57,11 +57,15 @@ class Gaussians:
         self.sizes = [member.loc.numel() for member in members]
         self.size, self.dense = sum(self.sizes), sum(self.sizes[:dense])
         self.loc = torch.cat([member.loc.flatten() for member in members])
-        self.spreads = [m.spread for m, point in zip(members, points, strict=True) if not point]
+        self.covariances = [
+            m.covariance for m, point in zip(members, points, strict=True) if not point
+        ]
 
-    def each(self, method: Callable[[Spread], Callable[[Tensor], Tensor]], rows: Tensor) -> Tensor:
-        """Applies a method of the spreads, to all the coordinates or to the dense ones."""
-        parts = [method(m.spread)(part).flatten(1) for m, part in self.parts(rows)]
+    def each(
+        self, method: Callable[[CovarianceFactor], Callable[[Tensor], Tensor]], rows: Tensor
+    ) -> Tensor:
+        """Applies a method of the covariances, to all the coordinates or to the dense ones."""
+        parts = [method(m.covariance)(part).flatten(1) for m, part in self.parts(rows)]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def parts(self, rows: Tensor) -> list[tuple[GaussianChart, Tensor]]:
@@ -74,21 +78,21 @@ class Gaussians:
         return parts
 
     def unwhiten(self, noise: Tensor) -> Tensor:
-        """See `Spread.unwhiten`."""
-        return self.each(lambda spread: spread.unwhiten, noise)
+        """See `CovarianceFactor.unwhiten`."""
+        return self.each(lambda covariance: covariance.unwhiten, noise)
 
     def whiten(self, gradient: Tensor) -> Tensor:
-        """See `Spread.whiten`."""
-        return self.each(lambda spread: spread.whiten, gradient)
+        """See `CovarianceFactor.whiten`."""
+        return self.each(lambda covariance: covariance.whiten, gradient)
 
     def precision_times(self, shift: Tensor) -> Tensor:
-        """See `Spread.precision_times`."""
-        return self.each(lambda spread: spread.precision_times, shift)
+        """See `CovarianceFactor.precision_times`."""
+        return self.each(lambda covariance: covariance.precision_times, shift)
 
     @property
     def scale(self) -> Tensor:
         """The scale of each coordinate."""
-        return flatten([member.spread.scale for member in self.members])
+        return flatten([member.covariance.scale for member in self.members])
 
     def design(self, count: int) -> Design:
         """Noise for at least ``count`` draws, each of which is exactly a draw from q."""
@@ -105,11 +109,11 @@ class Gaussians:
         """The draws that the noise stands for."""
         return self.loc.detach() + self.unwhiten(noise)
 
-    def with_spreads(self, changes: Sequence[Tensor]) -> "Gaussians":
-        """The same means, with a change to the coordinates of each of `spreads`."""
+    def with_covariances(self, changes: Sequence[Tensor]) -> "Gaussians":
+        """The same means, with a change to the coordinates of each of `covariances`."""
         remaining = iter(changes)
         members = [
-            member if point else GaussianChart(member.loc, member.spread.moved(next(remaining)))
+            member if point else GaussianChart(member.loc, member.covariance.moved(next(remaining)))
             for member, point in zip(self.members, self.points, strict=True)
         ]
         return Gaussians(members, self.points, self._linked)
@@ -119,7 +123,9 @@ class Gaussians:
         total = noise.new_zeros(len(noise))
         for (member, part), point in zip(self.parts(noise), self.points, strict=True):
             if not point:
-                constant = member.spread.log_det().sum() + part[0].numel() * math.log(math.tau) / 2
+                constant = (
+                    member.covariance.log_det().sum() + part[0].numel() * math.log(math.tau) / 2
+                )
                 total -= part.flatten(1).square().sum(1) / 2 + constant
         return total
 
@@ -127,7 +133,7 @@ class Gaussians:
     def _widths(self) -> Tensor:
         widths = []
         for member, point in zip(self.members, self.points, strict=True):
-            scale = member.spread.scale
+            scale = member.covariance.scale
             if point:  # far enough for the mean's dtype to tell the two sides apart
                 least = 30 * torch.finfo(member.loc.dtype).eps * member.loc.detach().abs() / scale
                 widths.append(least.clamp(min=_POINT_WIDTH))
@@ -168,18 +174,18 @@ class Curvature:
         """Forgets all that it can, and takes M for the Hessian: biased, but sound far away.
 
         Returns:
-            The new state, and the gradient in each spread's coordinates.
+            The new state, and the gradient in each covariance's coordinates.
         """
         noise, changes = _contrasts(q, design, gradients)
         stiffness = _stiffness(noise, q.whiten(changes))
         learned = self._with_rows(q, noise, changes, self.least_pairs(q.dense))
         learned = replace(learned._fitted(q.dense), stiffness=stiffness)
-        pulls = [m.spread.diagonal_gradient(r[0]) for m, r in q.parts(stiffness[None] - 1)]
+        pulls = [m.covariance.diagonal_gradient(r[0]) for m, r in q.parts(stiffness[None] - 1)]
         if learned.root is not None:
             inverse = torch.linalg.inv_ex(learned.root).inverse
             linked = _dense_gradients(q, inverse.mT @ inverse)
             pulls[: len(linked)] = linked
-        return learned, _of_spreads(q, pulls)
+        return learned, _of_covariances(q, pulls)
 
     def refine(self, q: Gaussians, design: Design, gradients: Tensor) -> tuple["Curvature", list]:
         """As `search`, but the gradients are unbiased: the earlier H is their control variate."""
@@ -195,7 +201,7 @@ class Curvature:
             agreement = (_follow(agreement[0], along / unit), _follow(agreement[1], square / unit))
             rest.sub_(predicted, alpha=weight)
         pairs = zip(q.parts(missed / len(noise)), q.parts(noise), strict=True)
-        pulls = [member.spread.gradient(left, right) for (member, left), (_, right) in pairs]
+        pulls = [member.covariance.gradient(left, right) for (member, left), (_, right) in pairs]
         if self.hessian is not None:
             for i, known in enumerate(_dense_gradients(q, self.hessian)):
                 pulls[i] = pulls[i].add(known, alpha=weight)
@@ -207,7 +213,7 @@ class Curvature:
         stiffness = _stiffness(noise, white)
         if self.stiffness is not None:
             stiffness = self.stiffness.lerp(stiffness, _FORGETTING)
-        return replace(learned, stiffness=stiffness, agreement=agreement), _of_spreads(q, pulls)
+        return replace(learned, stiffness=stiffness, agreement=agreement), _of_covariances(q, pulls)
 
     def _with_rows(self, q: Gaussians, noise: Tensor, changes: Tensor, kept: int) -> "Curvature":
         if not q.dense:
@@ -313,12 +319,12 @@ def _stiffness(noise: Tensor, white: Tensor) -> Tensor:
 
 
 def _dense_gradients(q: Gaussians, hessian: Tensor) -> list[Tensor]:
-    """The gradients in the dense members' spreads, if this is the expected Hessian."""
+    """The gradients in the dense members' covariances, if this is the expected Hessian."""
     identity = torch.eye(q.dense, dtype=hessian.dtype, device=hessian.device)
     residual = q.whiten(q.whiten(hessian).mT) - identity
     pairs = zip(q.parts(residual), q.parts(identity), strict=True)
-    return [member.spread.gradient(left, right) for (member, left), (_, right) in pairs]
+    return [member.covariance.gradient(left, right) for (member, left), (_, right) in pairs]
 
 
-def _of_spreads(q: Gaussians, pulls: list[Tensor]) -> list[Tensor]:
+def _of_covariances(q: Gaussians, pulls: list[Tensor]) -> list[Tensor]:
     return [pull for pull, point in zip(pulls, q.points, strict=True) if not point]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-__all__ = ["Drift"]
+__all__ = ["Momentum"]
 
 _SETTLING = 3.0  # the sum of the rates over which a quick direction forgets its start
 _SHORTEST, _SHARE = 4, 1 / 3  # a window's least epochs, and greatest share of the run
@@ -27,7 +27,7 @@ Ways = Mapping[str, Tensor]
 
 
 @dataclass(frozen=True)
-class Drift:
+class Momentum:
     """The windows of a run.
 
     Attributes:
@@ -64,7 +64,7 @@ class Drift:
             2 * abs(_product(self.last, self.last))
         )
 
-    def after(self, ways: Ways, pushed: Collection[str], rate: float, share: float) -> "Drift":
+    def after(self, ways: Ways, pushed: Collection[str], rate: float, share: float) -> "Momentum":
         """The state after a step.
 
         Arguments:
@@ -86,7 +86,7 @@ class Drift:
         moved = max(abs(float(x[0] @ x[1])) / 2 / _count(x) for x in whole.values())
         still = bool(self.last) and moved < (_CREEP if drifts else _JITTER)
         speed = 1 / steps if drifts and not still else 0.0
-        return Drift({}, whole, length, speed, age=self.age + epochs, still=still)
+        return Momentum({}, whole, length, speed, age=self.age + epochs, still=still)
 
 
 def _product(first: Ways, second: Ways) -> float:

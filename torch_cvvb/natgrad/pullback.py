@@ -89,7 +89,7 @@ class Pullback:
 
     Example:
         >>> from torch.distributions import Gamma
-        >>> from torch_cvvb.optim.charts import GammaChart
+        >>> from torch_cvvb.natgrad.charts import GammaChart
         >>> log_rate = torch.zeros(1, requires_grad=True)
         >>> atlas = Atlas([GammaChart(Gamma(4.0, log_rate.exp()))], [1.0])
         >>> Pullback(atlas, [log_rate], onto=False).natural(torch.ones(1).double()).float()

@@ -22,7 +22,7 @@ def family_of(q: Any) -> type:
 
 
 def chart_of(q: Any, relative: bool = False) -> charts.Chart:
-    """A distribution's chart. See `Spread` for ``relative``.
+    """A distribution's chart. See `CovarianceFactor` for ``relative``.
 
     Raises:
         NoFisherError: If it has no Fisher matrix.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..natgrad.pullback import Atlas, Pullback, flatten
-from ..program.guide.prototype import Sketch
+from ..program.guide.prototype import Prototype
 from .families import chart_of
-from .plan import Group, Plan
+from .grouping import Group, Grouping
 
 __all__ = ["Move", "atlas_of"]
 
@@ -16,13 +16,13 @@ _MISS = 1e-4  # nats for each parameter, by which a step may fail to reach its a
 _STRAIGHT = 0.03  # nats for each parameter, within which a map is taken for linear
 
 
-def atlas_of(group: Group, plan: Plan, sketch: Sketch, regressed: Atlas) -> Atlas:
+def atlas_of(group: Group, grouping: Grouping, prototype: Prototype, regressed: Atlas) -> Atlas:
     """The charts of a group's sites in one run, after those of the regression if it has that."""
     charts = list(regressed.charts) if group.regresses else []
     weights = list(regressed.weights) if group.regresses else []
-    for factor in sketch.factors:
-        if factor.name in group.sites and factor.name not in plan.regressed:
-            charts.append(chart_of(factor.base, factor.name in plan.relative))
+    for factor in prototype.factors:
+        if factor.name in group.sites and factor.name not in grouping.regressed:
+            charts.append(chart_of(factor.base, factor.name in grouping.relative))
             scale = factor.weight
             weights.append(scale[..., None] if isinstance(scale, Tensor) else scale)
     return Atlas(charts, weights)
@@ -78,7 +78,7 @@ class Move:
         return self.group.fixed and (self.correlations > 0 or not self.length() < _STRAIGHT)
 
     def way(self) -> Tensor:
-        """The step, and about the metric times it. See `Drift`."""
+        """The step, and about the metric times it. See `Momentum`."""
         return torch.stack([self.step, -self.rate * self.gradient])
 
     def take(self) -> None:

@@ -18,14 +18,14 @@ from ..elbo import TraceCV_ELBO
 from ..estimators.surrogate import all_finite
 from ..lock import exclusive
 from ..natgrad.pullback import flatten
-from ..program.guide.prototype import Sketch
+from ..program.guide.prototype import Prototype
 from ..program.guide.tracing import Program
+from .grouping import Grouper, Grouping
 from .moves import assign
 from .objective import INVALID, Objective
-from .plan import Plan, Planner
-from .progress import Progress
 from .remainder import Remainder
-from .step import Step
+from .state import RunState
+from .step import NaturalStep
 
 __all__ = ["NaturalSVI"]
 
@@ -91,8 +91,8 @@ class NaturalSVI(SVI):
         self.num_particles: int = int(num_particles)
         super().__init__(model, guide, optim, TraceCV_ELBO(self.num_particles))
         self._objective: Objective = Objective(guide, compile)
-        self._planner: Planner = Planner()
-        self._progress: Progress = Progress()
+        self._grouper: Grouper = Grouper()
+        self._progress: RunState = RunState()
         self._remainder: Remainder = Remainder()
         self._roles: dict[str, str] = {}
         self._parameters: dict[str, Tensor] = {}
@@ -114,10 +114,12 @@ class NaturalSVI(SVI):
         """
         program = Program(self.model, self.guide, args, kwargs)
         with torch.enable_grad():
-            plan, sketch = self._read(program)
+            grouping, prototype = self._read(program)
             progress, surrogates = self._progress.draft(), self._objective.snapshot()
-            step = Step(self._objective, program, plan, sketch, progress, self.num_particles)
-            self._parameters |= sketch.parameters
+            step = NaturalStep(
+                self._objective, program, grouping, prototype, progress, self.num_particles
+            )
+            self._parameters |= prototype.parameters
             _clear_gradients(self._parameters)
             try:
                 return self._step(step)
@@ -137,7 +139,7 @@ class NaturalSVI(SVI):
             "format": _FORMAT,
             "parameters": self._waiting | values,
             "progress": self._progress.as_data(),
-            "findings": dict(self._planner.findings),
+            "findings": dict(self._grouper.findings),
             "remainder": self._remainder.as_data(),
             "surrogates": dict(self._objective.elbo.state_dict()),
             "optim": copy.deepcopy(self.optim.get_state()),
@@ -149,7 +151,7 @@ class NaturalSVI(SVI):
             raise ValueError(
                 f"state_dict must be the result of NaturalSVI.state_dict(), of format {_FORMAT}."
             )
-        progress = Progress.from_data(state_dict["progress"])
+        progress = RunState.from_data(state_dict["progress"])
         remainder = Remainder.from_data(state_dict["remainder"])
         existing = self._parameters | dict(pyro.get_param_store().named_parameters())
         waiting, self._waiting = self._waiting, dict(state_dict["parameters"])
@@ -159,7 +161,7 @@ class NaturalSVI(SVI):
             self._waiting = waiting
             raise
         self._progress, self._remainder = progress, remainder
-        self._planner = Planner(state_dict["findings"])
+        self._grouper = Grouper(state_dict["findings"])
         self._objective.elbo.load_state_dict(state_dict["surrogates"])
         self.optim.optim_objs.clear()
         self.optim.set_state(copy.deepcopy(state_dict["optim"]))
@@ -176,7 +178,7 @@ class NaturalSVI(SVI):
             parameters[name].data.copy_(self._waiting.pop(name))
             self._parameters[name] = parameters[name]
 
-    def _step(self, step: Step) -> float:
+    def _step(self, step: NaturalStep) -> float:
         try:
             gradient = step.gradient()
         except INVALID:
@@ -204,30 +206,30 @@ class NaturalSVI(SVI):
                 "none. If this goes on, look for a jump in the density, or use float64.",
                 stacklevel=3,
             )
-        self._assign_roles(step.plan, gradient.parameters)
+        self._assign_roles(step.grouping, gradient.parameters)
         rest = {n: p for n, p in gradient.parameters.items() if self._roles.get(n) == "optim"}
         self._remainder.step(self.optim, rest)
         return gradient.loss
 
-    def _read(self, program: Program) -> tuple[Plan, Sketch]:
+    def _read(self, program: Program) -> tuple[Grouping, Prototype]:
         """Runs the guide, after taking back as much of the last step as has made it invalid."""
         try:
-            return self._planner.read(program, self._restore)
+            return self._grouper.read(program, self._restore)
         except INVALID:
-            last = self._last_step(self._planner.last)
+            last = self._last_step(self._grouper.last)
             for share in (0.5, 1.0) if last else ():
                 for leaves, start, end in last:
                     assign(leaves, end.lerp(start, share))
                 with suppress(*INVALID):
-                    return self._planner.read(program, self._restore)
+                    return self._grouper.read(program, self._restore)
             for leaves, _, end in last:
                 assign(leaves, end)
             raise
 
-    def _last_step(self, plan: Plan | None) -> list[tuple[list[Tensor], Tensor, Tensor]]:
+    def _last_step(self, grouping: Grouping | None) -> list[tuple[list[Tensor], Tensor, Tensor]]:
         """Each group's parameters, with their flat values before the last step and now."""
         found = []
-        for group in plan.groups if plan else ():
+        for group in grouping.groups if grouping else ():
             start = self._progress.previous.get(group.key)
             if start is not None and self._parameters.keys() >= set(group.parameters):
                 leaves = [self._parameters[name] for name in group.parameters]
@@ -235,10 +237,10 @@ class NaturalSVI(SVI):
                 found += [(leaves, start.to(end), end)] if start.shape == end.shape else []
         return found
 
-    def _retreat(self, step: Step) -> bool:
+    def _retreat(self, step: NaturalStep) -> bool:
         """Takes half of the last step back, if the draws that failed do not fail before it."""
         self._progress.failed = True
-        last, to_blame = self._last_step(step.plan), False
+        last, to_blame = self._last_step(step.grouping), False
         try:
             for leaves, start, _ in last:
                 assign(leaves, start)
@@ -248,11 +250,11 @@ class NaturalSVI(SVI):
                 assign(leaves, end.lerp(start, 0.5) if to_blame else end)
         return to_blame
 
-    def _assign_roles(self, plan: Plan, parameters: Mapping[str, Tensor]) -> None:
+    def _assign_roles(self, grouping: Grouping, parameters: Mapping[str, Tensor]) -> None:
         for name, leaf in parameters.items():
-            if name in plan.natural:
+            if name in grouping.natural:
                 self._roles[name] = "natural"
-            elif leaf.requires_grad and (name in plan.known or name not in self._roles):
+            elif leaf.requires_grad and (name in grouping.known or name not in self._roles):
                 self._roles[name] = "optim"
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..elbo import JitTraceCV_ELBO, TraceCV_ELBO
 from ..program.guide.prototype import leaf_of
-from ..program.guide.substitution import ANNOUNCED, StandIns, Values
+from ..program.guide.substitution import ANNOUNCED, Substitutes, SubstitutionMessenger
 from ..program.guide.tracing import Program
 from ..program.mapping import validation
 from ..vmap.random_state import RandomState
@@ -37,7 +37,7 @@ class Gradient(NamedTuple):
     """
 
     loss: float
-    at_values: Values
+    at_values: Substitutes
     parameters: dict[str, Tensor]
     finite: bool
 
@@ -62,12 +62,12 @@ class Objective:
 
     def __init__(self, guide: Callable, compile: bool) -> None:
         self.elbo = JitELBO() if compile else _ELBO()
-        self._stand_ins = StandIns(Values())
-        self._guide = self._stand_ins(guide)
+        self._substitution = SubstitutionMessenger(Substitutes())
+        self._guide = self._substitution(guide)
         self._rehearsed = False
         self._buffers: dict[tuple, Tensor] = {}
 
-    def gradient(self, program: Program, values: Values, count: int) -> Gradient:
+    def gradient(self, program: Program, values: Substitutes, count: int) -> Gradient:
         """Runs ``count`` particles, forwards and backwards."""
         values = self._place(values, count)
         with poutine.trace(param_only=True) as capture:
@@ -86,9 +86,9 @@ class Objective:
             for leaves in (values.draws, values.parameters)
         )
         finite = math.isfinite(loss) and not withheld
-        return Gradient(loss, Values(at_draws, at_points), parameters, finite)
+        return Gradient(loss, Substitutes(at_draws, at_points), parameters, finite)
 
-    def losses(self, program: Program, values: Values, count: int) -> Tensor:
+    def losses(self, program: Program, values: Substitutes, count: int) -> Tensor:
         """Each particle's loss, or NaN for all if the program refuses its values."""
         self._place(values, count)
         try:
@@ -98,7 +98,7 @@ class Objective:
         except INVALID:
             return torch.full((count,), math.nan, dtype=torch.float64)
 
-    def rehearse(self, program: Program, values: Values) -> None:
+    def rehearse(self, program: Program, values: Substitutes) -> None:
         """Finds out how the program maps, on two particles: a first failure loops over them all."""
         if self._rehearsed:
             return
@@ -121,7 +121,7 @@ class Objective:
         """Whether the particles run in one pass, as far as is known."""
         return self.elbo._maps(replace(program, guide=self._guide))
 
-    def _place(self, values: Values, count: int) -> Values:
+    def _place(self, values: Substitutes, count: int) -> Substitutes:
         if isinstance(self.elbo, JitELBO):
             if len(self._buffers) > _SHAPES * (len(values.leaves()) + len(values.subsamples)):
                 self._buffers.clear()
@@ -133,7 +133,7 @@ class Objective:
             )
         for leaf in values.leaves():
             leaf.requires_grad_().grad = None
-        self._stand_ins.values, self.elbo.num_particles = values, count
+        self._substitution.values, self.elbo.num_particles = values, count
         return values
 
     def _in_place(self, kind: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

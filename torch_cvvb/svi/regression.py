@@ -10,23 +10,23 @@ from ..natgrad.covariance_factors import Diagonal, GaussianChart
 from ..natgrad.curvature import Curvature, Gaussians, MeansChart
 from ..natgrad.lbfgs import Secants
 from ..natgrad.pullback import Atlas, flatten
-from ..program.guide.prototype import Sketch
-from ..program.guide.substitution import Values
+from ..program.guide.prototype import Prototype
+from ..program.guide.substitution import Substitutes
 from .families import chart_of, family_of
-from .plan import Plan
+from .grouping import Grouping
 
-__all__ = ["Regression"]
+__all__ = ["RegressedSites"]
 
 _DENSE = 512  # up to this many coordinates, every pair is linked
 _BORDER = 128  # past it, only those of the smallest sites, up to this many
 
 
-class Regression:
+class RegressedSites:
     """The regressed sites and points of one run of the guide, as one batch of `Gaussians`.
 
     Arguments:
-        plan: Says which they are.
-        sketch: The run.
+        grouping: Says which they are.
+        prototype: The run.
         scales: For each point, the scale on which the loss changes by about a nat.
 
     Attributes:
@@ -35,12 +35,14 @@ class Regression:
         layout: Each site's or point's name and shape, in q's order.
     """
 
-    def __init__(self, plan: Plan, sketch: Sketch, scales: Mapping[str, Tensor]) -> None:
-        self._plan, self._sketch = plan, sketch
-        factors = {f.name: f for f in sketch.factors if f.name in plan.regressed}
+    def __init__(
+        self, grouping: Grouping, prototype: Prototype, scales: Mapping[str, Tensor]
+    ) -> None:
+        self._plan, self._prototype = grouping, prototype
+        factors = {f.name: f for f in prototype.factors if f.name in grouping.regressed}
         self.weight = float(next((f.weight for f in factors.values()), 1.0))
         locs = {(name, False): f.base.loc for name, f in factors.items()}
-        locs |= {(name, True): sketch.parameters[name] for name in plan.points}
+        locs |= {(name, True): prototype.parameters[name] for name in grouping.points}
 
         room = _DENSE if sum(loc.numel() for loc in locs.values()) <= _DENSE else _BORDER
         # Normal sites that are alike become one member, since each costs the same operations.
@@ -55,7 +57,7 @@ class Regression:
         for (_, point, alone), names in (ordered := sorted(kinds.items())):
             self._locs |= {(name, point): locs[name, point] for name in names}
             if alone:
-                member = chart_of(factors[alone].base, alone in plan.relative)
+                member = chart_of(factors[alone].base, alone in grouping.relative)
                 assert isinstance(member, GaussianChart)
             else:
                 loc = flatten([locs[name, point] for name in names])
@@ -69,35 +71,35 @@ class Regression:
         self.q = Gaussians(members, points, dense=sum(not sparse for (sparse, _, _), _ in ordered))
         self.layout = [[name, *loc.shape] for (name, _), loc in self._locs.items()]
 
-    def values(self, draws: Tensor) -> Values:
+    def values(self, draws: Tensor) -> Substitutes:
         """Flat draws, as the values of the sites and points."""
         sites, points = dict[str, Tensor](), dict[str, Tensor]()
         for ((name, point), loc), x in zip(self._locs.items(), self._split(draws), strict=True):
             x = x.to(loc.dtype, memory_format=torch.contiguous_format, copy=True)
             (points if point else sites)[name] = x
-        return Values(sites, points, self._plan.points, self._sketch.subsamples)
+        return Substitutes(sites, points, self._plan.points, self._prototype.subsamples)
 
-    def gradients(self, values: Values) -> Tensor:
+    def gradients(self, values: Substitutes) -> Tensor:
         """From the gradient of the mean loss at the values, that of each particle's own, flat."""
         parts = [(values.parameters if point else values.draws)[n] for n, point in self._locs]
         joined = torch.cat([part.reshape(len(part), -1) for part in parts], 1).double()
         return joined * (len(joined) / self.weight)
 
     def atlas(self, curvature: Curvature, secants: Secants, pairs: int | None) -> Atlas:
-        """The means, and then the spreads.
+        """The means, and then the covariances.
 
         Arguments:
             curvature: The means' metric.
             secants: What corrects it.
-            pairs: The pairs of draws behind the spreads' gradient, unless that is free of noise. A
-                correlated spread may move only about as far as the share of its directions that
+            pairs: The pairs of draws behind the covariances' gradient, if it has noise. A
+                correlated covariance may move only about as far as the share of its directions that
                 they cover, since the noise is all in those.
         """
         weights = [self.weight]
-        for spread in self.q.spreads:
-            uncovered = spread.size / (2 * pairs) if pairs and spread.correlations else 0.0
+        for covariance in self.q.covariances:
+            uncovered = covariance.size / (2 * pairs) if pairs and covariance.correlations else 0.0
             weights.append(self.weight * (1 + uncovered))
-        return Atlas([MeansChart(self.q, curvature, secants), *self.q.spreads], weights)
+        return Atlas([MeansChart(self.q, curvature, secants), *self.q.covariances], weights)
 
     def rescaled(self, curvature: Curvature, searching: bool) -> dict[str, Tensor]:
         """The points' scales, which a search sets by the curvature that it has just found."""

@@ -56,7 +56,7 @@ def scan(
 
     Arguments:
         q: The Gaussians now.
-        moved: The same with their new spreads.
+        moved: The same with their new covariances.
         chart: The means' metric.
         shift: The natural step of the means.
         plain: That step without the secants, if they have changed it.

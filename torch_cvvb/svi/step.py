@@ -10,21 +10,21 @@ from torch import Tensor
 
 from ..natgrad.curvature import Curvature, Gaussians, MeansChart
 from ..natgrad.lbfgs import Secants
-from ..natgrad.momentum import Drift
+from ..natgrad.momentum import Momentum
 from ..natgrad.pullback import Atlas, flatten
 from ..natgrad.step_control import TRUST, AnnealedControl
-from ..program.guide.prototype import Sketch, sketch_guide
-from ..program.guide.substitution import Values
+from ..program.guide.prototype import Prototype, trace_guide
+from ..program.guide.substitution import Substitutes
 from ..program.guide.tracing import Program
 from ..vmap.random_state import RandomState
+from .grouping import Grouping
 from .moves import Move, atlas_of
 from .objective import INVALID, Gradient, Objective
-from .plan import Plan
-from .progress import Progress
-from .regression import Regression
+from .regression import RegressedSites
 from .scan import scan
+from .state import RunState
 
-__all__ = ["Step"]
+__all__ = ["NaturalStep"]
 
 # Python's overhead on an operation is worth about this many numbers, so draws up to it are free.
 _FREE = 4000
@@ -39,14 +39,14 @@ _CORRECTIONS = 3  # Gauss-Newton steps, which converge quadratically
 _NAN = torch.tensor([math.nan])
 
 
-class Step:
-    """One step of the parameters in a plan. It changes nothing until `take` is called.
+class NaturalStep:
+    """One step of the parameters in a grouping. It changes nothing until `take` is called.
 
     Arguments:
         objective: Gives losses and gradients.
         program: The model, the guide and this step's arguments.
-        plan: The plan for the guide.
-        sketch: A run of the guide with these arguments.
+        grouping: The grouping for the guide.
+        prototype: A run of the guide with these arguments.
         progress: A draft of the run's state, which is updated.
         num_particles: The fewest draws.
 
@@ -58,14 +58,14 @@ class Step:
         self,
         objective: Objective,
         program: Program,
-        plan: Plan,
-        sketch: Sketch,
-        progress: Progress,
+        grouping: Grouping,
+        prototype: Prototype,
+        progress: RunState,
         num_particles: int,
     ) -> None:
         self.objective, self.program, self.progress = objective, program, progress
-        self.plan, self.sketch = plan, sketch
-        self.regression = self._regression(sketch)
+        self.grouping, self.prototype = grouping, prototype
+        self.regression = self._regression(prototype)
         self.count = self._count(num_particles)
         self.weight = 1.0
         if self.regression is not None:
@@ -78,7 +78,7 @@ class Step:
 
     def gradient(self) -> Gradient:
         """Runs the particles. The loss in the result is the whole of it."""
-        values, log_q = self._values(self.regression, self.sketch)
+        values, log_q = self._values(self.regression, self.prototype)
         if self.count > _FEW:
             self.objective.rehearse(self.program, values)
         gradient = self.objective.gradient(self.program, values, self.count)
@@ -88,8 +88,8 @@ class Step:
         """Whether the gradient is finite where the parameters are now, with the same noise."""
         now = RandomState(foreign=False)
         try:
-            sketch = self._resketch()
-            values, _ = self._values(self._regression(sketch), sketch)
+            prototype = self._retrace()
+            values, _ = self._values(self._regression(prototype), prototype)
             self._random.restore()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -113,9 +113,9 @@ class Step:
             direct = self.weight * flatten([at_draws.mean(0), *pulls])
             progress.scales = regression.rescaled(progress.curvature, progress.searching)
         regressed, moves = self._atlas(regression), []
-        for group in self.plan.groups:
-            atlas = atlas_of(group, self.plan, self.sketch, regressed)
-            leaves = [self.sketch.parameters[name] for name in group.parameters]
+        for group in self.grouping.groups:
+            atlas = atlas_of(group, self.grouping, self.prototype, regressed)
+            leaves = [self.prototype.parameters[name] for name in group.parameters]
             moves.append(Move(group, atlas, leaves, direct if group.regresses else None))
         if regression is None and moves:
             self.weight = min(move.weight for move in moves)
@@ -144,7 +144,7 @@ class Step:
             progress.reach, long = 1.0, False  # the scan has checked all of it
         taken, after = self._backtrack(moves, rates, loss, checks=long)
         if not taken:
-            progress.secants, progress.drift = Secants(), Drift()
+            progress.secants, progress.drift = Secants(), Momentum()
             progress.note_step(loss, None, clipped=True)
             return False
 
@@ -196,8 +196,8 @@ class Step:
     def _note_secant(self, q: Gaussians, gradient: Tensor) -> None:
         progress = self.progress
         determined = q.dense == q.size and progress.curvature.root is not None
-        onto = all(group.onto for group in self.plan.groups if group.regresses)
-        if determined or self.plan.subsamples or not onto:
+        onto = all(group.onto for group in self.grouping.groups if group.regresses)
+        if determined or self.grouping.subsamples or not onto:
             progress.secants = Secants()
         else:
             point = q.loc.detach().to(torch.float64, copy=True)
@@ -207,7 +207,7 @@ class Step:
         """Adds the momentum of the slow directions to the steps that have been taken."""
         drift, pushed = self.progress.drift, []
         if drift.overshoots({move.group.key: move.gradient for move in moves}):
-            drift = Drift(age=drift.age)
+            drift = Momentum(age=drift.age)
         for move, control in zip(moves, controls, strict=True):
             # A straight line in the parameters soon leaves a ridge of correlations, and nothing
             # would hold back an entry that the minibatches miss.
@@ -223,21 +223,21 @@ class Step:
         )
 
     def _count(self, least: int) -> int:
-        if not (self.plan.groups and self.progress.mapped) or self.progress.failed:
+        if not (self.grouping.groups and self.progress.mapped) or self.progress.failed:
             return least
-        free = int(_FREE / max(self.plan.work, 1.0))
+        free = int(_FREE / max(self.grouping.work, 1.0))
         count = min(free, _MOST_DRAWS * least)
         if self.progress.searching and self.regression is not None:
             wanted = 2 * Curvature.least_pairs(self.regression.q.dense)
             count = max(count, min(wanted, _SEARCH_EFFORT * free, _MOST_SEARCH_DRAWS * least))
         return max(count, least)
 
-    def _regression(self, sketch: Sketch) -> Regression | None:
-        if not (self.plan.regressed or self.plan.points):
+    def _regression(self, prototype: Prototype) -> RegressedSites | None:
+        if not (self.grouping.regressed or self.grouping.points):
             return None
-        return Regression(self.plan, sketch, self.progress.scales)
+        return RegressedSites(self.grouping, prototype, self.progress.scales)
 
-    def _atlas(self, regression: Regression | None) -> Atlas:
+    def _atlas(self, regression: RegressedSites | None) -> Atlas:
         pairs = None if self.progress.searching else self.count // 2
         return (
             Atlas([], [])
@@ -246,19 +246,21 @@ class Step:
         )
 
     def _all_regressed(self, move: Move) -> bool:
-        return move.group.onto and move.group.sites <= self.plan.regressed
+        return move.group.onto and move.group.sites <= self.grouping.regressed
 
-    def _values(self, regression: Regression | None, sketch: Sketch) -> tuple[Values, float]:
+    def _values(
+        self, regression: RegressedSites | None, prototype: Prototype
+    ) -> tuple[Substitutes, float]:
         """What stands in for the guide's draws, and the mean of their log density."""
         if regression is None:
-            return Values(subsamples=sketch.subsamples), 0.0
+            return Substitutes(subsamples=prototype.subsamples), 0.0
         q, noise = regression.q, self.design.noise
         return regression.values(q.draws(noise)), self.weight * float(q.log_prob(noise).mean())
 
-    def _resketch(self) -> Sketch:
-        return sketch_guide(self.program, self.sketch.subsamples)
+    def _retrace(self) -> Prototype:
+        return trace_guide(self.program, self.prototype.subsamples)
 
-    def _losses(self, values: Values, count: int) -> Tensor:
+    def _losses(self, values: Substitutes, count: int) -> Tensor:
         now = RandomState(foreign=False)
         self._random.restore()
         try:
@@ -266,8 +268,8 @@ class Step:
         finally:
             now.restore()
 
-    def _loss(self, regression: Regression | None, sketch: Sketch) -> Tensor:
-        values, log_q = self._values(regression, sketch)
+    def _loss(self, regression: RegressedSites | None, prototype: Prototype) -> Tensor:
+        values, log_q = self._values(regression, prototype)
         return (self._losses(values, self.count) + log_q) / self.weight
 
     def _scan(self, move: Move) -> float | None:
@@ -275,7 +277,7 @@ class Step:
         regression, chart, progress = self.regression, move.atlas.charts[0], self.progress
         assert regression is not None and isinstance(chart, MeansChart)
         q, shift = regression.q, move.tangent[: regression.q.size]
-        moved = q.with_spreads(move.atlas.parts(move.atlas.retract(move.tangent))[1:])
+        moved = q.with_covariances(move.atlas.parts(move.atlas.retract(move.tangent))[1:])
         plain = (
             -chart.regressed_solve(progress.secants.latest[1]) if progress.secants.pairs else None
         )
@@ -298,10 +300,10 @@ class Step:
             for remaining in reversed(range(_CORRECTIONS + 1)):
                 if not (curved or checks):
                     break
-                sketch = self._resketch()
-                regression = self._regression(sketch)
+                prototype = self._retrace()
+                regression = self._regression(prototype)
                 regressed = self._atlas(regression)
-                reached = [atlas_of(m.group, self.plan, sketch, regressed) for m in curved]
+                reached = [atlas_of(m.group, self.grouping, prototype, regressed) for m in curved]
                 if not all(atlas.coordinates.isfinite().all() for atlas in reached):
                     return _NAN
                 pairs = list(zip(curved, reached, strict=True))
@@ -309,7 +311,7 @@ class Step:
                     return _NAN
                 curved = [move for move, atlas in pairs if remaining and move.correct(atlas)]
                 if checks and not curved:
-                    return self._loss(regression, sketch)
+                    return self._loss(regression, prototype)
         except INVALID:
             return _NAN
         return None if all(move.step.isfinite().all() for move in moves) else _NAN

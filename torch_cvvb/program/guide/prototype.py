@@ -19,7 +19,7 @@ from ..masks import is_point_mass, without_masks
 from .layouts import MappedLayout, ParticleLayout
 from .tracing import Program
 
-__all__ = ["Factor", "Sketch", "leaf_of", "sketch_guide", "sketch_program"]
+__all__ = ["Factor", "Prototype", "leaf_of", "trace_guide", "trace_program"]
 
 _DENSITY_OPERATIONS = 8  # about what a log density takes
 
@@ -45,7 +45,7 @@ class Factor:
 
 
 @dataclass
-class Sketch:
+class Prototype:
     """What a run showed. Draws are constants in it, so graphs lead straight to the parameters.
 
     Attributes:
@@ -55,7 +55,7 @@ class Sketch:
         parameters: The unconstrained parameters, by name.
         constraints: Their constraints, where a statement gave one.
         subsamples: The indices of each plate that drew some.
-        work: How many numbers the model's operations make, on average. See `sketch_program`.
+        work: How many numbers the model's operations make, on average. See `trace_program`.
     """
 
     factors: list[Factor] = field(default_factory=list)
@@ -67,12 +67,12 @@ class Sketch:
     work: float = 0.0
 
 
-def sketch_guide(
+def trace_guide(
     program: Program,
     subsamples: Mapping[str, Tensor] | None = None,
     mapper: Mapper | None = None,
     count: int = 1,
-) -> Sketch:
+) -> Prototype:
     """Runs the guide once, or ``count`` times through a mapper.
 
     Arguments:
@@ -83,45 +83,45 @@ def sketch_guide(
     """
     subsamples = dict(subsamples or {})
 
-    def run(index: Tensor | None) -> Sketch:
-        layout = ParticleLayout() if index is None else MappedLayout(index)
-        with _Sketcher(layout, subsamples) as sketcher:
+    def run(index: Tensor | None) -> Prototype:
+        layout = Layout() if index is None else MappedLayout(index)
+        with _Tracer(layout, subsamples) as tracer:
             program.guide(*program.args, **program.kwargs)
-        return sketcher.sketch
+        return tracer.prototype
 
     if mapper is None:
         with validation(False):
             return run(None)
-    sketches = mapper.collect(run, count)
-    if len(sketches) == 1:
-        return sketches[0]
+    prototypes = mapper.collect(run, count)
+    if len(prototypes) == 1:
+        return prototypes[0]
     # A loop shows nothing of what depends on what, and its runs may have different sites.
     return replace(
-        sketches[0],
+        prototypes[0],
         factors=[
             replace(factor, weight=factor.weight / count, fixed=False)
-            for sketch in sketches
-            for factor in sketch.factors
+            for prototype in prototypes
+            for factor in prototype.factors
         ],
         points=[],
-        others=[x for sketch in sketches for x in sketch.others + sketch.points],
-        parameters={k: v for sketch in sketches for k, v in sketch.parameters.items()},
+        others=[x for prototype in prototypes for x in prototype.others + prototype.points],
+        parameters={k: v for prototype in prototypes for k, v in prototype.parameters.items()},
     )
 
 
-def sketch_program(program: Program) -> Sketch:
+def trace_program(program: Program) -> Prototype:
     """Runs the guide and then the model, which makes any parameter that does not exist yet.
 
     It also measures the work: where that is small, Python's overhead hides the cost of more draws.
     """
     args, kwargs, counter = program.args, program.kwargs, _Counter()
-    with _Sketcher(ParticleLayout(), {}) as sketcher, validation(False):
+    with _Tracer(Layout(), {}) as tracer, validation(False):
         if isinstance(guide := poutine.unwrap(program.guide), Messenger):  # it runs the model too
             program.guide(*args, **kwargs)
             trace = guide.get_traces()[0]
         else:
             drawn = poutine.trace(program.guide).get_trace(*args, **kwargs)
-            sketcher.in_guide = False
+            tracer.in_guide = False
             with counter:
                 trace = poutine.trace(poutine.replay(program.model, drawn)).get_trace(
                     *args, **kwargs
@@ -134,7 +134,7 @@ def sketch_program(program: Program) -> Sketch:
             counter.numbers += _DENSITY_OPERATIONS * size
             if site["infer"].get("enumerate") and site["fn"].has_enumerate_support:
                 widest = max(widest, len(site["fn"].enumerate_support(expand=False)))
-    return replace(sketcher.sketch, work=widest * counter.numbers / max(counter.operations, 1))
+    return replace(tracer.prototype, work=widest * counter.numbers / max(counter.operations, 1))
 
 
 def leaf_of(value: Tensor) -> Tensor:
@@ -154,25 +154,25 @@ class _Counter(DispatchMode):
         return result
 
 
-class _Sketcher(Messenger):
-    def __init__(self, layout: ParticleLayout, subsamples: dict[str, Tensor]) -> None:
+class _Tracer(Messenger):
+    def __init__(self, layout: Layout, subsamples: dict[str, Tensor]) -> None:
         super().__init__()
         self.layout, self.in_guide = layout, True
-        self.sketch = Sketch(subsamples=subsamples)
+        self.prototype = Prototype(subsamples=subsamples)
 
     def _pyro_post_param(self, msg: dict) -> None:
         if isinstance(msg["value"], Tensor):
-            self.sketch.parameters[msg["name"]] = leaf_of(msg["value"])
+            self.prototype.parameters[msg["name"]] = leaf_of(msg["value"])
             if "constraint" in msg["kwargs"]:
-                self.sketch.constraints[msg["name"]] = msg["kwargs"]["constraint"]
+                self.prototype.constraints[msg["name"]] = msg["kwargs"]["constraint"]
 
     def _pyro_sample(self, msg: dict) -> None:
         fn, value = msg["fn"], msg["value"]
         if site_is_subsample(msg):
             if value is None and fn.subsample_size not in (None, fn.size):
-                if msg["name"] not in self.sketch.subsamples:
-                    self.sketch.subsamples[msg["name"]] = self.layout.lift(fn())[0]
-                msg["value"] = self.sketch.subsamples[msg["name"]]
+                if msg["name"] not in self.prototype.subsamples:
+                    self.prototype.subsamples[msg["name"]] = self.layout.lift(fn())[0]
+                msg["value"] = self.prototype.subsamples[msg["name"]]
             return
 
         tensors = list(tensors_in([fn, value]))
@@ -193,13 +193,13 @@ class _Sketcher(Messenger):
         msg["value"] = x.detach()
 
     def _note(self, things: list) -> None:
-        self.sketch.others += map(unmapped, tensors_in(things))
+        self.prototype.others += map(unmapped, tensors_in(things))
 
     def _describe(self, msg: dict, base: Any, masks: list[Tensor]) -> None:
         fn, weight, recipe = msg["fn"], msg["scale"], recipe_for(base)
         fixed = self.layout.shares(base)
         if is_point_mass(fn):
-            (self.sketch.points if fixed else self.sketch.others).append(unmapped(base.v))
+            (self.prototype.points if fixed else self.prototype.others).append(unmapped(base.v))
             self._note([base.log_density])
             return
         if isinstance(weight, Tensor):
@@ -215,6 +215,6 @@ class _Sketcher(Messenger):
             weight = weight / self.layout.count
         subsampled = any(f.size < (f.full_size or 0) for f in msg["cond_indep_stack"])
         uneven = subsampled or masks or msg["mask"] is not None or isinstance(weight, Tensor)
-        self.sketch.factors.append(
+        self.prototype.factors.append(
             Factor(msg["name"], base, weight, fixed, plain=fn.has_rsample and not uneven)
         )

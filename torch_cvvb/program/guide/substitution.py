@@ -13,12 +13,12 @@ from torch.distributions import transform_to
 from ...estimators.surrogate import Layers
 from .draws import particle_index
 
-__all__ = ["ANNOUNCED", "StandIns", "Values"]
+__all__ = ["ANNOUNCED", "Substitutes", "SubstitutionMessenger"]
 
 ANNOUNCED = "stand-in "  # starts the names under which the values are announced as parameters
 
 
-class Values(NamedTuple):
+class Substitutes(NamedTuple):
     """What stands in, with the particles on dimension 0.
 
     Attributes:
@@ -43,7 +43,7 @@ def _announce(_: str, leaf: Tensor) -> Tensor:
     return leaf
 
 
-class StandIns(Messenger):
+class SubstitutionMessenger(Messenger):
     """Replaces sites by point masses, and parameters by other values, particle by particle.
 
     A site keeps its transforms, and the Jacobian's part of its density. The rest of that density is
@@ -53,7 +53,7 @@ class StandIns(Messenger):
         values: For the runs to come.
     """
 
-    def __init__(self, values: Values) -> None:
+    def __init__(self, values: Substitutes) -> None:
         super().__init__()
         self.values = values
 

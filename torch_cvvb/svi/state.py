@@ -9,17 +9,17 @@ from torch import Tensor
 
 from ..natgrad.curvature import Curvature
 from ..natgrad.lbfgs import Secants
-from ..natgrad.momentum import Drift
+from ..natgrad.momentum import Momentum
 from ..natgrad.step_control import AnnealedControl
 
-__all__ = ["Progress"]
+__all__ = ["RunState"]
 
 _PATIENCE = 2  # steps without a gain that end the search
 _SURPRISES = 3  # steps in a row outside the trust region that start it again
 
 
 @dataclass
-class Progress:
+class RunState:
     """The state of a run. A step works on a `draft`, which is dropped if the step fails.
 
     A run *searches* at first: it checks each step by the loss at its end, and forgets quickly. Once
@@ -54,18 +54,18 @@ class Progress:
     layout: list = field(default_factory=list)
     curvature: Curvature = field(default_factory=Curvature)
     secants: Secants = field(default_factory=Secants)
-    drift: Drift = field(default_factory=Drift)
+    drift: Momentum = field(default_factory=Momentum)
     scales: dict[str, Tensor] = field(default_factory=dict)
     previous: dict[str, Tensor] = field(default_factory=dict)
 
-    def draft(self) -> "Progress":
+    def draft(self) -> "RunState":
         """A copy to change. Tensors are shared, since they are replaced and never written to."""
         return replace(self, controls={k: copy.copy(v) for k, v in self.controls.items()})
 
     def control(self, key: str, size: int) -> AnnealedControl:
         """The control of a group, which is new if the group is."""
         if key not in self.controls or self.controls[key].size != size:
-            self.controls[key], self.drift = AnnealedControl(size), Drift()
+            self.controls[key], self.drift = AnnealedControl(size), Momentum()
         return self.controls[key]
 
     @property
@@ -85,18 +85,18 @@ class Progress:
         if self.stalls >= (_PATIENCE if self.searching else _SURPRISES):
             self.searching, self.stalls, self.best = not self.searching, 0, math.inf
             self.secants = Secants() if self.searching else self.secants.paused()
-            self.drift = Drift()
+            self.drift = Momentum()
 
     def as_data(self) -> dict[str, Any]:
         """A deep copy in lists, dictionaries, numbers and tensors."""
         return asdict(self)
 
     @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "Progress":
+    def from_data(cls, data: dict[str, Any]) -> "RunState":
         """The inverse of `as_data`."""
         data = copy.deepcopy(data)
         controls = {key: AnnealedControl(**fields) for key, fields in data["controls"].items()}
-        kinds = {"curvature": Curvature, "secants": Secants, "drift": Drift}
+        kinds = {"curvature": Curvature, "secants": Secants, "drift": Momentum}
         parts = {name: kind(**data[name]) for name, kind in kinds.items()}
         data.update(parts, controls=controls)
         return cls(**data)

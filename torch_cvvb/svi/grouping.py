@@ -16,18 +16,18 @@ from torch.distributions import Normal, constraints
 from ..distributions import NoFisherError
 from ..distributions.structure import tensors_in
 from ..natgrad.pullback import Atlas, Pullback
-from ..program.guide.prototype import Factor, Sketch, sketch_guide, sketch_program
-from ..program.guide.substitution import StandIns, Values
+from ..program.guide.prototype import Factor, Prototype, trace_guide, trace_program
+from ..program.guide.substitution import Substitutes, SubstitutionMessenger
 from ..program.guide.tracing import Program
 from ..program.mapping import Mapper
 from ..vmap.random_state import RandomState
 from .families import CORRELATED, GAUSSIANS, chart_of, family_of
 
-__all__ = ["Group", "Plan", "Planner"]
+__all__ = ["Group", "Grouper", "Grouping"]
 
 # The autograd nodes of a network's layers.
 _LAYERS = ("Mm", "Addmm", "Bmm", "Baddbmm", "Mv", "Addmv", "Convolution", "MkldnnRnn")
-_PLANS = 16  # how many are kept
+_KEPT = 16  # how many are kept
 _NUDGE = 0.1  # moves parameters off their start, where a map's Jacobian often has chance zeros
 
 Names = frozenset[str]
@@ -42,7 +42,7 @@ class Group:
         sites: The names of the sites.
         onto: Whether the parameters can reach every member of the sites' families.
         fixed: Whether none of those distributions depends on a draw.
-        regresses: Whether the plan's regressed sites and points are among these.
+        regresses: Whether the grouping's regressed sites and points are among these.
     """
 
     parameters: tuple[str, ...]
@@ -58,7 +58,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Grouping:
     """How to treat a guide with a given set of sites and parameters.
 
     Attributes:
@@ -87,108 +87,108 @@ class Plan:
         return frozenset(name for group in self.groups for name in group.parameters)
 
 
-class Planner:
-    """Runs a guide, and finds or makes the plan for the sites that it turns out to have.
+class Grouper:
+    """Runs a guide, and finds or makes the grouping for the sites that it turns out to have.
 
     Attributes:
-        findings: What plans have found by probing the guide's map. That can depend on the
-            parameters' values, so later plans and resumed runs keep to it.
-        last: The plan of the last run.
+        findings: What groupings have found by probing the guide's map. That can depend on the
+            parameters' values, so later groupings and resumed runs keep to it.
+        last: The grouping of the last run.
     """
 
     def __init__(self, findings: Mapping[str, bool] | None = None) -> None:
         self.findings = dict(findings or {})
-        self._plans: dict[tuple, Plan] = {}
-        self.last: Plan | None = None
+        self._groupings: dict[tuple, Grouping] = {}
+        self.last: Grouping | None = None
         self._mapper = Mapper()
 
     def read(
         self, program: Program, prepare: Callable[[Mapping[str, Tensor]], None]
-    ) -> tuple[Plan, Sketch]:
-        """The plan and a run. Planning uses up no random numbers, so a resumed run draws the same.
+    ) -> tuple[Grouping, Prototype]:
+        """The grouping and a run. Grouping uses up no random numbers, so a run resumes exactly.
 
         Arguments:
             program: The program.
             prepare: Is given the parameters whenever new ones may have been made.
         """
-        start, plan = RandomState(foreign=False), self.last
-        if plan is not None:
-            sketch = self._sketch(program, plan)
-            if self._plans.get(signature(sketch)) is plan:
-                return plan, sketch
+        start, grouping = RandomState(foreign=False), self.last
+        if grouping is not None:
+            prototype = self._prototype(program, grouping)
+            if self._groupings.get(signature(prototype)) is grouping:
+                return grouping, prototype
         else:
-            prepare(sketch_program(program).parameters)
+            prepare(trace_program(program).parameters)
             start.restore()
-            sketch = sketch_guide(program)
-        key = signature(sketch)
-        if key not in self._plans:
-            whole = sketch_program(program)
+            prototype = trace_guide(program)
+        key = signature(prototype)
+        if key not in self._groupings:
+            whole = trace_program(program)
             prepare(whole.parameters)
-            kept = list(self._plans.items())[1 - _PLANS :]
-            self._plans = dict(kept) | {key: self._as_found(make_plan(program, whole))}
-        plan = self.last = self._plans[key]
+            kept = list(self._groupings.items())[1 - _KEPT :]
+            self._groupings = dict(kept) | {key: self._as_found(make_grouping(program, whole))}
+        grouping = self.last = self._groupings[key]
         start.restore()
-        return plan, self._sketch(program, plan)
+        return grouping, self._prototype(program, grouping)
 
-    def _as_found(self, plan: Plan) -> Plan:
+    def _as_found(self, grouping: Grouping) -> Grouping:
         found = self.findings.setdefault
         groups = [
             replace(group, onto=found(f"onto {group.key} {sorted(group.sites)}", group.onto))
-            for group in plan.groups
+            for group in grouping.groups
         ]
         sites = (site for group in groups for site in group.sites)
-        relative = frozenset(s for s in sites if found(f"relative {s}", s in plan.relative))
-        return replace(plan, groups=tuple(groups), relative=relative)
+        relative = frozenset(s for s in sites if found(f"relative {s}", s in grouping.relative))
+        return replace(grouping, groups=tuple(groups), relative=relative)
 
-    def _sketch(self, program: Program, plan: Plan) -> Sketch:
-        if all(group.fixed for group in plan.groups):
-            return sketch_guide(program)
+    def _prototype(self, program: Program, grouping: Grouping) -> Prototype:
+        if all(group.fixed for group in grouping.groups):
+            return trace_guide(program)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return sketch_guide(program, None, self._mapper, 32 if plan.maps else 8)
+            return trace_guide(program, None, self._mapper, 32 if grouping.maps else 8)
 
 
-def signature(sketch: Sketch) -> tuple:
-    """What two runs of a guide must share, to share a plan."""
-    sites = {(factor.name, type(factor.base)) for factor in sketch.factors}
-    learned = {(name, leaf.requires_grad) for name, leaf in sketch.parameters.items()}
+def signature(prototype: Prototype) -> tuple:
+    """What two runs of a guide must share, to share a grouping."""
+    sites = {(factor.name, type(factor.base)) for factor in prototype.factors}
+    learned = {(name, leaf.requires_grad) for name, leaf in prototype.parameters.items()}
     return frozenset(sites), frozenset(learned)
 
 
-def make_plan(program: Program, whole: Sketch) -> Plan:
-    """Reads a plan from the autograd graphs of a few runs.
+def make_grouping(program: Program, whole: Prototype) -> Grouping:
+    """Reads a grouping from the autograd graphs of a few runs.
 
     A parameter takes natural steps if it reaches the loss only through the arguments of guide
     distributions that have a Fisher matrix, or only as a point estimate, and is not a network's.
     """
     with _nudged(whole.parameters.values()), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the ELBO will say if the program cannot be mapped
-        sketch = sketch_guide(program, whole.subsamples, mapper := Mapper(), 8)
-        names = {leaf: name for name, leaf in sketch.parameters.items()}
-        barred = _named(_leaves(whole.others + sketch.others), names)
+        prototype = trace_guide(program, whole.subsamples, mapper := Mapper(), 8)
+        names = {leaf: name for name, leaf in prototype.parameters.items()}
+        barred = _named(_leaves(whole.others + prototype.others), names)
         users: dict[str, Names] = {}
-        for factor in sketch.factors:
+        for factor in prototype.factors:
             tensors = list(tensors_in(factor.base))
             used = _named(_leaves(tensors), names)
             users[factor.name] = users.get(factor.name, frozenset()) | used
             barred |= _named((leaf for x in tensors for leaf in _weights(x)), names)
-            if used - barred and not _has_chart(factor, [sketch.parameters[n] for n in used]):
+            if used - barred and not _has_chart(factor, [prototype.parameters[n] for n in used]):
                 barred |= used
         in_factors = frozenset().union(*users.values())
-        estimated = _named(_leaves(sketch.points), names)
-        barred |= _named((leaf for x in sketch.points for leaf in _weights(x)), names)
+        estimated = _named(_leaves(prototype.points), names)
+        barred |= _named((leaf for x in prototype.points for leaf in _weights(x)), names)
         barred |= estimated & in_factors
-        points = _points(program, sketch, estimated - barred)
+        points = _points(program, prototype, estimated - barred)
 
         groups, regressed, relative = [], set(), set()
         uses = Counter(name for used in users.values() for name in used)
         weight = None
-        for factor in sketch.factors:
+        for factor in prototype.factors:
             if not (own := tuple(sorted(users[factor.name] - barred))):
                 continue
             group = Group(own, frozenset({factor.name}), onto=False, fixed=factor.fixed)
             if factor.fixed:
-                leaves = [sketch.parameters[name] for name in own]
+                leaves = [prototype.parameters[name] for name in own]
                 onto, is_relative, all_touched = _examine(factor, leaves)
                 alone = all(uses[name] == 1 for name in own)
                 relative |= {factor.name} if is_relative else set()
@@ -202,8 +202,8 @@ def make_plan(program: Program, whole: Sketch) -> Plan:
             groups.append(group)
         if points:
             groups.append(Group(tuple(points), frozenset(), True, True, regresses=True))
-        groups = [_checked(group, sketch, uses, relative) for group in _merged(groups)]
-    return Plan(
+        groups = [_checked(group, prototype, uses, relative) for group in _merged(groups)]
+    return Grouping(
         tuple(groups),
         frozenset(regressed),
         points,
@@ -277,19 +277,19 @@ def _examine(factor: Factor, leaves: Sequence[Tensor]) -> tuple[bool, bool, bool
     return onto, not absolute, all_touched
 
 
-def _points(program: Program, sketch: Sketch, names: Names) -> dict[str, Any]:
+def _points(program: Program, prototype: Prototype, names: Names) -> dict[str, Any]:
     """The constraints of those parameters whose statements' values the guide really uses."""
     if not names:
         return {}
     # A statement that only fetches a parameter from the store calls it real, whatever it is.
     store = pyro.get_param_store().get_state()
-    stored = (name for name in names if store["params"].get(name) is sketch.parameters[name])
-    declared = sketch.constraints | {name: store["constraints"][name] for name in stored}
+    stored = (name for name in names if store["params"].get(name) is prototype.parameters[name])
+    declared = prototype.constraints | {name: store["constraints"][name] for name in stored}
     points = {name: declared.get(name, constraints.real) for name in sorted(names)}
-    constants = {name: sketch.parameters[name].detach()[None] for name in points}
-    stand_ins = StandIns(Values(parameters=constants, constraints=points))
-    rerun = sketch_guide(replace(program, guide=stand_ins(program.guide)), sketch.subsamples)
-    ignored = _named(_leaves(rerun.points), {sketch.parameters[name]: name for name in points})
+    constants = {name: prototype.parameters[name].detach()[None] for name in points}
+    substitution = SubstitutionMessenger(Substitutes(parameters=constants, constraints=points))
+    rerun = trace_guide(replace(program, guide=substitution(program.guide)), prototype.subsamples)
+    ignored = _named(_leaves(rerun.points), {prototype.parameters[name]: name for name in points})
     return {name: constraint for name, constraint in points.items() if name not in ignored}
 
 
@@ -312,11 +312,13 @@ def _merged(groups: Sequence[Group]) -> list[Group]:
     return merged
 
 
-def _checked(group: Group, sketch: Sketch, uses: Counter, relative: set[str]) -> Group:
+def _checked(group: Group, prototype: Prototype, uses: Counter, relative: set[str]) -> Group:
     """Sites that share a parameter may each reach their family alone, but not all at once."""
     if not group.onto or all(uses[name] <= 1 for name in group.parameters):
         return group
-    charts = [chart_of(f.base, f.name in relative) for f in sketch.factors if f.name in group.sites]
-    leaves = [sketch.parameters[name] for name in group.parameters]
+    charts = [
+        chart_of(f.base, f.name in relative) for f in prototype.factors if f.name in group.sites
+    ]
+    leaves = [prototype.parameters[name] for name in group.parameters]
     pullback = Pullback(Atlas(charts, [1.0] * len(charts)), leaves, onto=True)
     return replace(group, onto=pullback.reaches()[0])
