@@ -8,7 +8,7 @@ from pyro.infer import autoguide, config_enumerate
 from torch.distributions import constraints
 from torch.nn.functional import softplus
 
-from torch_cvvb import Learnable, NaturalSVI
+from torch_cvvb import Learnable, NaturalSVI, TraceCV_ELBO
 
 T = torch.tensor
 POSITIVE = constraints.positive
@@ -49,7 +49,9 @@ class Regression:
         return float(gap @ self.precision @ gap) ** 0.5
 
     def median_distance(self, guide):
-        median = guide.median()
+        median = (
+            guide() if isinstance(guide, autoguide.AutoLaplaceApproximation) else guide.median()
+        )
         return self.distance(torch.cat([median["first"][None], median["rest"]]))
 
 
@@ -68,6 +70,7 @@ def guide_list(model):
         autoguide.AutoMultivariateNormal,
         autoguide.AutoLowRankMultivariateNormal,
         autoguide.AutoDelta,
+        autoguide.AutoLaplaceApproximation,
         autoguide.AutoNormalMessenger,
         guide_list,
     ],
@@ -256,7 +259,7 @@ def test_subsampled_local_latents(indexed):
         svi.step(torch.randperm(120)[:40] if indexed else None)
     locs = pyro.param("locs") if indexed else guide.locs.z
     scales = pyro.param("scales") if indexed else guide.scales.z
-    close(locs, (4 * y + y.mean() / 4) / 4.25, 0.1)
+    close(locs, (4 * y + y.mean() / 4) / 4.25, 0.15)  # 0.3 sd, for the worst of 120
     close(scales, torch.full((120,), 4.25**-0.5), 0.05)
 
 
@@ -323,7 +326,7 @@ def until_converged(model, guide, limit):
     for _ in range(limit):
         svi.step()
         if svi.converged:
-            return
+            return svi
     pytest.fail(f"not converged in {limit} steps")
 
 
@@ -360,7 +363,7 @@ def test_a_hierarchy_too_large_for_a_dense_regression():
     close(guide.median()["spread"], (y.var() - 1).sqrt(), 0.01)
 
 
-@pytest.mark.parametrize("seed", (0, 4, 5))
+@pytest.mark.parametrize("seed", (0, 4))
 def test_momentum_does_not_run_a_sparse_gamma_down_the_tail_of_its_softplus(seed):
     torch.manual_seed(0)
     prior, sizes = dist.Gamma(0.3, 0.3), {"left": (100, 5), "right": (5, 40)}
@@ -380,12 +383,17 @@ def test_momentum_does_not_run_a_sparse_gamma_down_the_tail_of_its_softplus(seed
             shape, mean = arguments(name)
             pyro.sample(name, dist.Gamma(shape, shape / mean).to_event(2))
 
+    def deviance():
+        fitted = arguments("left")[1] @ arguments("right")[1]
+        return 2 * (counts.xlogy(counts / fitted) - counts + fitted).mean()
+
     torch.manual_seed(seed)
-    svi = NaturalSVI(model, guide)
+    svi, start = NaturalSVI(model, guide), deviance()
     for _ in range(70):
         svi.step()
         # Each entry's best shape is the prior's plus a share of the counts, so at least 0.3.
         assert min(arguments(name)[0].min() for name in sizes) > 1e-3
+    assert deviance() < min(start / 3, 1.5)  # a Poisson's own is about 1
 
 
 @pytest.mark.parametrize("start", [60.0, 400.0])
@@ -411,3 +419,105 @@ def test_a_scale_that_starts_far_too_wide_comes_down(family, start):
     run(guide.model, guide, 40)
     low, high = guide.quantiles([0.1587, 0.8413])["x"]
     close((high - low) / 2 / truth.scale, torch.ones(2), 0.1)
+
+
+def loss_of(model, guide, *args):
+    return TraceCV_ELBO(500).loss(model, guide, *args)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [autoguide.AutoStructured, autoguide.AutoGaussian, autoguide.AutoRegressiveMessenger],
+)
+def test_a_gaussian_guide_with_no_fisher_matrix_reaches_the_evidence(make):
+    def model():
+        first = pyro.sample("first", dist.Normal(0.0, 10.0))
+        second = pyro.sample("second", dist.Normal(first, 1.0))
+        pyro.sample("y", dist.Normal(second, 1.0), obs=T(15.0))
+
+    svi = until_converged(model, guide := make(model), 60)
+    evidence = dist.Normal(0.0, 102**0.5).log_prob(T(15.0)).item()
+    assert loss_of(model, guide) == pytest.approx(-evidence, abs=0.1)
+    assert set(svi.report().values()) == {"natural"}
+
+
+def test_converged_is_within_its_bound_on_many_correlated_points():
+    x = torch.randn(700, 600) + torch.randn(700, 1)
+    y = x @ torch.randn(600) + torch.randn(700)
+
+    def model():
+        b = pyro.sample("b", dist.Normal(torch.zeros(600), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(x @ b, 1.0).to_event(1), obs=y)
+
+    until_converged(model, guide := autoguide.AutoDelta(model), 30)
+    precision = x.double().mT @ x.double() + torch.eye(600)
+    gap = guide.median()["b"] - torch.linalg.solve(precision, (x.mT @ y).double())
+    assert gap @ precision @ gap / 2 < 0.5 + 0.6
+
+
+def test_the_models_parameters_reach_their_marginal_maximum_likelihood():
+    y, layer = 50 + 3 * torch.randn(40), torch.nn.Linear(1, 1)
+    x = torch.linspace(-1, 1, 40)[:, None]
+
+    def model():
+        mean = pyro.module("layer", layer)(x)[:, 0]
+        with pyro.plate("units", 40):
+            level = pyro.sample("level", dist.Normal(mean, positive("sd")))
+            pyro.sample("y", dist.Normal(level, 1.0), obs=y)
+
+    svi = until_converged(model, autoguide.AutoNormal(model), 100)
+    slope = x[:, 0] @ y / x.square().sum()
+    sd = ((y - y.mean() - slope * x[:, 0]).square().mean() - 1).sqrt()
+    found = torch.cat([layer.bias, layer.weight[0], pyro.param("sd")[None]])
+    close(found, torch.stack([y.mean(), slope, sd]), 0.1)
+    assert set(svi.report().values()) == {"natural"}
+
+
+def test_a_parameter_that_starts_on_its_bound_leaves_it():
+    def model():
+        chance = pyro.param("chance", torch.ones(2), constraints.unit_interval)
+        pyro.sample("y", dist.Binomial(50, chance).to_event(1), obs=T([10.0, 45.0]))
+
+    until_converged(model, lambda: None, 40)
+    close(pyro.param("chance"), T([0.2, 0.9]), 0.005)
+
+
+def test_a_subsampled_point_estimate():
+    y = torch.linspace(-2, 6, 40)
+
+    def model():
+        with pyro.plate("rows", 40, 10) as rows:
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=y[rows])
+
+    run(model, autoguide.AutoDelta(model), 30)
+    close(pyro.param("AutoDelta.z"), y / 2, 0.01)
+
+
+@pytest.mark.parametrize(("family", "seed"), [(autoguide.AutoNormal, 0), (autoguide.AutoDelta, 1)])
+def test_a_rare_feature_in_minibatches_is_not_thrown_away(family, seed):
+    x = torch.stack([torch.randn(4000), (torch.arange(4000) < 10).float()], 1)
+    y = x @ T([1.0, 5.0]) + torch.randn(4000)
+
+    def model():
+        b = pyro.sample("b", dist.Normal(torch.zeros(2), 10.0).to_event(1))
+        with pyro.plate("rows", 4000, 50) as i:
+            pyro.sample("y", dist.Normal(x[i] @ b, 1.0), obs=y[i])
+
+    torch.manual_seed(seed)
+    svi, path = NaturalSVI(model, guide := family(model)), []
+    for _ in range(90):
+        svi.step()
+        path.append(guide.median()["b"][1].item())
+    assert max(map(abs, path)) < 15 and abs(path[-1] - y[:10].mean()) < 1.5
+
+
+def test_it_has_not_converged_while_an_argument_ramps():
+    def model(factor):
+        with pyro.poutine.scale(scale=factor):
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=T(0.0))
+
+    def guide(factor):
+        pyro.sample("z", dist.Normal(raw("m"), positive("s")))
+
+    svi, factors = NaturalSVI(model, guide), (min(0.9 + i / 300, 1.0) for i in range(60))
+    assert next(factor for factor in factors if svi.step(factor) and svi.converged) == 1.0

@@ -9,9 +9,12 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import autoguide
+from pyro.nn import PyroModule, PyroParam
 from torch.distributions import constraints
 
 from torch_cvvb import NaturalSVI
+
+from .released import programs as released
 
 T = torch.tensor
 X = T([1.0, 3.0, 2.5, 0.5, 4.0, 2.0])
@@ -81,14 +84,16 @@ def test_a_run_resumes_exactly_from_its_state_dict_alone(name, steps):
 
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_step_that_is_not_finite_or_raises_loses_nothing(compile):
-    svi = NaturalSVI(mixed_model, mixed_guide, compile=compile)
+    svi = NaturalSVI(mixed_model, mixed_guide, pyro.optim.Adam({"lr": 0.01}), compile=compile)
     for _ in range(5):
         svi.step(X, T(0.0))
     before = svi.state_dict()
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
         svi.step(X, T(torch.inf))
-    assert any("skipped the step" in str(warning.message) for warning in told)
+        svi.step(X, T(torch.inf))
+    (message,) = (str(warning.message) for warning in told)
+    assert "at site 'poison', and skipped the step" in message
     with pytest.raises(ValueError, match="site 'x'"):
         svi.step(X * torch.nan, T(0.0))
     after = svi.state_dict()
@@ -235,3 +240,115 @@ def test_mistakes_are_named():
     for message, mistake in mistakes.items():
         with pytest.raises(ValueError, match=message):
             mistake()
+
+
+def shifted_model():
+    z = pyro.sample("z", dist.Normal(pyro.param("prior", T(0.0)), 1.0))
+    pyro.sample("y", dist.Normal(z, 1.0), obs=T(4.0))
+
+
+def guide_named(name):
+    return lambda: pyro.sample("z", dist.Normal(pyro.param(name, T(0.0)), 0.7))
+
+
+def test_model_guide_and_optim_can_be_assigned():
+    svi = NaturalSVI(shifted_model, guide_named("first"))
+    svi.step()
+    svi.guide, svi.optim = guide_named("second"), pyro.optim.SGD({"lr": 0.0})
+    prior = pyro.param("prior").item()
+    for _ in range(5):
+        svi.step()
+    assert svi.report() == {"second": "natural", "prior": "optim"}
+    assert pyro.param("second").item() == pytest.approx((prior + 4) / 2, abs=0.01)
+    svi.model = lambda: pyro.sample("z", dist.Normal(-3.0, 1.0))
+    for _ in range(5):
+        svi.step()
+    assert pyro.param("second").item() == pytest.approx(-3.0, abs=0.01)
+
+
+def test_the_same_object_loads_after_a_clear_and_twice_running():
+    def continued():
+        pyro.set_rng_seed(1)
+        return [svi.step() for _ in range(3)], parameters()
+
+    svi = NaturalSVI(shifted_model, guide_named("loc"), pyro.optim.Adam({"lr": 0.2}))
+    for _ in range(5):
+        svi.step()
+    saved, expected = svi.state_dict(), continued()
+    pyro.clear_param_store()
+    svi.load_state_dict(saved)
+    svi.load_state_dict(svi.state_dict())
+    assert_same(continued(), expected)
+
+
+@pytest.mark.parametrize("rate", [None, 0.1])
+def test_local_parameters_may_share_a_name_and_resume(rate):
+    class Part(PyroModule):
+        def __init__(self, observes):
+            super().__init__()
+            self.loc, self.other, self.observes = PyroParam(T(0.0)), PyroParam(T(0.0)), observes
+
+        def forward(self):
+            z = pyro.sample("z", dist.Normal(self.loc, 1.0))
+            if self.observes:
+                pyro.sample("y", dist.Normal(z + self.other / 2, 1.0), obs=T(4.0))
+
+    def made():
+        return NaturalSVI(Part(True), Part(False), rate and pyro.optim.Adam({"lr": rate}))
+
+    def continued(svi):
+        pyro.set_rng_seed(1)
+        return [svi.step() for _ in range(3)], svi.model.loc.item(), svi.guide.loc.item()
+
+    with pyro.settings.context(module_local_params=True):
+        svi, resumed = made(), made()
+        for _ in range(8):
+            svi.step()
+        assert svi.report()["loc"] == "natural" and svi.model.loc > 0.5
+        resumed.load_state_dict(svi.state_dict())
+        assert continued(resumed) == continued(svi)
+
+
+@pytest.mark.parametrize("name", released.RUNS)
+def test_a_released_state_loads_and_goes_on(name):
+    saved = torch.load(released.FOLDER / f"{name}_0b39bae.pt", weights_only=True)
+    svi, _ = released.RUNS[name]()
+    svi.load_state_dict(saved)
+    again = svi.state_dict()
+    assert_same(again["parameters"], saved["parameters"])
+    assert_same(again["optim"]["shift"]["state"], saved["optim"]["shift"]["state"])
+    svi.step()
+    if name == "by_hand":  # whose optimizer goes on from its 20 steps
+        assert svi.state_dict()["optim"]["shift"]["state"][0]["step"] == 21
+        assert pyro.param("shift").item() == pytest.approx(
+            saved["parameters"]["shift"].item(), abs=0.11
+        )
+    for _ in range(30):
+        svi.step()
+    assert pyro.param("shift").item() == pytest.approx(released.X.mean().item(), abs=0.25)
+
+
+def test_it_warns_once_if_no_parameter_gets_a_natural_step():
+    net = torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1))
+
+    def model():
+        mean = pyro.module("net", net)(X[:, None])[:, 0]
+        pyro.sample("x", dist.Normal(mean, 1.0).to_event(1), obs=X)
+
+    svi = NaturalSVI(model, lambda: None)
+    with pytest.warns(UserWarning, match="No parameter gets a natural step") as told:
+        for _ in range(3):
+            svi.step()
+    assert len(told) == 1 and set(svi.report().values()) == {"optim"}
+
+
+def test_a_gradient_that_is_not_finite_names_its_site():
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.factor("kink", (z - z).sqrt())
+
+    svi = NaturalSVI(model, autoguide.AutoNormal(model))
+    with pytest.warns(UserWarning, match="at site 'kink', and skipped") as told:
+        svi.step()
+        svi.step()
+    assert len(told) == 1

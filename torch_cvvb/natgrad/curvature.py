@@ -18,17 +18,25 @@ from torch import Tensor
 from .charts import Chart
 from .covariance_factors import CovarianceFactor, GaussianChart
 from .gaussian import matched_noise
-from .lbfgs import Secants
+from .lbfgs import without_outliers
 from .pullback import flatten
 
-__all__ = ["Curvature", "Design", "Gaussians", "MeansChart"]
+__all__ = [
+    "Curvature",
+    "Design",
+    "Gaussians",
+    "MeansChart",
+    "metric_root",
+    "rescaled_root",
+    "safe_mean",
+]
 
 _SOFTEST = 0.1  # the least curvature that a coordinate is taken to have, as a share of q's
 _FLATTEST = 1e-12  # as a share of the stiffest direction: less than that is rounding
 _MEMORY = 4  # pairs kept for each dense coordinate: their noise adds a third to that of a step
+_MOST_PAIRS = 4096
 _FORGETTING = 0.25  # for what needs only a few steps' draws
 _REFIT = 32  # a fit waits one step for so many dense coordinates, since it costs their cube
-_POINT_WIDTH = 0.01  # how far from a point its gradients are taken, in units of its scale
 
 
 class Design(NamedTuple):
@@ -46,20 +54,16 @@ class Gaussians:
     """Independent Gaussians laid end to end. Methods take rows of shape ``(rows, n)``.
 
     Arguments:
-        members: The Gaussians. A *point* is one whose covariance has no graph, and sets the scale
-            on which the loss is probed.
-        points: Whether each is a point.
+        members: The Gaussians.
         dense: How many leading members are linked to each other by the regression.
     """
 
-    def __init__(self, members: Sequence[GaussianChart], points: Sequence[bool], dense: int):
-        self.members, self.points, self._linked = members, points, dense
+    def __init__(self, members: Sequence[GaussianChart], dense: int) -> None:
+        self.members, self._linked = members, dense
         self.sizes = [member.loc.numel() for member in members]
         self.size, self.dense = sum(self.sizes), sum(self.sizes[:dense])
         self.loc = torch.cat([member.loc.flatten() for member in members])
-        self.covariances = [
-            m.covariance for m, point in zip(members, points, strict=True) if not point
-        ]
+        self.covariances = [member.covariance for member in members]
 
     def each(
         self, method: Callable[[CovarianceFactor], Callable[[Tensor], Tensor]], rows: Tensor
@@ -89,7 +93,7 @@ class Gaussians:
         """See `CovarianceFactor.precision_times`."""
         return self.each(lambda covariance: covariance.precision_times, shift)
 
-    @property
+    @cached_property
     def scale(self) -> Tensor:
         """The scale of each coordinate."""
         return flatten([member.covariance.scale for member in self.members])
@@ -103,7 +107,7 @@ class Gaussians:
         others = torch.cat([others, -others] * (1 + crossed)).to(like)
         linked = _orthogonal_draws(pairs, self.dense, like)
         noise = torch.cat([torch.cat([linked, -linked]), others], 1)
-        return Design(noise * self._widths if any(self.points) else noise, crossed)
+        return Design(noise, crossed)
 
     def draws(self, noise: Tensor) -> Tensor:
         """The draws that the noise stands for."""
@@ -111,35 +115,14 @@ class Gaussians:
 
     def with_covariances(self, changes: Sequence[Tensor]) -> "Gaussians":
         """The same means, with a change to the coordinates of each of `covariances`."""
-        remaining = iter(changes)
-        members = [
-            member if point else GaussianChart(member.loc, member.covariance.moved(next(remaining)))
-            for member, point in zip(self.members, self.points, strict=True)
-        ]
-        return Gaussians(members, self.points, self._linked)
+        pairs = zip(self.members, changes, strict=True)
+        members = [GaussianChart(m.loc, m.covariance.moved(change)) for m, change in pairs]
+        return Gaussians(members, self._linked)
 
     def log_prob(self, noise: Tensor) -> Tensor:
-        """``log q`` at each draw. Points add nothing."""
-        total = noise.new_zeros(len(noise))
-        for (member, part), point in zip(self.parts(noise), self.points, strict=True):
-            if not point:
-                constant = (
-                    member.covariance.log_det().sum() + part[0].numel() * math.log(math.tau) / 2
-                )
-                total -= part.flatten(1).square().sum(1) / 2 + constant
-        return total
-
-    @cached_property
-    def _widths(self) -> Tensor:
-        widths = []
-        for member, point in zip(self.members, self.points, strict=True):
-            scale = member.covariance.scale
-            if point:  # far enough for the mean's dtype to tell the two sides apart
-                least = 30 * torch.finfo(member.loc.dtype).eps * member.loc.detach().abs() / scale
-                widths.append(least.clamp(min=_POINT_WIDTH))
-            else:
-                widths.append(torch.ones_like(scale))
-        return flatten(widths)
+        """``log q`` at each draw."""
+        log_det = sum(covariance.log_det().sum() for covariance in self.covariances)
+        return -(noise.square().sum(1) + self.size * math.log(math.tau)) / 2 - log_det
 
 
 @dataclass(frozen=True)
@@ -154,6 +137,7 @@ class Curvature:
         stiffness: The diagonal M of each coordinate alone, in units of q's precision.
         agreement: Means of the product of what H predicted beyond q's own precision with what
             was found, and of its square. Their ratio is H's weight as a control variate.
+        moments: Under minibatches, the means of each coordinate's curvature and of its square.
         waited: The steps since the last fit.
     """
 
@@ -163,6 +147,7 @@ class Curvature:
     root: Tensor | None = None
     stiffness: Tensor | None = None
     agreement: tuple[float, float] = (0.0, 0.0)
+    moments: Tensor | None = None
     waited: int = 0
 
     @staticmethod
@@ -179,16 +164,21 @@ class Curvature:
         noise, changes = _contrasts(q, design, gradients)
         stiffness = _stiffness(noise, q.whiten(changes))
         learned = self._with_rows(q, noise, changes, self.least_pairs(q.dense))
-        learned = replace(learned._fitted(q.dense), stiffness=stiffness)
+        learned = replace(learned._fitted(q.dense), stiffness=stiffness, moments=None)
         pulls = [m.covariance.diagonal_gradient(r[0]) for m, r in q.parts(stiffness[None] - 1)]
         if learned.root is not None:
             inverse = torch.linalg.inv_ex(learned.root).inverse
             linked = _dense_gradients(q, inverse.mT @ inverse)
             pulls[: len(linked)] = linked
-        return learned, _of_covariances(q, pulls)
+        return learned, pulls
 
-    def refine(self, q: Gaussians, design: Design, gradients: Tensor) -> tuple["Curvature", list]:
-        """As `search`, but the gradients are unbiased: the earlier H is their control variate."""
+    def refine(
+        self, q: Gaussians, design: Design, gradients: Tensor, steps: int = 0, rate: float = 1.0
+    ) -> tuple["Curvature", list]:
+        """As `search`, but the gradients are unbiased: the earlier H is their control variate.
+
+        Under minibatches it remembers so many ``steps``, and needs their ``rate``.
+        """
         noise, changes = _contrasts(q, design, gradients)
         white = q.whiten(changes)
         missed, agreement = white - noise, self.agreement
@@ -206,14 +196,21 @@ class Curvature:
             for i, known in enumerate(_dense_gradients(q, self.hessian)):
                 pulls[i] = pulls[i].add(known, alpha=weight)
 
-        kept = max(_MEMORY * self.least_pairs(q.dense), _MEMORY * len(noise))
-        learned = self._with_rows(q, noise, changes, kept)
+        least = self.least_pairs(q.dense)
+        rows = min(len(noise), least) if steps else len(noise)  # those of one batch are all alike
+        kept = min(max(_MEMORY * least, max(steps, _MEMORY) * rows), _MOST_PAIRS)
+        learned = self._with_rows(q, noise[:rows], changes[:rows], kept)
         if learned.waited * _REFIT >= q.dense or self.root is None:
             learned = learned._fitted(q.dense)
-        stiffness = _stiffness(noise, white)
-        if self.stiffness is not None:
+        stiffness, moments = _stiffness(noise, white), None
+        if steps:
+            found = stiffness / q.scale.square()
+            moments = torch.stack([found, found.square()])
+            moments = moments if self.moments is None else self.moments.lerp(moments, 1 / steps)
+            stiffness = safe_mean(moments, rate) * q.scale.square()
+        elif self.stiffness is not None:
             stiffness = self.stiffness.lerp(stiffness, _FORGETTING)
-        return replace(learned, stiffness=stiffness, agreement=agreement), _of_covariances(q, pulls)
+        return replace(learned, stiffness=stiffness, agreement=agreement, moments=moments), pulls
 
     def _with_rows(self, q: Gaussians, noise: Tensor, changes: Tensor, kept: int) -> "Curvature":
         if not q.dense:
@@ -230,21 +227,49 @@ class Curvature:
             return self
         basis, triangle = torch.linalg.qr(shifts)
         hessian = torch.linalg.solve_triangular(triangle, basis.mT @ changes, upper=True).mT
-        white = changes @ triangle.mT
-        if not (hessian.isfinite().all() and 0 < white.abs().max() < math.inf):
+        root = metric_root(triangle, changes) if hessian.isfinite().all() else None
+        if root is None:
             return replace(self, hessian=None, root=None)
-        _, values, vectors = torch.linalg.svd(white, full_matrices=False)
-        root = triangle.mT @ vectors.mT * values.clamp(min=_FLATTEST * values[0]).rsqrt()
         return replace(self, hessian=hessian, root=root, waited=0)
 
 
-class MeansChart(Chart):
-    """The means of some `Gaussians`, with the learned M in place of their Fisher matrix."""
+def safe_mean(moments: Tensor, rate: float) -> Tensor:
+    """A metric for steps at this rate, from the means of a curvature h and h² over minibatches.
 
-    def __init__(self, q: Gaussians, curvature: Curvature, secants: Secants) -> None:
-        self._secants = secants
+    It is E h, unless h is so uneven that a step would overshoot the batches in which it is large.
+    """
+    mean, square = moments
+    return torch.where(mean > 0, mean.maximum(rate * square / mean), 0.0)
+
+
+def rescaled_root(root: Tensor, moments: Tensor, wanted: Tensor) -> Tensor:
+    """A `metric_root`, whose M averages as √(E h²), with the size of another mean of each h."""
+    return root * (moments[1].sqrt() / wanted).nan_to_num(1.0, 1.0).sqrt()[:, None]
+
+
+def metric_root(triangle: Tensor, changes: Tensor) -> Tensor | None:
+    """R with M⁻¹ = R Rᵀ, from the y and the triangle of the QR factorisation of the s."""
+    white = changes @ triangle.mT
+    if not 0 < white.abs().max() < math.inf:
+        return None
+    _, values, vectors = torch.linalg.svd(white, full_matrices=False)
+    return triangle.mT @ vectors.mT * values.clamp(min=_FLATTEST * values[0]).rsqrt()
+
+
+class MeansChart(Chart):
+    """The means of some `Gaussians`, with the learned M in place of their Fisher matrix.
+
+    Attributes:
+        linked: How many leading coordinates M links. It takes the rest for independent.
+    """
+
+    def __init__(self, q: Gaussians, curvature: Curvature) -> None:
         self.coordinates, self._q, self._root = q.loc, q, curvature.root
         self._stiffness = 1.0 if curvature.stiffness is None else curvature.stiffness
+        if curvature.root is not None and curvature.moments is not None:
+            wanted = (self._stiffness / q.scale.square())[: q.dense]
+            self._root = rescaled_root(curvature.root, curvature.moments[:, : q.dense], wanted)
+        self.linked = 0 if curvature.root is None else q.dense
 
     @cached_property
     def _metric(self) -> Tensor | None:
@@ -268,10 +293,6 @@ class MeansChart(Chart):
         return product
 
     def solve(self, gradient: Tensor) -> Tensor:
-        return self._secants.solve(gradient, self.regressed_solve)
-
-    def regressed_solve(self, gradient: Tensor) -> Tensor:
-        """As `solve`, without the secants."""
         q, root = self._q, self._root
         if root is not None and q.dense == q.size:
             return root @ (gradient @ root)
@@ -279,6 +300,13 @@ class MeansChart(Chart):
         if root is not None:
             shift[: q.dense] = root @ (gradient[: q.dense] @ root)
         return shift
+
+    def retract(self, tangent: Tensor) -> Tensor:
+        """Cuts short the outliers among the entries that are not linked. It takes rows too."""
+        if self.linked == self._q.size:
+            return tangent
+        rest = without_outliers(tangent[..., self.linked :], self._q.scale[self.linked :])
+        return torch.cat([tangent[..., : self.linked], rest], -1)
 
     def damped(self, shift: Tensor, radii: Tensor) -> Tensor:
         """Levenberg's steps ``(M + λ I)⁻¹ M shift``, a row for each radius that λ keeps it in."""
@@ -324,7 +352,3 @@ def _dense_gradients(q: Gaussians, hessian: Tensor) -> list[Tensor]:
     residual = q.whiten(q.whiten(hessian).mT) - identity
     pairs = zip(q.parts(residual), q.parts(identity), strict=True)
     return [member.covariance.gradient(left, right) for (member, left), (_, right) in pairs]
-
-
-def _of_covariances(q: Gaussians, pulls: list[Tensor]) -> list[Tensor]:
-    return [pull for pull, point in zip(pulls, q.points, strict=True) if not point]

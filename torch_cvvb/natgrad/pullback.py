@@ -53,6 +53,13 @@ class Atlas:
         """The KL divergence that a tangent stands for."""
         return float(tangent @ self.times(tangent)) / 2 / self.weight()
 
+    def block_lengths(self, tangent: Tensor) -> Tensor:
+        """For each coordinate, the KL divergence of its block, over the size of that block."""
+        return self._each(
+            lambda chart, _, x: (x * chart.times(x) / 2).mean(-1, keepdim=True).expand_as(x),
+            tangent,
+        )
+
     def retract(self, tangent: Tensor) -> Tensor:
         """See `Chart.retract`."""
         return self._each(lambda chart, _, part: chart.retract(part), tangent)

@@ -1,11 +1,10 @@
 """The SVI that users put where ``pyro.infer.SVI`` was."""
 
-import copy
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyro
@@ -20,6 +19,7 @@ from ..lock import exclusive
 from ..natgrad.pullback import flatten
 from ..program.guide.prototype import Prototype
 from ..program.guide.tracing import Program
+from .draws import StepDraws
 from .grouping import Grouper, Grouping
 from .moves import assign
 from .objective import INVALID, Objective
@@ -29,8 +29,9 @@ from .step import NaturalStep
 
 __all__ = ["NaturalSVI"]
 
-_FORMAT = 1
+_FORMAT = 2
 _DEFAULT_RATE = 0.01
+_NOT_FINITE = ("Encountered ", "TraceCV_ELBO met a NaN")  # how the ELBO's own warnings start
 
 
 class NaturalSVI(SVI):
@@ -42,14 +43,15 @@ class NaturalSVI(SVI):
         (Jᵀ F J) δ = -g.
 
     For the means of Gaussian sites, F gives way to the curvature found by regressing the gradient
-    on the draws, so that they take Newton's step even in a mean-field guide. Steps are checked by
-    the loss at first, and shorten by themselves once noise takes over.
+    on the draws, so that they take Newton's step even in a mean-field guide. Point estimates and
+    the model's own parameters get Newton's steps by L-BFGS. Steps are checked by the KL divergence
+    that they reach and by the loss, and shorten by themselves once noise takes over.
 
     Arguments:
         model: The model.
         guide: The guide: an autoguide, or one written by hand.
-        optim: A Pyro optimizer for the parameters that have no Fisher matrix: those of networks, of
-            flows and of the model. By default it is Adam at the rate 0.01.
+        optim: A Pyro optimizer for networks, flows and families with no Fisher matrix. By default
+            it is Adam at the rate 0.01. One that is passed also takes the model's own parameters.
         num_particles: The draws of a step. A model so small that more cost nothing gets more.
         compile: Whether to record the pass through the model, under the rules of
             ``JitTraceCV_ELBO``.
@@ -70,6 +72,13 @@ class NaturalSVI(SVI):
         {'AutoNormal.locs.mean': 'natural', 'AutoNormal.scales.mean': 'natural'}
     """
 
+    _objective: Objective
+    _grouper: Grouper
+    _state: RunState
+    _remainder: Remainder
+    _roles: dict[str, str]
+    _parameters: dict[str, Tensor]
+
     def __init__(
         self,
         model: Callable,
@@ -82,49 +91,44 @@ class NaturalSVI(SVI):
             raise ValueError(f"num_particles must be a positive integer, not {num_particles!r}.")
         if not isinstance(compile, bool):
             raise ValueError(f"compile must be True or False, not {compile!r}.")
-        if optim is None:
-            optim = pyro.optim.Adam({"lr": _DEFAULT_RATE})
-        if not isinstance(optim, PyroOptim):
-            raise ValueError(
-                f"optim must be None or one of pyro.optim's, such as Adam, not {optim!r}."
-            )
+        self._default: PyroOptim = pyro.optim.Adam({"lr": _DEFAULT_RATE})
         self.num_particles: int = int(num_particles)
-        super().__init__(model, guide, optim, TraceCV_ELBO(self.num_particles))
-        self._objective: Objective = Objective(guide, compile)
-        self._grouper: Grouper = Grouper()
-        self._progress: RunState = RunState()
-        self._remainder: Remainder = Remainder()
-        self._roles: dict[str, str] = {}
-        self._parameters: dict[str, Tensor] = {}
-        self._waiting: dict[str, Tensor] = {}  # loaded values of parameters that do not exist yet
+        super().__init__(model, guide, self._checked(optim), TraceCV_ELBO(self.num_particles))
+        self._compile: bool = compile
+        self._told: set[tuple[type, str]] = set()
+        self._loaded: dict[str, Tensor] = {}  # values of parameters that no step has met since
+        self._start_afresh()
 
     @property
     def converged(self) -> bool:
-        """Whether further steps would change the answer by no more than about 0.05 sd."""
-        progress = self._progress
-        natural = progress.settled if progress.previous else self._remainder.steps > 0
-        return natural and self._remainder.settled and not progress.failed
+        """Whether under 0.5 nats, plus 0.001 for each parameter, are estimated to be left."""
+        state = self._state
+        unchanged = self._program == (self.model, self.guide)
+        return unchanged and state.converged and self._remainder.settled and not state.failed
 
     @exclusive
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Takes a step, and returns the loss before it. The arguments go to model and guide.
 
-        If the loss or its gradient is not finite, the step is skipped with a warning. If the last
-        step is to blame for that, half of it is taken back.
+        If the loss or its gradient is not finite, the step is skipped, with a warning that names
+        the site. If the last step is to blame for that, half of it is taken back.
         """
+        self._follow_assignments()
         program = Program(self.model, self.guide, args, kwargs)
-        with torch.enable_grad():
+        with torch.enable_grad(), self._warning_once():
             grouping, prototype = self._read(program)
-            progress, surrogates = self._progress.draft(), self._objective.snapshot()
-            step = NaturalStep(
-                self._objective, program, grouping, prototype, progress, self.num_particles
+            self._note(grouping.whole.parameters)
+            # Even a step that fails uses up its batch.
+            self._state.epochs = self._state.epochs.next(needed=bool(prototype.subsamples))
+            state, surrogates = self._state.draft(), self._objective.snapshot()
+            draws = StepDraws(
+                self._objective, program, grouping, prototype, state, self.num_particles
             )
-            self._parameters |= prototype.parameters
             _clear_gradients(self._parameters)
             try:
-                return self._step(step)
+                return self._step(draws)
             finally:
-                if self._progress is not progress:
+                if self._state is not state:
                     self._objective.roll_back(surrogates)
                 _clear_gradients(self._parameters)
 
@@ -134,94 +138,115 @@ class NaturalSVI(SVI):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the parameters, of ``optim``'s state and of all that the steps have learned."""
-        values = {name: leaf.detach().clone() for name, leaf in self._parameters.items()}
+        self._follow_assignments()
+        values = self._loaded | self._parameters
         return {
             "format": _FORMAT,
-            "parameters": self._waiting | values,
-            "progress": self._progress.as_data(),
+            "parameters": {name: x.detach().clone() for name, x in values.items()},
+            "progress": self._state.as_data(),
             "findings": dict(self._grouper.findings),
             "remainder": self._remainder.as_data(),
             "surrogates": dict(self._objective.elbo.state_dict()),
-            "optim": copy.deepcopy(self.optim.get_state()),
+            "optim": self._remainder.optim_state(self.optim, self._parameters),
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Goes back to a :meth:`state_dict`. Parameters yet to be made are set by the next step."""
-        if not isinstance(state_dict, Mapping) or state_dict.get("format") != _FORMAT:
+        readers = {1: RunState.from_first_format, _FORMAT: RunState.from_data}
+        if not isinstance(state_dict, Mapping) or state_dict.get("format") not in readers:
             raise ValueError(
-                f"state_dict must be the result of NaturalSVI.state_dict(), of format {_FORMAT}."
+                f"state_dict must be the result of NaturalSVI.state_dict(), of format {_FORMAT} "
+                "or earlier."
             )
-        progress = RunState.from_data(state_dict["progress"])
-        remainder = Remainder.from_data(state_dict["remainder"])
+        self._follow_assignments()
+        state = readers[state_dict["format"]](state_dict["progress"])
+        remainder = Remainder.from_data(state_dict["remainder"], state_dict["optim"])
+        values = {name: x.detach().clone() for name, x in state_dict["parameters"].items()}
         existing = self._parameters | dict(pyro.get_param_store().named_parameters())
-        waiting, self._waiting = self._waiting, dict(state_dict["parameters"])
-        try:
-            self._restore(existing)
-        except ValueError:
-            self._waiting = waiting
-            raise
-        self._progress, self._remainder = progress, remainder
-        self._grouper = Grouper(state_dict["findings"])
+        existing = {name: leaf for name, leaf in existing.items() if name in values}
+        _restore(existing, values)
+        self._state, self._remainder = state, remainder
+        self._loaded, self._parameters = values, existing
+        self._grouper = Grouper(self.optim is self._default, state_dict["findings"])
+        self._objective.elbo.sweeps = True
         self._objective.elbo.load_state_dict(state_dict["surrogates"])
         self.optim.optim_objs.clear()
-        self.optim.set_state(copy.deepcopy(state_dict["optim"]))
 
-    def _restore(self, parameters: Mapping[str, Tensor]) -> None:
-        names = [name for name in self._waiting if name in parameters]
-        for name in names:
-            if self._waiting[name].shape != parameters[name].shape:
-                raise ValueError(
-                    f"Parameter '{name}' has the shape {tuple(parameters[name].shape)}, but was "
-                    f"saved with the shape {tuple(self._waiting[name].shape)}."
-                )
-        for name in names:
-            parameters[name].data.copy_(self._waiting.pop(name))
-            self._parameters[name] = parameters[name]
+    def _checked(self, optim: Any) -> PyroOptim:
+        if optim is not None and not isinstance(optim, PyroOptim):
+            raise ValueError(
+                f"optim must be None or one of pyro.optim's, such as Adam, not {optim!r}."
+            )
+        return self._default if optim is None else optim
 
-    def _step(self, step: NaturalStep) -> float:
+    def _start_afresh(self) -> None:
+        self._program = self.model, self.guide
+        self._objective = Objective(self.guide, self._compile)
+        self._grouper = Grouper(self.optim is self._default)
+        self._state, self._remainder = RunState(), Remainder()
+        self._roles, self._parameters = {}, {}
+
+    def _follow_assignments(self) -> None:
+        """Takes up a ``model``, ``guide`` or ``optim`` that has been assigned."""
+        self.optim: PyroOptim = self._checked(self.optim)
+        if self._program != (self.model, self.guide):
+            self._start_afresh()
+        if self._grouper.frees_model != (self.optim is self._default):
+            self._grouper = Grouper(self.optim is self._default, self._grouper.findings)
+
+    def _prepare(self, parameters: Mapping[str, Tensor]) -> None:
+        """Gives loaded values to the parameters that have been made since the loading."""
+        met = {name: leaf for name, leaf in parameters.items() if name in self._loaded}
+        _restore({n: x for n, x in met.items() if self._parameters.get(n) is not x}, self._loaded)
+        self._parameters |= met
+        self._loaded = {name: x for name, x in self._loaded.items() if name not in met}
+
+    def _note(self, parameters: Mapping[str, Tensor]) -> None:
+        """Keeps the parameters. If some are new tensors, as after a clear, the run starts anew."""
+        if any(self._parameters.get(name, leaf) is not leaf for name, leaf in parameters.items()):
+            self._state, self._remainder = RunState(), Remainder()
+        self._parameters |= parameters
+
+    def _step(self, draws: StepDraws) -> float:
         try:
-            gradient = step.gradient()
+            gradient = draws.gradient()
         except INVALID:
-            if not self._retreat(step):
+            if not self._retreat(draws):
                 raise
-            _warn_skipped(retreated=True)
+            _warn_skipped(draws.culprits(), retreated=True)
             return math.nan
+        self._grouper.note(gradient.parameters)
         self._parameters |= gradient.parameters
-        step.progress.mapped = self._objective.maps(step.program)
-        moves = step.directions(gradient) if gradient.finite else None
-        if moves is None or not all_finite([move.tangent for move in moves]):
-            _warn_skipped(self._retreat(step))
+        draws.state.mapped = draws.grouping.maps and self._objective.maps(draws.program)
+        step = NaturalStep(draws, gradient) if gradient.finite else None
+        if step is None or not all_finite([move.tangent for move in step.moves]):
+            _warn_skipped(draws.culprits(), self._retreat(draws))
             return gradient.loss
 
-        try:
-            taken = not moves or step.take(moves, gradient.loss)
-        except BaseException:
-            for move in moves:
-                move.undo()
-            raise
-        step.progress.failed, self._progress = not taken, step.progress
+        taken = step.take()
+        draws.state.failed, self._state = not taken, draws.state
         if not taken:
             warnings.warn(
                 "NaturalSVI found no step, however short, that does not raise the loss, and took "
                 "none. If this goes on, look for a jump in the density, or use float64.",
-                stacklevel=3,
+                stacklevel=4,
             )
-        self._assign_roles(step.grouping, gradient.parameters)
-        rest = {n: p for n, p in gradient.parameters.items() if self._roles.get(n) == "optim"}
+        self._assign_roles(draws, draws.grouping.whole.parameters | gradient.parameters)
+        rest = {n: x for n, x in self._parameters.items() if self._roles.get(n) == "optim"}
         self._remainder.step(self.optim, rest)
         return gradient.loss
 
     def _read(self, program: Program) -> tuple[Grouping, Prototype]:
         """Runs the guide, after taking back as much of the last step as has made it invalid."""
         try:
-            return self._grouper.read(program, self._restore)
+            return self._grouper.read(program, self._prepare, self._state.epochs.batch)
         except INVALID:
             last = self._last_step(self._grouper.last)
             for share in (0.5, 1.0) if last else ():
                 for leaves, start, end in last:
                     assign(leaves, end.lerp(start, share))
                 with suppress(*INVALID):
-                    return self._grouper.read(program, self._restore)
+                    return self._grouper.read(program, self._prepare, self._state.epochs.batch)
             for leaves, _, end in last:
                 assign(leaves, end)
             raise
@@ -229,33 +254,67 @@ class NaturalSVI(SVI):
     def _last_step(self, grouping: Grouping | None) -> list[tuple[list[Tensor], Tensor, Tensor]]:
         """Each group's parameters, with their flat values before the last step and now."""
         found = []
-        for group in grouping.groups if grouping else ():
-            start = self._progress.previous.get(group.key)
-            if start is not None and self._parameters.keys() >= set(group.parameters):
-                leaves = [self._parameters[name] for name in group.parameters]
+        for group in grouping.groups + grouping.free if grouping else ():
+            if grouping and (start := self._state.previous.get(group.key)) is not None:
+                leaves = grouping.leaves(group)
                 end = flatten(leaves).detach().clone()
                 found += [(leaves, start.to(end), end)] if start.shape == end.shape else []
         return found
 
-    def _retreat(self, step: NaturalStep) -> bool:
+    def _retreat(self, draws: StepDraws) -> bool:
         """Takes half of the last step back, if the draws that failed do not fail before it."""
-        self._progress.failed = True
-        last, to_blame = self._last_step(step.grouping), False
+        self._state.failed = True
+        last, to_blame = self._last_step(draws.grouping), False
         try:
             for leaves, start, _ in last:
                 assign(leaves, start)
-            to_blame = bool(last) and step.sound_here()
+            _clear_gradients(self._parameters)
+            to_blame = bool(last) and draws.sound_here()
         finally:
             for leaves, start, end in last:
                 assign(leaves, end.lerp(start, 0.5) if to_blame else end)
         return to_blame
 
-    def _assign_roles(self, grouping: Grouping, parameters: Mapping[str, Tensor]) -> None:
+    def _assign_roles(self, draws: StepDraws, parameters: Mapping[str, Tensor]) -> None:
+        groups, known = draws.grouping.groups + draws.free, draws.grouping.whole.parameters
+        natural = {name for group in groups for name in group.parameters}
         for name, leaf in parameters.items():
-            if name in grouping.natural:
+            if name in natural:
                 self._roles[name] = "natural"
-            elif leaf.requires_grad and (name in grouping.known or name not in self._roles):
+            elif leaf.requires_grad and (name in known or name not in self._roles):
                 self._roles[name] = "optim"
+        if self._roles and "natural" not in self._roles.values():
+            warnings.warn(
+                "No parameter gets a natural step, so NaturalSVI only runs optim, by default Adam "
+                f"at the rate {_DEFAULT_RATE}. Pyro's SVI does that at less cost.",
+                stacklevel=4,
+            )
+
+    @contextmanager
+    def _warning_once(self) -> Iterator[None]:
+        """Gives each warning once. Python cannot, since each trial step resets its record."""
+        caught: list[warnings.WarningMessage] = []
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                yield
+        finally:
+            for each in caught:
+                key = each.category, str(each.message)
+                if key not in self._told and not key[1].startswith(_NOT_FINITE):
+                    self._told.add(key)
+                    warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+
+def _restore(parameters: Mapping[str, Tensor], values: Mapping[str, Tensor]) -> None:
+    for name, leaf in parameters.items():
+        if values[name].shape != leaf.shape:
+            raise ValueError(
+                f"Parameter '{name}' has the shape {tuple(leaf.shape)}, but was saved with the "
+                f"shape {tuple(values[name].shape)}."
+            )
+    for name, leaf in parameters.items():
+        leaf.data.copy_(values[name])
 
 
 def _clear_gradients(parameters: Mapping[str, Tensor]) -> None:
@@ -263,13 +322,15 @@ def _clear_gradients(parameters: Mapping[str, Tensor]) -> None:
         leaf.grad = None
 
 
-def _warn_skipped(retreated: bool) -> None:
+def _warn_skipped(sites: list[str], retreated: bool) -> None:
+    where = f" at {' and '.join(f'site {name!r}' for name in sites)}" if sites else ""
     sequel = (
         "Half of the last step, which led there, was taken back."
         if retreated
         else "If this goes on, check the data, and start the guide where the density is positive."
     )
     warnings.warn(
-        f"NaturalSVI met a loss or gradient that is not finite, and skipped the step. {sequel}",
-        stacklevel=4,
+        f"NaturalSVI met a loss or gradient that is not finite{where}, and skipped the step. "
+        + sequel,
+        stacklevel=5,
     )

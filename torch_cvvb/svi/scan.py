@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..natgrad.curvature import Gaussians, MeansChart
 
-__all__ = ["Scan", "scan"]
+__all__ = ["scan"]
 
 # Far from the answer, Newton's step can be wrong by any factor: on exp(x) it is always 1.
 _LENGTHS = (1.0, 0.0, 1 / 32, 1 / 4, 1 / 2, 2.0, 4.0)
@@ -24,50 +23,34 @@ _DAMPED = (
     (64.0, 1.0),
     (512.0, 1.0),
 )
-_SECANT_LENGTHS = (1.0, 1 / 8, 1 / 2, 2.0)
 _NEARLY = 0.99  # the shortest step wins that has this share of the best gain
 _CHANCE = 0.1  # nats by which another step must beat the first
-
-
-class Scan(NamedTuple):
-    """The best step.
-
-    Attributes:
-        shift: Its change in the means.
-        gain: The fall in the loss that it brings, or None if it brings a rise.
-        misled: Whether the secants' steps were clearly worse than the regression's own.
-    """
-
-    shift: Tensor
-    gain: float | None
-    misled: bool
 
 
 def scan(
     q: Gaussians,
     moved: Gaussians,
     chart: MeansChart,
-    shift: Tensor,
-    plain: Tensor | None,
+    newton: Tensor,
     noise: Tensor,
     losses_at: Callable[[Tensor], Tensor],
-) -> Scan:
+) -> tuple[Tensor, float | None]:
     """Compares multiples and dampings of a step, on the same noise.
 
     Arguments:
         q: The Gaussians now.
         moved: The same with their new covariances.
         chart: The means' metric.
-        shift: The natural step of the means.
-        plain: That step without the secants, if they have changed it.
+        newton: The natural step of the means.
         noise: The step's noise, of which about as many draws are made in all.
         losses_at: Gives the loss of each draw, less log q.
+
+    Returns:
+        The best change in the means, and the fall in the loss, or None if that is a rise.
     """
-    newton = shift if plain is None else plain
-    radii, lengths = shift.new_tensor(_DAMPED).unbind(1)
-    by_secants = shift.new_tensor(() if plain is None else _SECANT_LENGTHS)[:, None] * shift
+    radii, lengths = newton.new_tensor(_DAMPED).unbind(1)
     damped = chart.damped(newton, radii) * lengths[:, None]
-    shifts = torch.cat([by_secants, shift.new_tensor(_LENGTHS)[:, None] * newton, damped])
+    shifts = chart.retract(torch.cat([newton.new_tensor(_LENGTHS)[:, None] * newton, damped]))
     noise = noise[: max(len(noise) // (2 * len(shifts)), 1)]
     noise = torch.cat([noise, -noise])
     candidates = moved.draws(noise) + shifts[:, None]
@@ -80,9 +63,4 @@ def scan(
     enough = top - _CHANCE - 10 * torch.finfo(q.loc.dtype).eps * losses[0].abs()
     good = gains >= torch.minimum(top, _NEARLY * top)
     best = 0 if gains[0] >= enough else int(shifts.norm(dim=1).where(good, math.inf).argmin())
-    misled = False
-    if plain is not None:
-        still = gains[len(by_secants) + _LENGTHS.index(0.0)]
-        theirs = gains[: len(by_secants)].max()
-        misled = bool(theirs < enough and still < enough and 2 * (theirs - still) < top - still)
-    return Scan(shifts[best], float(gains[best]) if gains[best] > -1 else None, misled)
+    return shifts[best], float(gains[best]) if gains[best] > -1 else None

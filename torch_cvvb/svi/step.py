@@ -1,317 +1,210 @@
-"""One natural step: the draws, the directions, and how far to go along them."""
+"""One step: each group's natural direction, how far to go along it, and then Newton's step."""
 
-import math
-import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from ..natgrad.curvature import Curvature, Gaussians, MeansChart
-from ..natgrad.lbfgs import Secants
+from ..natgrad.annealing import AnnealedControl
+from ..natgrad.curvature import Curvature, MeansChart
 from ..natgrad.momentum import Momentum
+from ..natgrad.probed_curvature import PointsChart, ProbedCurvature
 from ..natgrad.pullback import Atlas, flatten
-from ..natgrad.step_control import TRUST, AnnealedControl
-from ..program.guide.prototype import Prototype, trace_guide
-from ..program.guide.substitution import Substitutes
-from ..program.guide.tracing import Program
-from ..vmap.random_state import RandomState
-from .grouping import Grouping
-from .moves import Move, atlas_of
-from .objective import INVALID, Gradient, Objective
-from .regression import RegressedSites
+from ..natgrad.step_control import TRUST
+from .acceptance import backtrack
+from .draws import StepDraws
+from .grouping import Group
+from .moves import Move, assign
+from .newton_step import newton_step
+from .objective import Gradient
 from .scan import scan
-from .state import RunState
 
 __all__ = ["NaturalStep"]
 
-# Python's overhead on an operation is worth about this many numbers, so draws up to it are free.
-_FREE = 4000
-_SEARCH_EFFORT = 20  # how many times that a search may spend, to regress afresh at every step
-_MOST_DRAWS, _MOST_SEARCH_DRAWS = 8, 32  # in units of num_particles
-
-_FEW = 16  # draws, over which a loop costs no more than a rehearsal would save
-_BACKTRACK, _ATTEMPTS = 4.0, 12
+_SEARCH_PROBES = 8  # the most in one step
 _LEAST_REACH = 1e-3  # from which ten good steps lead back to whole ones
 _LEAST_SHARE = 1e-30  # of a step whose length has overflowed
-_CORRECTIONS = 3  # Gauss-Newton steps, which converge quadratically
-_NAN = torch.tensor([math.nan])
+_REPEATED = 1e-5  # the relative difference that the order of a parallel sum can make
 
 
 class NaturalStep:
-    """One step of the parameters in a grouping. It changes nothing until `take` is called.
+    """Learns from a gradient, and finds the directions. It moves nothing until `take` is called.
 
     Arguments:
-        objective: Gives losses and gradients.
-        program: The model, the guide and this step's arguments.
-        grouping: The grouping for the guide.
-        prototype: A run of the guide with these arguments.
-        progress: A draft of the run's state, which is updated.
-        num_particles: The fewest draws.
+        draws: The step's draws.
+        gradient: What they gave.
 
     Attributes:
-        weight: What multiplies a typical log density in the loss, which makes a nat worth that.
+        moves: One for each group with a Fisher matrix. Free parameters have one only under
+            minibatches, since otherwise Newton's step moves them.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        program: Program,
-        grouping: Grouping,
-        prototype: Prototype,
-        progress: RunState,
-        num_particles: int,
-    ) -> None:
-        self.objective, self.program, self.progress = objective, program, progress
-        self.grouping, self.prototype = grouping, prototype
-        self.regression = self._regression(prototype)
-        self.count = self._count(num_particles)
-        self.weight = 1.0
-        if self.regression is not None:
-            if progress.layout != self.regression.layout:
-                progress.layout, progress.curvature = self.regression.layout, Curvature()
-                progress.secants = Secants()
-            self.design = self.regression.q.design(self.count)
-            self.count, self.weight = len(self.design.noise), self.regression.weight
-        self._random = RandomState(foreign=False)
+    def __init__(self, draws: StepDraws, gradient: Gradient) -> None:
+        self._draws, self._state = draws, draws.state
+        self._loss, grouping = gradient.loss / draws.weight, draws.grouping
+        self._direct = self._regress(gradient)
+        if self._state.repeats is None and grouping.free:
+            loss, point = draws.sample_average(None, grouping.free), draws.values_of(*grouping.free)
+            first, second = (loss(point)[0] for _ in range(2))
+            self._state.repeats = not abs(first - second) > _REPEATED * abs(first)
+        free = draws.free if draws.minibatch else ()
+        self.moves = [self._move(group) for group in grouping.groups + free]
 
-    def gradient(self) -> Gradient:
-        """Runs the particles. The loss in the result is the whole of it."""
-        values, log_q = self._values(self.regression, self.prototype)
-        if self.count > _FEW:
-            self.objective.rehearse(self.program, values)
-        gradient = self.objective.gradient(self.program, values, self.count)
-        return gradient._replace(loss=gradient.loss + log_q)
-
-    def sound_here(self) -> bool:
-        """Whether the gradient is finite where the parameters are now, with the same noise."""
-        now = RandomState(foreign=False)
+    def take(self) -> bool:
+        """Moves the parameters as far as is safe, and says whether any length of step was."""
+        draws, state, moves = self._draws, self._state, self.moves
+        groups = draws.grouping.groups + draws.free
+        before = {group.key: draws.values_of(group) for group in groups}
+        state.size = sum(len(values) for values in before.values())
         try:
-            prototype = self._retrace()
-            values, _ = self._values(self._regression(prototype), prototype)
-            self._random.restore()
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return self.objective.gradient(self.program, values, self.count).finite
-        except INVALID:
-            return False
-        finally:
-            now.restore()
+            gain, surprised = self._take_natural() if moves else (0.0, False)
+            newton = None if gain is None else self._take_newton(before)
+        except BaseException:
+            for group in groups:
+                assign(draws.grouping.leaves(group), before[group.key])
+            raise
+        state.note_step(self._loss, (gain or 0.0) + (newton or 0.0), surprised)
+        state.judge([move.group.key for move in moves], newton is not None)
+        if gain is not None:
+            state.previous = before
+        return gain is not None
 
-    def directions(self, gradient: Gradient) -> list[Move]:
-        """Learns from the gradient, and finds each group's natural direction."""
-        progress, regression = self.progress, self.regression
-        self.metric, direct = progress.curvature, None
-        if regression is not None:
-            at_draws = regression.gradients(gradient.at_values)
-            learn = progress.curvature.search if progress.searching else progress.curvature.refine
-            progress.curvature, pulls = learn(regression.q, self.design, at_draws)
-            if progress.searching:  # otherwise the metric must not have seen these draws
-                self.metric = progress.curvature
-                self._note_secant(regression.q, at_draws.mean(0))
-            direct = self.weight * flatten([at_draws.mean(0), *pulls])
-            progress.scales = regression.rescaled(progress.curvature, progress.searching)
-        regressed, moves = self._atlas(regression), []
-        for group in self.grouping.groups:
-            atlas = atlas_of(group, self.grouping, self.prototype, regressed)
-            leaves = [self.prototype.parameters[name] for name in group.parameters]
-            moves.append(Move(group, atlas, leaves, direct if group.regresses else None))
-        if regression is None and moves:
-            self.weight = min(move.weight for move in moves)
-        return moves
+    def _regress(self, gradient: Gradient) -> Tensor | None:
+        """Learns the curvature. Returns the gradient in the regressed sites' charts, in nats."""
+        draws, state, sites = self._draws, self._state, self._draws.sites
+        if sites is None:
+            return None
+        at_draws, known = sites.gradients(gradient.at_draws), state.curvature
+        if state.searching:
+            state.curvature, pulls = known.search(sites.q, draws.design, at_draws)
+        else:
+            rate = self._rate(next(group for group in draws.grouping.groups if group.regresses))
+            memory = self._memory() if draws.minibatch else 0
+            state.curvature, pulls = known.refine(sites.q, draws.design, at_draws, memory, rate)
+        # An unbiased step needs a metric that has not seen its draws. But a row that no earlier
+        # batch had brings a curvature along with its gradient, and that bias falls as 1 / steps.
+        if state.searching or draws.minibatch:
+            draws.metric = state.curvature
+        return flatten([at_draws.mean(0), *pulls])
 
-    def take(self, moves: Sequence[Move], loss: float) -> bool:
-        """Moves the parameters as far as is safe, and sets the rates of the next step.
+    def _move(self, group: Group) -> Move:
+        draws, direct = self._draws, None
+        gradient: Tensor | None = self._gradient_of(group)
+        if group.regresses and self._direct is not None:
+            direct = draws.weight * self._direct
+            if all(leaf.grad is None for leaf in draws.grouping.leaves(group)):
+                gradient = None
+        if group.sites:
+            atlas = draws.atlas(group, draws.prototype)
+        else:
+            atlas = Atlas([self._points_chart(group)], [draws.weight])
+        move = Move(group, atlas, draws.grouping.leaves(group))
+        move.point_downhill(gradient, direct)
+        return move
 
-        Returns:
-            Whether any length of step was safe.
+    def _points_chart(self, group: Group) -> PointsChart:
+        """Probes the curvature of a group of free parameters, on this minibatch."""
+        draws, state = self._draws, self._state
+        point, leaves = draws.values_of(group), draws.grouping.leaves(group)
+        known = state.probed.get(group.key, ProbedCurvature())
+        if known.moments is not None and known.moments.size(1) != len(point):
+            known = ProbedCurvature()
+        probes, loss = 1, draws.sample_average(None, [group])
+        if state.searching and group.linked and state.steps:
+            probes = min(Curvature.least_pairs(len(point)), _SEARCH_PROBES)
+        eps, weight = torch.finfo(leaves[0].dtype).eps, 1 / self._memory()
+        known = known.probed(lambda x: loss(x)[1], point, eps, probes, weight, group.linked)
+        state.probed = state.probed | {group.key: known}
+        gradient = self._gradient_of(group) / draws.weight
+        return PointsChart(flatten(leaves), gradient, known, self._rate(group))
+
+    def _take_natural(self) -> tuple[float | None, bool]:
+        """The gain as far as it was measured, or None if no step was safe.
+
+        Also whether the step gained although the trust region cut it short.
         """
-        progress, loss = self.progress, loss / self.weight
-        controls = [progress.control(move.group.key, len(move.start)) for move in moves]
-        scans = [progress.searching and move.group.regresses for move in moves]
-        shares, long = [1.0] * len(moves), progress.searching
-        for i, (move, control) in enumerate(zip(moves, controls, strict=True)):
-            if not progress.searching:
-                move.aim(control.rate)
-                if not control.has_newcomers(move.pullback.touched):  # theirs are long by right
-                    shares[i] = max(control.allowed(move.length(), move.breadth()), _LEAST_SHARE)
-                long |= shares[i] < 1 or not move.length() < TRUST * move.breadth()
-        rates = [1.0 if scans[i] else shares[i] * each.rate for i, each in enumerate(controls)]
+        state, moves = self._state, self.moves
+        controls = [state.control(move.group.key, len(move.start)) for move in moves]
+        scans = [state.searching and move.group.regresses for move in moves]
         gain = self._scan(moves[scans.index(True)]) if any(scans) else None
+        shares, checks = [1.0] * len(moves), state.searching
+        for i, (move, control) in enumerate(zip(moves, controls, strict=True)):
+            move.aim(1.0 if scans[i] else control.rate)
+            if not state.searching:
+                if not control.has_newcomers(move.touched):  # theirs are long by right
+                    shares[i] = max(control.allowed(move.length()), _LEAST_SHARE)
+                checks |= shares[i] < 1 or not move.length() < TRUST
+                move.aim(shares[i] * control.rate)
+        pushed = [] if state.searching else self._add_momentum(controls)
 
-        if gain is not None and len(moves) == 1 and self._all_regressed(moves[0]):
-            progress.reach, long = 1.0, False  # the scan has checked all of it
-        taken, after = self._backtrack(moves, rates, loss, checks=long)
-        if not taken:
-            progress.secants, progress.drift = Secants(), Momentum()
-            progress.note_step(loss, None, clipped=True)
-            return False
+        whole = moves[0].group.onto and moves[0].group.sites <= self._draws.grouping.regressed
+        if gain is not None and len(moves) == 1 and whole:
+            state.reach, checks = 1.0, False  # the scan has checked all of it
+        reach, after = backtrack(self._draws, moves, self._loss, checks)
+        if not reach:
+            state.momentum, state.reach = Momentum(), 1.0
+            return None, False
+        gain = (gain or 0.0) if after is None else self._loss - after
 
         for move, control, scanned, share in zip(moves, controls, scans, shares, strict=True):
             if scanned:  # the search leaves an estimate that is worth about one step's draws
-                progress.controls[move.group.key] = type(control)(control.size, rate=0.5)
-            else:  # an outlier counts for no more than was taken of it
-                direction = move.step * (share / move.rate)
-                control.anneal(move.gradient * share, direction, move.pullback.touched)
-        if not progress.searching:
-            self._follow_drift(moves, controls)
-        progress.previous = {move.group.key: move.start for move in moves}
-        after = loss - gain if after is None and gain is not None else after
-        progress.note_step(loss, after, clipped=min(shares) < 1)
-        return True
-
-    def _backtrack(
-        self, moves: Sequence[Move], rates: Sequence[float], loss: float, checks: bool
-    ) -> tuple[bool, float | None]:
-        """Shortens the moves until they are safe. Also gives the loss then, if it was checked."""
-        progress, after, reach, part = self.progress, None, self.progress.reach, 1.0
-        for attempt in range(_ATTEMPTS):
-            for move, rate in zip(moves, rates, strict=True):
-                move.aim(reach * rate, part)
-            losses = self._try(moves, checks or attempt > 0)
-            if losses is None:
-                break
-            # Samplers that reject, and discrete ones, do not keep their noise as q moves.
-            after, error = (
-                float(losses.mean()),
-                float(losses.std(correction=0)) / len(losses) ** 0.5,
-            )
-            rounding = 10 * torch.finfo(moves[0].start.dtype).eps * abs(loss)
-            if -math.inf < after <= loss + 1 + rounding + 2 * min(error, progress.error):
-                progress.error = error
-                break
-            for move in moves:
-                move.undo()
-            # A shrinking scale goes nearly as far at a lower rate, so the way itself is cut short.
-            reach, part = (
-                (reach, part / _BACKTRACK) if losses is _NAN else (reach / _BACKTRACK, part)
-            )
+                state.controls[move.group.key] = AnnealedControl(control.size, rate=0.5)
+                continue
+            # An outlier counts for no more than was taken of it.
+            control.anneal(move.gradient * share, move.natural * (share / move.rate), move.touched)
+            if not state.searching and (reach < 1 or (share < 1 and gain < 0)):
+                control.halve()
+        if state.searching:
+            state.reach = max(reach, _LEAST_REACH) if reach < state.reach else min(2 * reach, 1.0)
         else:
-            progress.reach = 1.0
-            return False, None
-        progress.reach = max(reach, _LEAST_REACH) if attempt else min(2 * reach, 1.0)
-        return True, after
-
-    def _note_secant(self, q: Gaussians, gradient: Tensor) -> None:
-        progress = self.progress
-        determined = q.dense == q.size and progress.curvature.root is not None
-        onto = all(group.onto for group in self.grouping.groups if group.regresses)
-        if determined or self.grouping.subsamples or not onto:
-            progress.secants = Secants()
-        else:
-            point = q.loc.detach().to(torch.float64, copy=True)
-            progress.secants = progress.secants.seen(point, gradient)
-
-    def _follow_drift(self, moves: Sequence[Move], controls: Sequence[AnnealedControl]) -> None:
-        """Adds the momentum of the slow directions to the steps that have been taken."""
-        drift, pushed = self.progress.drift, []
-        if drift.overshoots({move.group.key: move.gradient for move in moves}):
-            drift = Momentum(age=drift.age)
-        for move, control in zip(moves, controls, strict=True):
-            # A straight line in the parameters soon leaves a ridge of correlations, and nothing
-            # would hold back an entry that the minibatches miss.
-            push = drift.push(move.group.key)
-            if push is not None and not move.correlations and control.share == 1:
-                move.take_with(push)
-                pushed.append(move.group.key)
-        self.progress.drift = drift.after(
-            {move.group.key: move.way() for move in moves},
-            pushed,
-            min(move.rate for move in moves),
-            min(control.share for control in controls),
-        )
-
-    def _count(self, least: int) -> int:
-        if not (self.grouping.groups and self.progress.mapped) or self.progress.failed:
-            return least
-        free = int(_FREE / max(self.grouping.work, 1.0))
-        count = min(free, _MOST_DRAWS * least)
-        if self.progress.searching and self.regression is not None:
-            wanted = 2 * Curvature.least_pairs(self.regression.q.dense)
-            count = max(count, min(wanted, _SEARCH_EFFORT * free, _MOST_SEARCH_DRAWS * least))
-        return max(count, least)
-
-    def _regression(self, prototype: Prototype) -> RegressedSites | None:
-        if not (self.grouping.regressed or self.grouping.points):
-            return None
-        return RegressedSites(self.grouping, prototype, self.progress.scales)
-
-    def _atlas(self, regression: RegressedSites | None) -> Atlas:
-        pairs = None if self.progress.searching else self.count // 2
-        return (
-            Atlas([], [])
-            if regression is None
-            else regression.atlas(self.metric, self.progress.secants, pairs)
-        )
-
-    def _all_regressed(self, move: Move) -> bool:
-        return move.group.onto and move.group.sites <= self.grouping.regressed
-
-    def _values(
-        self, regression: RegressedSites | None, prototype: Prototype
-    ) -> tuple[Substitutes, float]:
-        """What stands in for the guide's draws, and the mean of their log density."""
-        if regression is None:
-            return Substitutes(subsamples=prototype.subsamples), 0.0
-        q, noise = regression.q, self.design.noise
-        return regression.values(q.draws(noise)), self.weight * float(q.log_prob(noise).mean())
-
-    def _retrace(self) -> Prototype:
-        return trace_guide(self.program, self.prototype.subsamples)
-
-    def _losses(self, values: Substitutes, count: int) -> Tensor:
-        now = RandomState(foreign=False)
-        self._random.restore()
-        try:
-            return self.objective.losses(self.program, values, count)
-        finally:
-            now.restore()
-
-    def _loss(self, regression: RegressedSites | None, prototype: Prototype) -> Tensor:
-        values, log_q = self._values(regression, prototype)
-        return (self._losses(values, self.count) + log_q) / self.weight
+            state.momentum = state.momentum.after(
+                {move.group.key: move.displacement() for move in moves},
+                pushed,
+                min(move.rate for move in moves),
+                min(control.share for control in controls),
+            )
+        return gain, min(shares) < 1 and gain > 0
 
     def _scan(self, move: Move) -> float | None:
         """Sets the regressed means' step, and returns the fall in the loss if it brings one."""
-        regression, chart, progress = self.regression, move.atlas.charts[0], self.progress
-        assert regression is not None and isinstance(chart, MeansChart)
-        q, shift = regression.q, move.tangent[: regression.q.size]
-        moved = q.with_covariances(move.atlas.parts(move.atlas.retract(move.tangent))[1:])
-        plain = (
-            -chart.regressed_solve(progress.secants.latest[1]) if progress.secants.pairs else None
-        )
+        draws, chart = self._draws, move.atlas.charts[0]
+        assert draws.sites is not None and isinstance(chart, MeansChart)
+        q, shift = draws.sites.q, move.tangent[: draws.sites.q.size]
+        changes = move.atlas.parts(move.atlas.retract(move.tangent))[1 : 1 + len(q.members)]
+        moved = q.with_covariances(changes)
+        best, gain = scan(q, moved, chart, shift, draws.design.noise, draws.losses_at)
+        shift.copy_(best)
+        return gain
 
-        def losses_at(draws: Tensor) -> Tensor:
-            return self._losses(regression.values(draws), len(draws)) / self.weight
+    def _add_momentum(self, controls: Sequence[AnnealedControl]) -> list[str]:
+        """Adds the momentum of the slow directions, and returns the groups that took it."""
+        state, pushed = self._state, []
+        if state.momentum.overshoots({move.group.key: move.gradient for move in self.moves}):
+            state.momentum = Momentum(age=state.momentum.age)
+        for move, control in zip(self.moves, controls, strict=True):
+            # A straight line in the parameters soon leaves a ridge of correlations, and nothing
+            # would hold back an entry that the minibatches miss.
+            push = state.momentum.push(move.group.key)
+            if push is not None and not move.has_correlations() and control.share == 1:
+                move.add_momentum(push.to(move.step))
+                pushed.append(move.group.key)
+        return pushed
 
-        best = scan(q, moved, chart, shift, plain, self.design.noise, losses_at)
-        shift.copy_(best.shift)
-        if best.misled:
-            progress.secants = replace(progress.secants, pairs=[])
-        return best.gain
+    def _take_newton(self, before: Mapping[str, Tensor]) -> float | None:
+        draws, moves = self._draws, self.moves
+        gradients = {group.key: self._gradient_of(group) / draws.weight for group in draws.free}
+        gradients |= {m.group.key: m.gradient * (m.weight / draws.weight) for m in moves}
+        charted = next((move for move in moves if move.group.regresses and move.group.onto), None)
+        return newton_step(draws, charted, self._direct, before, gradients)
 
-    def _try(self, moves: Sequence[Move], checks: bool) -> Tensor | None:
-        """Takes the moves. Returns the loss after them if asked to, and NaN if they are invalid."""
-        for move in moves:
-            move.take()
-        curved = [m for m in moves if m.may_miss()]
-        try:
-            for remaining in reversed(range(_CORRECTIONS + 1)):
-                if not (curved or checks):
-                    break
-                prototype = self._retrace()
-                regression = self._regression(prototype)
-                regressed = self._atlas(regression)
-                reached = [atlas_of(m.group, self.grouping, prototype, regressed) for m in curved]
-                if not all(atlas.coordinates.isfinite().all() for atlas in reached):
-                    return _NAN
-                pairs = list(zip(curved, reached, strict=True))
-                if not remaining and any(move.is_lost(atlas) for move, atlas in pairs):
-                    return _NAN
-                curved = [move for move, atlas in pairs if remaining and move.correct(atlas)]
-                if checks and not curved:
-                    return self._loss(regression, prototype)
-        except INVALID:
-            return _NAN
-        return None if all(move.step.isfinite().all() for move in moves) else _NAN
+    def _gradient_of(self, group: Group) -> Tensor:
+        leaves = self._draws.grouping.leaves(group)
+        return flatten([torch.zeros_like(x) if x.grad is None else x.grad for x in leaves]).double()
+
+    def _rate(self, group: Group) -> float:
+        control = self._state.controls.get(group.key)
+        return control.rate if control else 1.0
+
+    def _memory(self) -> int:
+        """For how many steps a minibatch's curvature counts. A rare row's must not be forgotten."""
+        return 1 + self._state.refined * 3 // 4

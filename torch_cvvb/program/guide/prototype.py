@@ -1,6 +1,6 @@
 """Runs a guide for its distributions alone: which they are, and which tensors made them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch import distributions as dist
 from torch.distributions import Distribution
 
 from ...distributions.structure import tensors_in
@@ -19,8 +20,12 @@ from ..masks import is_point_mass, without_masks
 from .layouts import MappedLayout, ParticleLayout
 from .tracing import Program
 
-__all__ = ["Factor", "Prototype", "leaf_of", "trace_guide", "trace_program"]
+__all__ = ["Batch", "Factor", "Prototype", "note_parameter", "trace_guide", "trace_program"]
 
+# From a plate's number, its size and that of its subsample, the indices.
+Batch = Callable[[int, int, int], Tensor | None]
+
+_GAUSSIANS = (dist.Normal, dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 _DENSITY_OPERATIONS = 8  # about what a log density takes
 
 
@@ -51,19 +56,35 @@ class Prototype:
     Attributes:
         factors: The guide's distributions.
         points: The values of its point masses, where those depend on no draw.
-        others: The tensors through which parameters reach the loss in any other way.
-        parameters: The unconstrained parameters, by name.
-        constraints: Their constraints, where a statement gave one.
+        paths: The other tensors that make the guide's draws, or their density: a point mass that
+            depends on a draw, an affine transform, a distribution whose density is masked out.
+        flows: Those of its other transforms, and of samplers that are not torch distributions.
+        in_model: The tensors of the model's sites.
+        parameters: The unconstrained parameters. See `note_parameter`.
+        noise: For each reparameterised Gaussian site, an empty tensor like one draw of it.
+        draws: The value of each reparameterised site of the guide, inside its transforms, unless
+            the run is mapped.
         subsamples: The indices of each plate that drew some.
+        sizes: The full sizes of those plates.
+        partial: Whether a plate leaves out some of its entries, whoever chose them.
+        random: Whether the guide draws anything.
+        weight: The least scale of the guide's sites, if it has any.
         work: How many numbers the model's operations make, on average. See `trace_program`.
     """
 
     factors: list[Factor] = field(default_factory=list)
     points: list[Tensor] = field(default_factory=list)
-    others: list[Tensor] = field(default_factory=list)
+    paths: list[Tensor] = field(default_factory=list)
+    flows: list[Tensor] = field(default_factory=list)
+    in_model: list[Tensor] = field(default_factory=list)
     parameters: dict[str, Tensor] = field(default_factory=dict)
-    constraints: dict[str, Any] = field(default_factory=dict)
+    noise: dict[str, Tensor] = field(default_factory=dict)
+    draws: dict[str, Tensor] = field(default_factory=dict)
     subsamples: dict[str, Tensor] = field(default_factory=dict)
+    sizes: dict[str, int] = field(default_factory=dict)
+    partial: bool = False
+    random: bool = False
+    weight: float | None = None
     work: float = 0.0
 
 
@@ -72,6 +93,7 @@ def trace_guide(
     subsamples: Mapping[str, Tensor] | None = None,
     mapper: Mapper | None = None,
     count: int = 1,
+    batch: Batch | None = None,
 ) -> Prototype:
     """Runs the guide once, or ``count`` times through a mapper.
 
@@ -80,12 +102,13 @@ def trace_guide(
         subsamples: Indices for plates to take in place of drawing their own.
         mapper: Needed to tell which sites depend on draws. Without it none is taken to.
         count: The number of draws for the mapper.
+        batch: Chooses the indices of the other plates, unless it returns None.
     """
     subsamples = dict(subsamples or {})
 
     def run(index: Tensor | None) -> Prototype:
-        layout = Layout() if index is None else MappedLayout(index)
-        with _Tracer(layout, subsamples) as tracer:
+        layout = ParticleLayout() if index is None else MappedLayout(index)
+        with _Tracer(layout, subsamples, batch) as tracer:
             program.guide(*program.args, **program.kwargs)
         return tracer.prototype
 
@@ -104,7 +127,8 @@ def trace_guide(
             for factor in prototype.factors
         ],
         points=[],
-        others=[x for prototype in prototypes for x in prototype.others + prototype.points],
+        paths=[x for prototype in prototypes for x in prototype.paths + prototype.points],
+        flows=[x for prototype in prototypes for x in prototype.flows],
         parameters={k: v for prototype in prototypes for k, v in prototype.parameters.items()},
     )
 
@@ -115,7 +139,7 @@ def trace_program(program: Program) -> Prototype:
     It also measures the work: where that is small, Python's overhead hides the cost of more draws.
     """
     args, kwargs, counter = program.args, program.kwargs, _Counter()
-    with _Tracer(Layout(), {}) as tracer, validation(False):
+    with _Tracer(ParticleLayout(), {}) as tracer, validation(False):
         if isinstance(guide := poutine.unwrap(program.guide), Messenger):  # it runs the model too
             program.guide(*args, **kwargs)
             trace = guide.get_traces()[0]
@@ -137,9 +161,18 @@ def trace_program(program: Program) -> Prototype:
     return replace(tracer.prototype, work=widest * counter.numbers / max(counter.operations, 1))
 
 
-def leaf_of(value: Tensor) -> Tensor:
-    """The unconstrained parameter behind the value of a ``pyro.param`` statement."""
-    return getattr(value, "unconstrained", lambda: value)()
+def note_parameter(parameters: dict[str, Tensor], msg: dict) -> None:
+    """Adds the unconstrained parameter behind a ``param`` message that has its value.
+
+    Under ``module_local_params`` several may share a name. The second is then ``name#2``.
+    """
+    if not isinstance(value := msg["value"], Tensor):
+        return
+    leaf = getattr(value, "unconstrained", lambda: value)()
+    key, count = msg["name"], 1
+    while parameters.setdefault(key, leaf) is not leaf:
+        count += 1
+        key = f"{msg['name']}#{count}"
 
 
 class _Counter(DispatchMode):
@@ -155,59 +188,79 @@ class _Counter(DispatchMode):
 
 
 class _Tracer(Messenger):
-    def __init__(self, layout: Layout, subsamples: dict[str, Tensor]) -> None:
+    def __init__(
+        self, layout: ParticleLayout, subsamples: dict[str, Tensor], batch: Batch | None = None
+    ) -> None:
         super().__init__()
-        self.layout, self.in_guide = layout, True
+        self.layout, self.in_guide, self._batch = layout, True, batch
         self.prototype = Prototype(subsamples=subsamples)
 
     def _pyro_post_param(self, msg: dict) -> None:
-        if isinstance(msg["value"], Tensor):
-            self.prototype.parameters[msg["name"]] = leaf_of(msg["value"])
-            if "constraint" in msg["kwargs"]:
-                self.prototype.constraints[msg["name"]] = msg["kwargs"]["constraint"]
+        note_parameter(self.prototype.parameters, msg)
 
     def _pyro_sample(self, msg: dict) -> None:
         fn, value = msg["fn"], msg["value"]
+        prototype = self.prototype
         if site_is_subsample(msg):
             if value is None and fn.subsample_size not in (None, fn.size):
-                if msg["name"] not in self.prototype.subsamples:
-                    self.prototype.subsamples[msg["name"]] = self.layout.lift(fn())[0]
-                msg["value"] = self.prototype.subsamples[msg["name"]]
+                if msg["name"] not in prototype.subsamples:
+                    prototype.subsamples[msg["name"]] = self._indices(fn)
+                value = msg["value"] = prototype.subsamples[msg["name"]]
+                prototype.sizes[msg["name"]] = fn.size
+            prototype.partial |= value is not None and len(value) < fn.size
             return
 
-        tensors = list(tensors_in([fn, value]))
-        self._note([msg["scale"], msg["infer"].get("prior")])  # the latter from a GuideMessenger
-        if value is not None or not self.in_guide or not isinstance(fn, Distribution):
-            self._note(tensors)
-            if value is not None or not isinstance(fn, Distribution):
-                return
+        # A GuideMessenger puts the model's distribution under "prior".
+        prototype.in_model += _held([msg["scale"], msg["infer"].get("prior")])
+        if value is not None or not self.in_guide:
+            prototype.in_model += _held([fn, value])
+        elif not isinstance(fn, Distribution):
+            prototype.flows += _held(vars(fn))
+            prototype.random = True
+        if value is not None or not isinstance(fn, Distribution):
+            return
         q, masks = without_masks(fn)
         layers = Layers(q)
         if self.in_guide:
-            self._note(layers.transforms)
+            for transform in layers.transforms:
+                affine = isinstance(transform, dist.AffineTransform)
+                (prototype.paths if affine else prototype.flows).extend(_held(transform))
             self._describe(msg, layers.base, masks)
         with torch.no_grad():
             x = layers.base.v if is_point_mass(fn) else self.layout.draw(layers.base, False)
+            if self.in_guide and fn.has_rsample and not masks and self.layout.count == 1:
+                prototype.draws[msg["name"]] = x.detach()
             for transform in layers.transforms:
                 x = transform(x)
         msg["value"] = x.detach()
 
-    def _note(self, things: list) -> None:
-        self.prototype.others += map(unmapped, tensors_in(things))
+    def _indices(self, fn: Any) -> Tensor:
+        place = len(self.prototype.subsamples)
+        chosen = self._batch(place, fn.size, fn.subsample_size) if self._batch else None
+        return self.layout.lift(fn())[0] if chosen is None else chosen.to(fn.device)
 
     def _describe(self, msg: dict, base: Any, masks: list[Tensor]) -> None:
         fn, weight, recipe = msg["fn"], msg["scale"], recipe_for(base)
-        fixed = self.layout.shares(base)
-        if is_point_mass(fn):
-            (self.prototype.points if fixed else self.prototype.others).append(unmapped(base.v))
-            self._note([base.log_density])
-            return
+        fixed, prototype = self.layout.shares(base), self.prototype
         if isinstance(weight, Tensor):
             weight = self.layout.lift(weight.detach()).double().mean(0)
             within = (1,) * (len(base.batch_shape) - len(fn.batch_shape))
             weight = weight.reshape(weight.shape + within) if weight.dim() else float(weight)
+        typical = float(weight.mean() if isinstance(weight, Tensor) else weight)
+        prototype.weight = min(prototype.weight or typical, typical)
+        if is_point_mass(fn):
+            (prototype.points if fixed else prototype.paths).append(unmapped(base.v))
+            prototype.paths += _held(base.log_density)
+            return
+        prototype.random = True
+        if isinstance(base, _GAUSSIANS) and fn.has_rsample:
+            shape, like = base.batch_shape + base.event_shape, unmapped(base.loc)
+            prototype.noise[msg["name"]] = like.new_empty(()).detach().expand(shape)
+        if any(_is_off(mask) for mask in masks):
+            prototype.paths += _held(base)
+            return
         if not fixed and recipe is None:
-            self._note([base])
+            (prototype.paths if fn.has_rsample else prototype.flows).extend(_held(base))
             return
         if not fixed and recipe is not None:
             lifted = {k: self.layout.lift(v) for k, v in recipe.parameters(base).items()}
@@ -218,3 +271,13 @@ class _Tracer(Messenger):
         self.prototype.factors.append(
             Factor(msg["name"], base, weight, fixed, plain=fn.has_rsample and not uneven)
         )
+
+
+def _held(thing: object) -> list[Tensor]:
+    return [unmapped(x) for x in tensors_in(thing)]
+
+
+def _is_off(mask: Tensor) -> bool:
+    """Whether a mask is the flag False, which `without_masks` expands."""
+    mask = unmapped(mask)
+    return not any(mask.stride()) and not mask.any()
