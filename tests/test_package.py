@@ -14,7 +14,7 @@ import torch_cvvb as cvvb
 
 PACKAGE = Path(cvvb.__file__).parent
 # Each folder imports only from those before it.
-WITHOUT_PYRO = ["distributions", "vmap", "jit", "estimators", "natgrad", "mcmc", "optim"]
+WITHOUT_PYRO = ["distributions", "vmap", "jit", "estimators", "natgrad", "laplace", "mcmc", "optim"]
 LAYERS = [*WITHOUT_PYRO, "program", "elbo", "svi", "fitting", "posterior"]
 
 
