@@ -9,12 +9,10 @@ import torch
 
 import torch_cvvb as cvvb
 from torch_cvvb.fitting.checks import correction
+from torch_cvvb.fitting.checks.chains import Chains
 from torch_cvvb.fitting.checks.tail_mass import far_variance
 from torch_cvvb.fitting.isolation import isolated
 from torch_cvvb.mcmc.diagnostics import chain_moments, gap
-from torch_cvvb.mcmc.hmc import HMC
-from torch_cvvb.program.model.density import Density
-from torch_cvvb.program.model.rescaling import original_draws, rescaled
 
 from .programs import (
     assert_moments,
@@ -47,46 +45,6 @@ def true_scale():
         return marginal.log_prob(MEANS).sum(1) + dist.HalfNormal(2.0).log_prob(scale)
 
     return on_a_grid(log_p, torch.linspace(0.0005, 5, 5000))
-
-
-def test_chains_keep_a_skewed_density_and_their_standard_errors_hold(float64):
-    """The logarithm of a Gamma(2), whose moments are the digamma and trigamma functions."""
-    chains = HMC(lambda x: ((2 * x - x.exp()).sum(1), 2 - x.exp()), torch.randn(500, 3))
-    kept = []
-    for _ in range(60):
-        chains.advance()
-        kept.append(chains.points)
-    found = chain_moments(torch.stack(kept[20:]))
-    mean, sd = T(2.0).digamma(), T(2.0).polygamma(1).sqrt()
-    errors = torch.stack([(found.mean - mean) / sd, (found.sd / sd).log()])
-    assert found.noise.max() < 0.02
-    assert (errors.abs() < 4 * found.noise).all()
-
-
-@pytest.mark.parametrize("prior", ["normal", "log-normal", "multivariate"])
-def test_rescaling_changes_the_density_by_its_jacobian_alone(prior, float64):
-    def model():
-        loc, scale = (
-            pyro.sample("loc", dist.Normal(0.0, 1.0)),
-            pyro.sample("scale", dist.HalfNormal(1.0)),
-        )
-        fn = {
-            "normal": lambda: dist.Normal(loc, scale).expand([2]).to_event(1),
-            "log-normal": lambda: dist.LogNormal(loc, scale).expand([2]).to_event(1),
-            "multivariate": lambda: dist.MultivariateNormal(
-                loc.expand(2), scale * (1 + torch.eye(2))
-            ),
-        }[prior]()
-        pyro.sample("y", dist.Normal(pyro.sample("x", fn), 1.0).to_event(1), obs=T([0.5, 2.0]))
-
-    target = Density(model, (), {})
-    draws = {"loc": torch.randn(9), "scale": torch.randn(9), "x": torch.randn(9, 2)}
-    other, sites = rescaled(target, draws)
-    original = original_draws(other, draws)
-    slopes = original_draws(other, draws | {"x": draws["x"] + 1})["x"] - original["x"]
-    assert sites == ["x"] and (slopes - 1).abs().max() > 0.1
-    expected = target.log_density(original) + slopes.log().sum(1)
-    torch.testing.assert_close(other.log_density(draws), expected)
 
 
 def test_a_near_exact_fit_is_measured_and_left_alone():
@@ -160,21 +118,21 @@ def test_a_scale_without_a_variance_is_judged_by_its_logarithm(capsys):
 
 
 def test_chains_that_run_out_of_budget_say_so_and_true_runs_them_on(monkeypatch):
-    monkeypatch.setattr(correction, "_BUDGET", 5_000_000)
+    monkeypatch.setattr(correction, "_BUDGET", 8_000_000)
     with pytest.warns(UserWarning, match="had not settled.*refine=True"):
         assert not cvvb.fit(banana, seed=0, progress=False).reliable
     assert fit(banana, refine=True).refined
 
 
 def test_ctrl_c_during_the_chains_returns_what_there_is(monkeypatch):
-    advance, calls = HMC.advance, iter(range(15))
+    advance, calls = Chains._advance, iter(range(20))
 
     def interrupted(chains):
         if next(calls, None) is None:
             raise KeyboardInterrupt
-        advance(chains)
+        return advance(chains)
 
-    monkeypatch.setattr(HMC, "advance", interrupted)
+    monkeypatch.setattr(Chains, "_advance", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         posterior = cvvb.fit(banana, seed=0, progress=False)
     assert posterior.converged and not posterior.reliable

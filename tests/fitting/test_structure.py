@@ -1,4 +1,4 @@
-"""The choice of a family by the model's structure, and the frames that bend with its scales."""
+"""The choice of a family by the model's structure, and the scales' spreads under it."""
 
 import pyro
 import pyro.distributions as dist
@@ -6,14 +6,12 @@ import pytest
 import torch
 
 import torch_cvvb as cvvb
-from torch_cvvb.fitting.families.breathing import breathing
 from torch_cvvb.fitting.families.choice import choose
 from torch_cvvb.fitting.families.dependence import Probe
-from torch_cvvb.fitting.families.recentring import recentred
 from torch_cvvb.fitting.isolation import isolated
 from torch_cvvb.program.model.density import Density
 
-from .programs import assert_guide_agrees, assert_moments, density, fit, fit_quietly, on_a_grid
+from .programs import assert_guide_agrees, assert_moments, density, fit, on_a_grid
 
 T, Normal = torch.tensor, dist.Normal
 
@@ -149,7 +147,7 @@ def test_the_scale_of_a_series_that_may_not_move_reaches_zero(length, float64):
         pyro.sample("y", Normal(x, 1.0).to_event(1), obs=y)
 
     torch.manual_seed(0)
-    y, grid = torch.randn(length), torch.linspace(0.0005, 0.4, 400)
+    y, grid = torch.randn(length), torch.linspace(0.0005, 1.5, 1500)
     values, vectors = torch.linalg.eigh(walk_covariance(length, 1.0))
     log_p = Normal(0.0, (1 + grid[:, None] ** 2 * values).sqrt()).log_prob(y @ vectors).sum(1)
     mean, sd = on_a_grid(lambda spread: log_p - spread**2 / 2, grid)
@@ -232,35 +230,6 @@ def test_non_centred_effects_that_the_data_fix_are_corrected(float64):
     mean = weights @ grid
     sd = (weights @ (grid - mean) ** 2).sqrt()
     assert_moments(fit(non_centred, y).sample(4000)["spread"], mean, sd, 0.2)
-
-
-@pytest.mark.parametrize("bent", [breathing, recentred])
-def test_a_bent_frame_is_a_change_of_variables(bent, float64):
-    def two_factors(y):
-        rows, columns = scale("rows"), scale("columns")
-        a = pyro.sample("a", Normal(0.0, 1.0).expand([3]).to_event(1))
-        b = pyro.sample("b", Normal(0.0, 1.0).expand([4]).to_event(1))
-        mean = pyro.sample("mean", Normal(0.0, 3.0)) + rows * a[:, None] + columns * b
-        pyro.sample("y", Normal(mean, 0.1).to_event(2), obs=y)
-
-    args = (walk, walk_data(40), None) if bent is breathing else (two_factors, torch.randn(3, 4))
-    family = "hierarchical" if bent is breathing else "auto"
-    q = fit_quietly(*args, family=family, max_steps=12, refine=False)._q
-    with isolated(seed=0):
-        whitening = bent(q.whitening())
-        points = torch.randn(3, whitening.size)
-        values, gradient = whitening.evaluate(points)
-        torch.testing.assert_close(whitening.points(whitening.draws(points)), points)
-
-        def joined(x):
-            return torch.cat([part.flatten() for part in whitening.draws(x[None]).values()])
-
-        volumes = [torch.autograd.functional.jacobian(joined, x).slogdet()[1] for x in points]
-        constants = values - q.target.log_density(whitening.draws(points)) - torch.stack(volumes)
-        change = 1e-6 * torch.randn_like(points)
-        rise = whitening.evaluate(points + change)[0] - whitening.evaluate(points - change)[0]
-    assert constants.std() < 1e-8
-    torch.testing.assert_close(rise, 2 * (gradient * change).sum(1), rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))

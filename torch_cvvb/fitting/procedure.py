@@ -1,27 +1,33 @@
-"""A fit from start to end: explore, step until done, and judge."""
+"""A fit from start to end: choose a family, step until done, and diagnose."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+from .. import deadline
+from ..laplace.trace import UnsuitableError
 from ..program.model.density import Density
 from .checks import advice
-from .checks.diagnose import diagnose, explain, undiagnosed
+from .checks.causes import needs_float64
+from .checks.diagnose import diagnose, explain, unchecked
 from .checks.diagnosis import Diagnosis
-from .families.approximation import Approximation
+from .families.approximation import Approximation, Iterative
 from .families.choice import Plan, choose, covering_plan
 from .families.mixture import MOST_COMPONENTS, Mixture
+from .families.nested import Nested
 from .families.product import Product
 from .isolation import undone_on_error
+from .multilevel import centred_at, regress, suited
 from .progress import Progress
 from .search.exploration import explore, left_out
 from .search.loop import Loop, Outcome
 from .search.optima import Optima
 from .search.preparation import prepare
 
-__all__ = ["Fitted", "Options", "converge", "solve"]
+__all__ = ["Fitted", "Options", "resume", "solve"]
 
 _MAX_STEPS = 2000
 # Coordinates in which a dozen components cost less than the chains that they spare, and in which
@@ -42,6 +48,7 @@ class Options(NamedTuple):
     max_steps: int | None
     progress: bool
     refine: bool | str
+    check: bool
 
 
 class Fitted(NamedTuple):
@@ -53,35 +60,88 @@ class Fitted(NamedTuple):
 
 
 def solve(target: Density, family: str, options: Options) -> Fitted:
-    """Chooses a family and fits it, again without the gradient if that turns out to mislead."""
+    """Tries the nested approximation if the model suits it, and otherwise chooses a family."""
     first = choose(target, family, probe=False)  # refuses at once what cannot be had
     with _working(target, options) as progress:
-        prepared = False
-        while True:
+        history: list[float] = []
+        multilevel, obstacle, problem = None, "", Outcome.INTERRUPTED
+        limit, report = options.max_steps or _MAX_STEPS, partial(_note, history, progress)
+        try:
+            target = prepare(target)
             try:
-                target, prepared = target if prepared else prepare(target), True
-                plan = choose(target, family)
-            except KeyboardInterrupt:
-                if target.shards is not None:
-                    raise
-                return Fitted(first.build(target), first, undiagnosed([]))
-            if not target.differentiable:
-                warnings.warn(_NO_GRADIENT, stacklevel=3)
-            q = plan.build(target)
-            start = q.state
-            with undone_on_error(q):
-                if fitted := _converge(q, plan, options, progress, True, family):
-                    return fitted
-            q.load(start)
-            target = target.variant({}, differentiable=False)
+                if multilevel := suited(target, family):
+                    progress.family("hierarchical")
+                    if q := multilevel.approximation(limit - 1, report, alone=True):
+                        q.target = target.widened() if needs_float64(q) else target
+                        return _finish_nested(q, family, history, options, progress)
+                    problem = Outcome.out_of_steps(limit)
+            except UnsuitableError as error:
+                multilevel, obstacle = None, str(error)
+            if not multilevel:
+                return _by_regression(target, family, obstacle, options, progress)
+        except KeyboardInterrupt:
+            if target.shards is not None:
+                raise
+        plan = replace(first, asked=family)
+        start = plan.build(multilevel.restart() if multilevel else target)
+        return Fitted(start, plan, unchecked(Outcome(problem, history)))
 
 
-def converge(q: Approximation, plan: Plan, options: Options, fresh: bool) -> Diagnosis:
-    """Goes on with a fit in place. A ``fresh`` q has not yet taken a step."""
+def resume(q: Approximation, plan: Plan, options: Options, fresh: bool) -> Fitted:
+    """Goes on with a fit. A ``fresh`` q has not yet taken a step."""
+    if plan.asked is not None:
+        return solve(centred_at(q), plan.asked, options)
     with _working(q.target, options) as progress:
+        if isinstance(q, Nested):
+            return _finish_nested(q, plan.family, [], options, progress)
         fitted = _converge(q, plan, options, progress, fresh, None)
-    assert fitted is not None
-    return fitted.diagnosis
+    assert isinstance(fitted, Fitted)
+    return fitted
+
+
+def _finish_nested(
+    q: Nested, family: str, history: list[float], options: Options, progress: Progress
+) -> Fitted:
+    if family == "auto":  # with neither scales nor sparsity, q is a plain Gaussian
+        family = "hierarchical" if q.scales or len(q.transport.tables.ends) else "full_rank"
+    limit, run = options.max_steps or _MAX_STEPS, Outcome("", history)
+    try:
+        if not regress(q, limit - len(history), partial(_note, history, progress)):
+            run.problem = Outcome.out_of_steps(limit)
+    except KeyboardInterrupt:
+        run.problem = Outcome.INTERRUPTED
+    diagnosis = unchecked(run)
+    if options.check:
+        diagnosis = explain(q, diagnose(q, run, False, options.refine, progress))
+    return Fitted(
+        q,
+        Plan(family, True, complete=True, scales=q.scales, in_float64=q.target.in_float64),
+        diagnosis,
+    )
+
+
+def _note(history: list[float], progress: Progress, elbo: float) -> None:
+    history.append(elbo)
+    progress.tick(f"ELBO {elbo:.6g}")
+
+
+def _by_regression(
+    target: Density, family: str, obstacle: str, options: Options, progress: Progress
+) -> Fitted:
+    """Fits a family, and again if float32 or the gradient turns out to mislead."""
+    while True:
+        plan = replace(choose(target, family), obstacle=obstacle, in_float64=target.in_float64)
+        if not target.differentiable:
+            warnings.warn(_NO_GRADIENT, stacklevel=4)
+        q = plan.build(target)
+        start = q.state
+        with undone_on_error(q):
+            found = _converge(q, plan, options, progress, True, family)
+        if isinstance(found, Fitted):
+            return found
+        q.load(start)
+        target = target.widened() if found.in_float64 else target
+        target = target.variant({}, found.differentiable)
 
 
 @contextmanager
@@ -100,26 +160,33 @@ def _converge(
     progress: Progress,
     fresh: bool,
     asked: str | None,
-) -> Fitted | None:
-    """``asked`` is the family that the user asked for, or None if the plan must stay."""
+) -> Fitted | Density:
+    """The fit, or else a better form of the density to start again with.
+
+    ``asked`` is the family that the user asked for, or None if the plan must stay.
+    """
+    assert isinstance(q, Iterative)
     limit = options.max_steps or _MAX_STEPS
     progress.family(plan.family)
     loop, landscape = Loop(q, progress), Optima()
     try:
         landscape, loop = explore(loop, plan, limit, fresh)
         run = loop.run(limit)
+        if asked and needs_float64(q):
+            return q.target.widened()
         if asked and _gradient_misled(q, run):
-            return None
+            return q.target.variant({}, differentiable=False)
     except KeyboardInterrupt:
         run = _interrupted(loop)
     if run.walled and not run.history:
         raise ValueError(f"fit could not take a single step. {run.problem}")
+    if not options.check:
+        q.target.use_all_rows()
+        return Fitted(q, plan, unchecked(run))
     wider = covering_plan(plan, q) if asked == "auto" and left_out(landscape, q) else None
     # Optima along a funnel look like modes. Unless a mixture is cheap, the chains go first.
-    if not (wider and q.size <= _FEW and not run.problem):
-        diagnosis = diagnose(
-            q, plan, run, not (wider or landscape.concave), options.refine, progress
-        )
+    if not (wider and q.size <= _FEW and not run.problem) or deadline.expired():
+        diagnosis = diagnose(q, run, not (wider or landscape.concave), options.refine, progress)
         pool = diagnosis.correction.draws if diagnosis.correction else None
         if diagnosis.advice:  # chains that cross between modes only now and then never settle
             wider = wider if options.refine and not diagnosis.problem and q.size <= _SOME else None
@@ -127,7 +194,7 @@ def _converge(
             diagnosis = replace(diagnosis, advice=advice.other_mode(*others))
         else:
             wider = None
-    if wider:
+    if wider and not deadline.expired():
         q, plan, diagnosis = _cover(q.target, wider, landscape, run.history, options, progress)
     if landscape.unfinished and not diagnosis.problem:
         diagnosis = replace(diagnosis, advice=advice.STILL_RISING)
@@ -155,7 +222,7 @@ def _cover(
         run = loop.run(options.max_steps or _MAX_STEPS)
     except KeyboardInterrupt:
         run = _interrupted(loop)
-    return Fitted(q, plan, diagnose(q, plan, run, False, options.refine, progress))
+    return Fitted(q, plan, diagnose(q, run, False, options.refine, progress))
 
 
 def _interrupted(loop: Loop) -> Outcome:

@@ -1,4 +1,4 @@
-"""Means and log standard deviations with their standard errors, and the gap between two sets."""
+"""Means and log sds with their Monte Carlo standard errors (MCSE), their gaps, ESS and R-hat."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,11 +7,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Gap", "Moments", "chain_moments", "gap", "largest_of", "slowness", "weighted_gap"]
+__all__ = [
+    "Gap",
+    "Moments",
+    "between_share",
+    "chain_moments",
+    "gap",
+    "largest_of",
+    "r_hat",
+    "weighted_gap",
+    "weighted_moments",
+]
 
 # A quantity that mostly takes one value counts as having this share of its squared range as
 # variance on top: no run could tell the sd of a rare event to within a quarter.
 _ATOM_FLOOR = 0.03
+_ATOM_ROWS = 64  # draws, which are enough to show such a value
 _BLOCK = 100_000  # numbers of a table at a time, so that the temporaries stay in the cache
 
 
@@ -39,34 +50,43 @@ def largest_of(count: int) -> float:
     return math.sqrt(2 * math.log(count))
 
 
-def chain_moments(x: Tensor, controls: Tensor | None = None) -> Moments:
+def chain_moments(x: Tensor) -> Moments:
     """The moments of ``x``, of shape ``(draws, chains, columns)``, from independent chains.
 
-    The standard errors come from the spread of the chains' own averages. ``controls`` has two
-    quantities of mean zero for each entry of x, on dimension 0, which are regressed out.
+    Their MCSE comes from the spread of the chains' own averages.
     """
-    blocks = [_blocks(x, x)] + ([] if controls is None else [_blocks(controls, x)])
-    return Moments(*(torch.cat(parts, -1) for parts in zip(*map(_moments, *blocks), strict=True)))
+    return Moments(
+        *(torch.cat(parts, -1) for parts in zip(*map(_moments, _blocks(x)), strict=True))
+    )
 
 
-def _blocks(x: Tensor, table: Tensor) -> Iterator[Tensor]:
-    width = math.ceil(_BLOCK / table.shape[:-1].numel())
-    return (block.contiguous() for block in x.split(width, -1))
+def weighted_moments(x: Tensor, weights: Tensor) -> Moments:
+    """The self-normalised importance sampling estimates from ``(S, columns)``, with their MCSE."""
+    parts = (_weighted_moments(block, weights) for block in _blocks(x))
+    return Moments(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
 
 
-def _moments(x: Tensor, controls: Tensor | None = None) -> Moments:
-    mean = x.mean((0, 1))
-    deviation = x - mean
-    floor = _floor(x.flatten(0, 1))
-    sd = (deviation.square().mean((0, 1)) + floor).sqrt()
-    scores = deviation / sd
-    powers = torch.stack([scores, scores.square() + floor / sd**2])
-    if controls is not None:
-        powers = _regressed(powers, controls)
-    averages = powers.mean(1)
-    shift, square = averages.mean(1)
-    noise = (_variance(averages, 1) / x.size(1)).sqrt() * x.new_tensor([[1.0], [0.5]])
-    return Moments(mean + shift * sd, sd * (square - shift**2).clamp(min=1e-2).sqrt(), noise, floor)
+def _weighted_moments(x: Tensor, weights: Tensor) -> Moments:
+    mean, floor = weights @ x, _floor(x)
+    squares = (x - mean).square_()
+    variance = weights @ squares + floor
+    squares.div_(variance)
+    of_mean = weights**2 @ squares
+    of_sd = weights**2 @ squares.add_(floor / variance - 1).square_() / 4
+    return Moments(mean, variance.sqrt(), torch.stack([of_mean, of_sd]).sqrt(), floor)
+
+
+def _blocks(x: Tensor) -> Iterator[Tensor]:
+    return iter(x.split(math.ceil(_BLOCK / x.shape[:-1].numel()), -1))
+
+
+def _moments(x: Tensor) -> Moments:
+    means, floor = x.mean(0), _floor(x.flatten(0, 1))
+    mean = means.mean(0)
+    squares = (x - mean).square_().mean(0)
+    variance = squares.mean(0) + floor
+    averages = torch.stack([means / variance.sqrt(), squares / (2 * variance)])
+    return Moments(mean, variance.sqrt(), (_variance(averages, 1) / x.size(1)).sqrt(), floor)
 
 
 def gap(found: Moments, truth: Moments, sizes: Sequence[int]) -> Gap:
@@ -84,31 +104,46 @@ def weighted_gap(x: Tensor, weights: Tensor, sizes: Sequence[int]) -> Gap:
 
     The second set is the truth. They share the draws, so most of the noise cancels.
     """
-    means, floor = weights @ x, _floor(x)
-    deviations = x - means[:, None]
-    variances = (weights[..., None] * deviations.square()).sum(1, keepdim=True) + floor
-    sd = variances[1, 0].sqrt()
-    errors = torch.stack([(means[0] - means[1]) / sd, 0.5 * (variances[0] / variances[1])[0].log()])
-    influence = torch.stack([deviations / sd, 0.5 * ((deviations**2 + floor) / variances - 1)])
-    noise = (influence * weights[..., None]).diff(dim=1)[:, 0].norm(dim=1)
+    parts = [_weighted_gap(block, weights) for block in _blocks(x)]
+    errors, noise = (torch.cat(each, 1) for each in zip(*parts, strict=True))
     return _worst(errors, noise, sizes)
 
 
-def slowness(x: Tensor, sizes: Sequence[int]) -> Tensor:
+def _weighted_gap(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    floor, x = _floor(x), x - weights[1] @ x
+    shift, squares = weights[0] @ x, x.square()
+    own, variance = weights @ squares + floor
+    own = own - shift**2
+    errors = torch.stack([shift / variance.sqrt(), 0.5 * (own / variance).log()])
+    # To first order in the gap, a draw's influence is its score times the difference in weight.
+    squares, change = squares.div_(variance), (weights[0] - weights[1]).square()
+    of_mean, of_sd = change @ squares, change @ squares.add_(floor / variance - 1).square_() / 4
+    return errors, torch.stack([of_mean, of_sd]).sqrt()
+
+
+def between_share(x: Tensor, sizes: Sequence[int]) -> Tensor:
     """For each site, the share of its variance that lies between the chains and not within them.
 
-    That is one over the effective number of draws in a chain, as in nested R-hat (Margossian et
-    al., arXiv:2110.13017). It is taken of x and of its distance from the mean, at the worst column.
+    That is one over the ESS of a chain, and R̂² - 1 while it is small, as in nested R-hat
+    (Margossian et al., arXiv:2110.13017). It is taken of x and of its distance from the mean, at
+    the site's worst column. x is ``(draws, chains, columns)``.
     """
-    parts = torch.cat([_between(block) for block in _blocks(x, x)], 1).split(list(sizes), 1)
+    parts = torch.cat([_between(block) for block in _blocks(x)], 1).split(list(sizes), 1)
     return torch.stack([_largest_variance(part, x.size(1)).max() for part in parts])
 
 
+def r_hat(share: float, draws: int) -> float:
+    """Gelman and Rubin's statistic, from :func:`between_share` and the draws in each chain."""
+    return math.sqrt(max((draws - 1) / draws / max(1 - share, 1e-12), 1))
+
+
 def _between(x: Tensor) -> Tensor:
-    deviation = x - x.mean((0, 1))
-    both = torch.stack([deviation, deviation.abs()])
-    total = _variance(both.flatten(1, 2), 1) + _floor(x.flatten(0, 1))
-    return (_variance(both.mean(1), 1) / total).nan_to_num(1.0)
+    means = x.mean(0)
+    distance = (x - means.mean(0)).abs_()
+    distances = distance.mean(0)
+    variance = distance.square_().mean((0, 1))
+    total = torch.stack([variance, variance - distances.mean(0) ** 2]) + _floor(x.flatten(0, 1))
+    return (_variance(torch.stack([means, distances]), 1) / total).nan_to_num(1.0).double()
 
 
 def _variance(x: Tensor, dim: int) -> Tensor:
@@ -118,8 +153,8 @@ def _variance(x: Tensor, dim: int) -> Tensor:
 
 def _largest_variance(estimates: Tensor, freedom: int) -> Tensor:
     """The largest of some variances, less what taking the largest of their estimates adds."""
-    luck = (1 + largest_of(estimates.size(1)) / math.sqrt(2 * freedom)) ** 2
-    return torch.maximum(estimates.mean(1), estimates.amax(1) / luck)
+    multiplicity = (1 + largest_of(estimates.size(1)) / math.sqrt(2 * freedom)) ** 2
+    return torch.maximum(estimates.mean(1), estimates.amax(1) / multiplicity)
 
 
 def _worst(errors: Tensor, noise: Tensor, sizes: Sequence[int]) -> Gap:
@@ -129,28 +164,20 @@ def _worst(errors: Tensor, noise: Tensor, sizes: Sequence[int]) -> Gap:
     for own, spread in zip(errors.split(list(sizes), 1), noise.split(list(sizes), 1), strict=True):
         # A standard error is an estimate too, so none is believed to be under the site's usual.
         usual = spread.square().mean(1, keepdim=True)
-        luck = largest_of(own.size(1)) ** 2 * torch.maximum(spread.square(), usual)
-        worst.append((own.square() - luck).nan_to_num(math.inf, math.inf, 0).amax(1))
+        multiplicity = largest_of(own.size(1)) ** 2 * torch.maximum(spread.square(), usual)
+        worst.append((own.square() - multiplicity).nan_to_num(math.inf, math.inf, 0).amax(1))
         typical.append(torch.maximum(usual[:, 0], spread.amax(1).square() / 4))
     return Gap(torch.stack(worst).clamp(min=0).sqrt(), torch.stack(typical).sqrt())
 
 
 def _floor(x: Tensor) -> Tensor:
     """What to add to the variance of each column of ``(S, columns)``. It is never zero."""
+    sample = x[torch.linspace(0, len(x) - 1, min(len(x), _ATOM_ROWS), device=x.device).long()]
+    is_atom = (sample == sample[:2, None]).sum(1).amax(0) > 0.3 * len(sample)
+    if not is_atom.any():
+        return torch.full_like(x[0], torch.finfo(x.dtype).tiny ** 0.5)
     low, high = x.amin(0), x.amax(0)
-    is_atom = (x == x[:2, None]).sum(1).amax(0) > 0.3 * len(x)
-    rounding = (torch.finfo(torch.float32).eps * high * (low == high)).square() + 1e-200
-    return is_atom * _ATOM_FLOOR * (high - low).square() + rounding
-
-
-def _regressed(targets: Tensor, controls: Tensor) -> Tensor:
-    """Each target less its regression on the two controls, column by column."""
-    first, second = controls - controls.mean((1, 2), keepdim=True)
-
-    def slope(y: Tensor, x: Tensor) -> Tensor:
-        products = (y * x).mean((-3, -2), keepdim=True)
-        return (products / x.square().mean((0, 1))).nan_to_num(0, 0, 0)
-
-    shared = slope(second, first)  # Gram and Schmidt
-    targets = targets - slope(targets, first) * controls[0]
-    return targets - slope(targets, second - shared * first) * (controls[1] - shared * controls[0])
+    rounding = (torch.finfo(torch.float32).eps * high * (low == high)).square()
+    return (
+        is_atom * _ATOM_FLOOR * (high - low).square() + rounding + torch.finfo(x.dtype).tiny ** 0.5
+    )

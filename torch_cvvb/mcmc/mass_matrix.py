@@ -1,4 +1,9 @@
-"""The chains' reference Gaussian: a diagonal, and the few directions that stand out from it."""
+"""HMC's reference Gaussian: a diagonal, and the directions that stand out from it.
+
+It minimises the Fisher divergence, and so comes from the draws and their gradients together
+(Seyboldt, Carlson and Carpenter, arXiv:2603.18845). Its covariance solves Σ Cov(∇) Σ = Cov(x). That
+has no sampling error at all where the density is Gaussian.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,10 +13,8 @@ from torch import Tensor
 
 __all__ = ["MassMatrix"]
 
-_MOST_ROWS = 512  # of the points that are used: the eigenvalues cost the cube of this
-# Coordinates for each effective point. Beyond it an axis that stands out is largely noise, and
-# stretching that shortens every step.
-_MOST_RATIO = 16
+_MOST_ROWS = 256  # of the draws that propose axes: the eigenvalues cost the cube of this
+_LEAST_STRETCH = 1.3  # an axis that needs less would save less than it costs
 
 
 class MassMatrix(NamedTuple):
@@ -29,27 +32,29 @@ class MassMatrix(NamedTuple):
         return cls(zeros, zeros + 1, like.new_zeros(0, len(zeros)), zeros[:0])
 
     @classmethod
-    def estimate(cls, points: Tensor, effective: float) -> "MassMatrix":
-        """The identity, changed only where the points differ from it by more than chance.
+    def estimate(cls, points: Tensor, gradients: Tensor, correlated: bool) -> "MassMatrix":
+        """From ``(draws, chains, d)``. Without ``correlated`` it is diagonal.
 
-        In many dimensions the noise of a sample's moments would do more harm than they do good.
+        Example:
+            >>> x = torch.randn(1, 4, 1)  # for a Gaussian, any few draws give the exact answer
+            >>> [round(y.item(), 3) for y in MassMatrix.estimate(x, (5 - x) / 9, False)[:2]]
+            [5.0, 3.0]
         """
-        size = points.size(1)
-        chance = math.sqrt(2 * math.log(2 * size) / effective)  # the largest of d errors in a mean
-        variance, centre = torch.var_mean(points, 0)
-        log_scale = 0.5 * variance.clamp(min=1e-12).log()
-        scale = (log_scale * (log_scale.abs() > chance)).exp()
-        rows = ((points - centre) / scale)[:: math.ceil(len(points) / _MOST_ROWS)]
-        rows = rows / math.sqrt(len(rows))
-        wide = size > len(rows)
-        values, vectors = torch.linalg.eigh(rows @ rows.mT if wide else rows.mT @ rows)
-        # Noise alone spreads the eigenvalues between (1 ± √(d/n))²: Marchenko and Pastur's law.
-        ratio = size / min(effective, len(rows))
-        root, edge = values.clamp(min=1e-12).sqrt(), 1.2 * math.sqrt(ratio)
-        kept = ((root > 1.1 + edge) | (root < 0.9 - edge)) & (ratio <= _MOST_RATIO)
-        axes = vectors[:, kept].mT @ rows / root[kept, None] if wide else vectors[:, kept].mT
-        stretch = torch.where(root > 1, (values - ratio).clamp(min=1).sqrt(), root)[kept]
-        return cls(centre * (centre.abs() > chance * scale), scale, axes, stretch)
+        centre, mean_gradient = points.mean((0, 1)), gradients.mean((0, 1))
+        x, g = points - centre, gradients - mean_gradient
+        scale = _fisher_scale(x, g)
+        mass = cls.identity(centre[None])._replace(scale=scale)
+        if correlated:
+            x, g = x / scale, g * scale
+            # Half of the chains propose the axes, and the others measure them, so that an axis
+            # which stands out by chance is not kept.
+            half = x.size(1) // 2
+            axes = _candidates(*(_thinned(each[:, :half]) for each in (x, g)))
+            stretch = _fisher_scale(*(each[:, half:] @ axes.mT for each in (x, g)))
+            kept = stretch.log().abs() > math.log(_LEAST_STRETCH)
+            mass = mass._replace(axes=axes[kept], stretch=stretch[kept])
+        shift = mass.whiten(mean_gradient[None])
+        return mass._replace(centre=centre + mass.unwhiten(shift)[0])
 
     def unwhiten(self, position: Tensor) -> Tensor:
         """The map itself."""
@@ -65,3 +70,28 @@ class MassMatrix(NamedTuple):
 
     def _stretched(self, x: Tensor, factors: Tensor) -> Tensor:
         return x.addmm(x @ self.axes.mT * (factors - 1), self.axes) if len(factors) else x
+
+
+def _fisher_scale(x: Tensor, gradient: Tensor) -> Tensor:
+    ratio = x.square().mean((0, 1)) / gradient.square().mean((0, 1))
+    return ratio.pow(0.25).where(ratio.isfinite() & (ratio > 0), 1)
+
+
+def _thinned(x: Tensor) -> Tensor:
+    rows = x.flatten(0, 1)
+    most = max(_MOST_ROWS, _MOST_ROWS**3 // rows.size(1) ** 2)
+    return rows[torch.linspace(0, len(rows) - 1, min(most, len(rows)), device=x.device).long()]
+
+
+def _candidates(x: Tensor, gradient: Tensor) -> Tensor:
+    """The eigenvectors of Σ, within the span of the rows. Both covariances are regularised."""
+    count, size = x.shape
+    basis = torch.linalg.qr(torch.cat([x, gradient]).mT).Q if size > 2 * count else None
+    if basis is not None:
+        x, gradient = x @ basis, gradient @ basis
+    prior = torch.eye(x.size(1)).to(x) * (size / count) ** 2
+    lower = torch.linalg.cholesky(gradient.mT @ gradient + prior)
+    values, vectors = torch.linalg.eigh(lower.mT @ (x.mT @ x + prior) @ lower)
+    root = torch.linalg.solve_triangular(lower.mT, vectors * values.abs() ** 0.25, upper=True)
+    axes = torch.linalg.eigh(root @ root.mT).eigenvectors
+    return (axes if basis is None else basis @ axes).mT

@@ -5,12 +5,13 @@ from typing import Any
 
 import pyro
 
+from ..deadline import time_limit
 from ..fitting.families.choice import FAMILIES
 from ..fitting.isolation import isolated
 from ..fitting.procedure import Options, solve
 from ..program.model.density import Density
 from ..program.model.shards import Shards
-from .options import check_count, check_model, check_seed, check_switch
+from .options import check_model, check_options
 from .posterior import Posterior
 
 __all__ = ["fit"]
@@ -27,6 +28,8 @@ def fit(
     process_group: Any = None,
     refine: bool | str = "auto",
     compile: bool | str = "auto",
+    max_seconds: float | None = None,
+    check: bool = True,
     **unknown: Any,
 ) -> Posterior:
     """Approximates a Pyro model's posterior by stochastic linear regression.
@@ -51,6 +54,10 @@ def fit(
             settle, and False keeps the approximation.
         compile: Whether the model's passes are recorded and compiled. ``"auto"`` does so when the
             work repays it. It changes the result by rounding only.
+        max_seconds: Ends the fit soon after this time, with the best answer so far. That is not
+            reliable unless it has been checked, and ``resume()`` goes on from it.
+        check: If False, q is returned as soon as it has converged: not reliable, and without a
+            warning.
 
     Example:
         >>> import pyro, pyro.distributions as dist, torch
@@ -65,21 +72,19 @@ def fit(
     if unknown:
         raise ValueError(
             f"fit has no option '{next(iter(unknown))}'. Its options are model_kwargs, family, "
-            "seed, progress, max_steps, process_group, refine and compile. The model's own go in "
-            "model_kwargs."
+            "seed, progress, max_steps, process_group, refine, compile, max_seconds and check. "
+            "The model's own go in model_kwargs."
         )
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {', '.join(map(repr, FAMILIES))}, not {family!r}.")
     check_model(model, model_kwargs)
-    check_seed(seed)
-    check_count("max_steps", max_steps, optional=True)
-    check_switch("refine", refine)
-    check_switch("compile", compile)
+    check_options(seed, max_steps, refine, compile, max_seconds, check, process_group is not None)
     shards = None if process_group is None else Shards(process_group)
     strict = pyro.infer.is_validation_enabled()
-    with isolated(seed, shards):
-        kwargs, sum_out = model_kwargs or {}, family != "factorized"
-        target = Density(model, args, kwargs, shards, sum_out, strict, compile=compile)
-        fitted = solve(target, family, Options(max_steps, progress, refine))
-    fitted.diagnosis.warn()
+    with time_limit(max_seconds):
+        with isolated(seed, shards):
+            kwargs, sum_out = model_kwargs or {}, family != "factorized"
+            target = Density(model, args, kwargs, shards, sum_out, strict, compile=compile)
+            fitted = solve(target, family, Options(max_steps, progress, refine, check))
+        fitted.diagnosis.conclude(check)
     return Posterior(*fitted)

@@ -19,8 +19,10 @@ from ..fitting.families.exponential import Factor
 from ..fitting.families.layout import Layout
 from ..fitting.families.members import arguments
 from ..fitting.families.mixture import Mixture
+from ..fitting.families.nested import Nested
 from ..fitting.families.product import Product
 from ..fitting.families.whitening import Gaussian
+from ..laplace.transport import Tables, Transport
 from ..natgrad.banded import BandedGaussian
 from ..natgrad.cyclic_reduction import Sweep, second_moments
 from ..program.mapping import Mapper, validation
@@ -54,6 +56,7 @@ class Guide(PyroModule):
         self._layout: Layout | None = None
         self._factors: dict[str, tuple[type, dict[str, str], dict[str, Tensor]]] = {}
         self._mixture = isinstance(q, Mixture)
+        self._nested = isinstance(q, Nested)
         self._smooth = target.differentiable
         self._dtype = _widest(target.sites.values())
         self._mapper = Mapper()
@@ -65,6 +68,9 @@ class Guide(PyroModule):
             self._learn("loc", locs)
             self._learn("scale_tril", scales, constraints.lower_cholesky)
             self.register_buffer("logits", logits.to(self._dtype))
+        elif isinstance(q, Nested):
+            self._layout = q.layout
+            self._learn_nested(q)
         elif isinstance(q, Product):
             if q.gaussian is not None:
                 self._layout = q.gaussian.layout
@@ -75,6 +81,25 @@ class Guide(PyroModule):
     def _learn(self, name: str, value: Tensor, constraint: Any = constraints.real) -> None:
         value = value.detach().to(self._dtype).clone(memory_format=torch.contiguous_format)
         setattr(self, name, PyroParam(value, constraint))
+
+    def _learn_nested(self, q: Nested) -> None:
+        """The Gaussian can be trained further. The map that it goes through is fixed."""
+        loc, root, shift, spread = q.gaussian
+        if len(loc):
+            self._learn("loc", loc)
+            self._learn("scale_tril", root, constraints.lower_cholesky)
+        self._learn("noise_loc", shift)
+        self._learn("noise_scale", spread, constraints.positive)
+        for name, table in zip(Tables._fields, q.transport.tables, strict=True):
+            self.register_buffer(f"map_{name}", table)
+
+    def _transported(self, u: Tensor | None, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The flat draws and their log Jacobians, for any batch shape."""
+        transport = Transport(Tables(*(getattr(self, f"map_{name}") for name in Tables._fields)))
+        batch, rows = noise.shape[:-1], noise.reshape(-1, noise.size(-1))
+        u = rows[:, :0] if u is None else u.reshape(len(rows), -1)
+        theta, x, log_jacobian, _ = transport.forward(u, rows)
+        return torch.cat([theta, x], 1).view(*batch, -1), log_jacobian.to(x).view(batch)
 
     def _learn_gaussian(self, q: Gaussian) -> None:
         self._learn("loc", q.loc)
@@ -173,7 +198,12 @@ class Guide(PyroModule):
         (target,) = self._target
         latent, found = target.structure.latent, Tensors()
         with poutine.block(), self._pyro_context, validation(False), seeded(0):
-            if self._layout is not None and not self._mixture:
+            if self._layout is not None and self._nested:
+                flat, _ = self._transported(getattr(self, "loc", None), self.noise_loc)
+                for name, x in self._layout.unpack(flat[None]).items() if centre else ():
+                    if latent[name].support.event_dim and not latent[name].dependent:
+                        found[name] = latent[name].constrain(x)[0]
+            elif self._layout is not None and not self._mixture:
                 loc, spread = self.loc, self._spread(self._layout)
                 normal = torch.special.ndtri(loc.new_tensor(levels))[:, None]
                 # A bijection may fall, so take each quantile from both ends.
@@ -239,7 +269,10 @@ class Guide(PyroModule):
         layout = self._layout
         if layout is None:
             return {}
-        flat = self._sample_mixture() if self._mixture else self._sample_gaussian(layout)
+        if self._nested:
+            flat = self._sample_nested()
+        else:
+            flat = self._sample_mixture() if self._mixture else self._sample_gaussian(layout)
         # An enclosing plate of particles gives flat a batch shape that ends in ones.
         outer, draws = flat.shape[:-1], {}
         for name, x in layout.unpack(flat).items():
@@ -247,6 +280,17 @@ class Guide(PyroModule):
             batch_shape = torch.broadcast_shapes(outer, site.batch_shape)
             draws[name] = x.reshape(batch_shape + site.start.shape[len(site.batch_shape) :])
         return draws
+
+    def _sample_nested(self) -> Tensor:
+        u = None
+        if hasattr(self, "loc"):
+            scales = dist.MultivariateNormal(self.loc, scale_tril=self.scale_tril)
+            u = pyro.sample("_posterior_scales", scales, infer=_AUXILIARY)
+        noise = dist.Normal(self.noise_loc, self.noise_scale).to_event(1)
+        flat, log_jacobian = self._transported(
+            u, pyro.sample("_posterior_noise", noise, infer=_AUXILIARY)
+        )
+        return pyro.sample("_posterior_flat", dist.Delta(flat, -log_jacobian, 1), infer=_AUXILIARY)
 
     def _sample_mixture(self) -> Tensor:
         components = dist.MultivariateNormal(self.loc, scale_tril=self.scale_tril)

@@ -11,12 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..deadline import time_limit
 from ..fitting.checks.diagnosis import Correction, Diagnosis
 from ..fitting.checks.weights import Diagnostics
 from ..fitting.families.approximation import Approximation
 from ..fitting.families.choice import Plan
 from ..fitting.isolation import isolated, undone_on_error
-from ..fitting.procedure import Options, converge
+from ..fitting.procedure import Options, resume
 from ..program.checks import check_no_handlers
 from ..program.mapping import validation
 from ..program.model.density import Density
@@ -27,7 +28,7 @@ from ..vmap.random_state import seeded
 from . import export, fingerprint, report, storage
 from .forward import PlateChanges
 from .guide import Guide
-from .options import check_count, check_model, check_seed, check_switch
+from .options import check_count, check_model, check_options
 from .prediction import Predictor
 from .sampling import DrawSource
 
@@ -209,25 +210,31 @@ class Posterior:
         max_steps: int | None = None,
         refine: bool | str = "auto",
         compile: bool | str = "auto",
+        max_seconds: float | None = None,
+        check: bool = True,
     ) -> "Posterior":
         """Continues the fit from here, and returns a new posterior. Arguments are :func:`fit`'s."""
-        check_seed(seed)
-        check_count("max_steps", max_steps, optional=True)
-        check_switch("refine", refine)
-        check_switch("compile", compile)
-        old, options = self._q.target, Options(max_steps, progress, refine)
-        with isolated(seed, old.shards):
-            summed = list(old.structure.summed)
-            target = Density(
-                old.model, old.args, old.kwargs, old.shards, summed, strict=False, compile=compile
-            )
-            q = self._plan.build(target)
-            with undone_on_error(q):
-                q.load(self._state)
-                diagnosis = converge(q, self._plan, options, fresh=not self.history)
-        diagnosis.history = self.history + diagnosis.history
-        diagnosis.warn()
-        return Posterior(q, self._plan, diagnosis)
+        old, options = self._q.target, Options(max_steps, progress, refine, check)
+        check_options(seed, max_steps, refine, compile, max_seconds, check, old.shards is not None)
+        with time_limit(max_seconds):
+            with isolated(seed, old.shards):
+                summed = list(old.structure.summed)
+                target = Density(
+                    old.model,
+                    old.args,
+                    old.kwargs,
+                    old.shards,
+                    summed,
+                    strict=False,
+                    compile=compile,
+                )
+                q = self._plan.build(target)
+                with undone_on_error(q):
+                    q.load(self._state)
+                    fitted = resume(q, self._plan, options, fresh=not self.history)
+            fitted.diagnosis.history = self.history + fitted.diagnosis.history
+            fitted.diagnosis.conclude(check)
+        return Posterior(*fitted)
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a file for :func:`load`, atomically. It holds neither the model nor its data."""
@@ -265,14 +272,31 @@ class Posterior:
             f"{'reliable' if self.reliable else 'not reliable'}",
             f"ELBO {self.elbo:.2f}, log evidence {self.log_evidence:.2f}, "
             f"R² {self.r_squared:.3f}, Pareto k {self.pareto_k:.2f}{aside}",
+            self._family_note(),
             self._correction_note(),
             f"HMC: {self.divergences:,} divergences" if "divergences" in self._totals() else "",
             logged
-            and f"The errors of {logged} are on the log scale, for want of a finite variance",
+            and f"The errors of {logged} are of the logarithm, for want of a finite variance",
             self.advice,
             "" if unsummed in self.advice else unsummed,
         ]
         return [paragraph for paragraph in paragraphs if paragraph]
+
+    def _family_note(self) -> str:
+        plan, notes = self._plan, []
+        if plan.scales:
+            notes.append(f"A nested Laplace approximation, given {', '.join(plan.scales)}.")
+        if plan.in_float64:
+            notes.append("The density was computed in float64, since float32 changed it.")
+        if plan.obstacle:
+            notes.append(
+                f"A nested Laplace approximation does not suit the model: {plan.obstacle}."
+            )
+        if plan.family == "hierarchical" and not (plan.complete or plan.asked):
+            notes.append(
+                "q has a cheaper pattern than the posterior, and may leave out correlations."
+            )
+        return " ".join(notes)
 
     def _correction_note(self) -> str:
         if (correction := self._diagnosis.correction) is None:

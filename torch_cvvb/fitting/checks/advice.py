@@ -1,14 +1,15 @@
 """What to tell the user about each way in which a fit can fail."""
 
 from .correction import TOLERANCE, Examination
-from .stages import Stage
+from .measurement import Measurement
 from .weights import Diagnostics
 
 __all__ = [
     "RANDOM",
     "ROUGH",
     "STILL_RISING",
-    "after_chains",
+    "UNCHECKED",
+    "after_examination",
     "at_end_of_range",
     "cancellation",
     "improper",
@@ -32,6 +33,7 @@ STILL_RISING = (
     f"{_NOT_RELIABLE} the posterior has many modes, and new ones that hold mass were still turning "
     "up when the search ended. Compare the ELBO across seeds, or tighten the priors."
 )
+UNCHECKED = "The fit was not checked, since check=False. Call resume() on the result to check it."
 ROUGH = (
     "the log density is noisy or has steps over a small fraction of an sd, which hides how well q "
     "fits."
@@ -111,50 +113,57 @@ def other_mode(site: str, share: float) -> str:
     )
 
 
-def after_chains(found: Examination, refine: bool | str, diagnostics: Diagnostics) -> str:
-    """For how the chains ended. Empty if all is well."""
-    stage = found.stage
-    if found.outcome == "sound":
-        if found.adopted or not diagnostics.missed:
+def after_examination(result: Examination, refine: bool | str, diagnostics: Diagnostics) -> str:
+    """For how the measurement of the errors ended. Empty if all is well."""
+    found = result.found
+    if result.outcome == "sound":
+        if result.adopted or not diagnostics.missed:
             return ""
         return (
             f"{_NOT_RELIABLE} about {diagnostics.missed:.0%} of the posterior lies at discrete "
             "values it misses. Mark those sites for enumeration, so that they are summed out."
         )
-    if stage is None or found.outcome == "interrupted":
+    if found is None or result.outcome == "interrupted":
         return (
             f"{_NOT_RELIABLE} it was interrupted before its errors were known. Call resume() on "
             "the result to measure them."
         )
-    if found.outcome == "poor q":
-        return f"{_NOT_RELIABLE} {_worst(stage)}.{_cause(stage)} With refine=True it is corrected."
-    if found.outcome == "heavy tail":
-        site = stage.names[int(stage.of_draws.noise.amax(1).argmax())]
+    if result.outcome == "poor q":
+        return f"{_NOT_RELIABLE} {_worst(found)}.{_funnel(found)} With refine=True it is corrected."
+    if result.outcome == "heavy tail":
+        site = found.names[int(found.of_draws.noise.amax(1).argmax())]
         return (
             f"{_NOT_RELIABLE} site '{site}' has so heavy a tail that its sd cannot be measured, "
-            f"and may be infinite.{_cause(stage)} Go by its quantiles, or give it a lighter prior."
+            "and may be infinite. Go by its quantiles, or give it a lighter prior."
         )
-    site = max(stage.slowness, key=stage.slowness.__getitem__)
-    known = f" In q, {_worst(stage)} or more." if stage.of_q.errors.max() > TOLERANCE else ""
+    site, (ess, r_hat) = min(found.convergence.items(), key=lambda item: item[1])
+    known = f" In q, {_worst(found)} or more." if found.worst_of_q > TOLERANCE else ""
     more = "Try MCMC on a reparameterised model." if refine is True else "refine=True runs them on."
+    if result.outcome == "divergent":
+        share = found.divergences / found.trajectories
+        state = f"had {found.divergences:,} divergences, {share:.0%} of their trajectories,"
+    else:
+        state = "had not settled"
     return (
-        f"{_NOT_RELIABLE} the chains that measure its errors had not settled, least of all at site "
-        f"'{site}', when their budget ran out.{known}{_cause(stage)} {more}"
+        f"{_NOT_RELIABLE} the HMC chains that measure its errors {state} when their budget ran "
+        f"out. Site '{site}' mixes worst, with an ESS of {ess:.0f} and an R-hat of {r_hat:.2f}."
+        f"{known} {more}"
     )
 
 
-def _worst(stage: Stage) -> str:
-    row, column = divmod(int(stage.of_q.errors.argmax()), 2)
-    site, error = stage.names[row], float(stage.of_q.errors[row, column])
+def _worst(found: Measurement) -> str:
+    assert found.of_q is not None
+    row, column = divmod(int(found.of_q.errors.argmax()), 2)
+    site, error = found.names[row], float(found.of_q.errors[row, column])
     if column:
         return f"the log of an sd of site '{site}' is off by {error:.2f}"
     return f"a mean of site '{site}' is off by {error:.2f} sd"
 
 
-def _cause(stage: Stage) -> str:
-    if stage.funnel is None:
+def _funnel(found: Measurement) -> str:
+    if found.funnel is None:
         return ""
     return (
-        f" The posterior is a funnel at site '{stage.funnel}'. The other of the centred and "
-        "non-centred forms may cure it (LocScaleReparam)."
+        f" The posterior is a funnel at site '{found.funnel}': across its range, another site's "
+        "conditional sd changes severalfold."
     )

@@ -1,14 +1,23 @@
 """Looks for faults in the density itself, which no family and no chain could mend."""
 
 import math
+import warnings
 
 import torch
 
+from ...program.mapping import Mapper
 from ...program.model.precision import in_both_precisions
 from ..families.approximation import Approximation
 from ..search.starts import from_priors
 
-__all__ = ["at_end_of_range", "cancellation", "is_rough", "priors_are_possible", "varies_at_random"]
+__all__ = [
+    "at_end_of_range",
+    "cancellation",
+    "is_rough",
+    "needs_float64",
+    "priors_are_possible",
+    "varies_at_random",
+]
 
 _PROBES, _PRIOR_DRAWS = 8, 64
 _NUDGE = 0.02  # in sds: a smooth density's second difference over this is next to nothing
@@ -57,18 +66,35 @@ def cancellation(q: Approximation) -> tuple[str, float] | None:
     return worst if worst[1] > _NOTICEABLE else None
 
 
+def needs_float64(q: Approximation) -> bool:
+    """Whether the model factorises matrices, and float64 changes its density noticeably.
+
+    That may be smooth, and so unlike noise: Pyro adds a jitter that grows with the dtype's epsilon.
+    """
+    target = q.target
+    if not (target.factorises and target.precision > torch.finfo(torch.float64).eps):
+        return False
+    if target.random or target.tall or not target.mapper.mapped:
+        return False
+    draws, wide = q.sample(2 * _PROBES)[0], target.widened()
+    wide.mapper = Mapper()  # so that a failure here does not make the model run in a loop
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            errors = target.log_density(draws) - wide.log_density(draws)
+    except (RuntimeError, TypeError):  # as from an extension that takes float32 only
+        return False
+    return float(errors[errors.isfinite()].std().nan_to_num(0)) > _NOTICEABLE
+
+
 def is_rough(q: Approximation) -> bool:
     """Whether log p is noisy, or stays level over a stride along which its gradient rises."""
     whitening = q.whitening()
     if not (whitening.size and q.target.differentiable):
         return False
-    draws = whitening.unconstrained(q.sample(_PROBES)[0])
-    points = whitening.points(draws)
+    points, labels = whitening.start(q, _PROBES)
     direction = torch.randn_like(points) / math.sqrt(whitening.size)
     lengths = points.new_tensor([-_NUDGE, 0, _NUDGE, _STRIDE])[:, None, None]
-    discrete = {
-        n: torch.cat([x] * len(lengths)) for n, x in draws.items() if n not in whitening.names
-    }
+    discrete = {name: torch.cat([x] * len(lengths)) for name, x in labels.items()}
     values, gradients = whitening.evaluate((points + lengths * direction).flatten(0, 1), discrete)
     values, slopes = (
         values.view(len(lengths), -1),

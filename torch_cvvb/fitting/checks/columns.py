@@ -93,17 +93,6 @@ class Columns:
                     self.logged.append(name)
         return len(self.logged) > known
 
-    def aligned(self, by_site: Tensors) -> Tensor:
-        """A table of unconstrained quantities, with zeros where they match no column one to one."""
-        like = next(iter(by_site.values()))
-        parts = [
-            by_site[name].reshape(len(like), -1).double()
-            if name in by_site and by_site[name][0].numel() == size
-            else like.new_zeros(len(like), size, dtype=torch.float64)
-            for name, size in zip(self.names, self.sizes, strict=True)
-        ]
-        return torch.cat(parts, 1)
-
     def _values(self, draws: Tensors) -> Tensors:
         sites = self.target.sites
         if self._derived or any(site.moving and site.dependent for site in sites.values()):

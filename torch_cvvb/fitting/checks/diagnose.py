@@ -8,19 +8,18 @@ from torch import Tensor
 
 from ...program.model.faults import OUT_OF_RANGE, bound_the_count
 from ..families.approximation import Approximation
-from ..families.choice import Plan
 from ..families.mixture import Mixture
 from ..progress import Progress
 from ..search.loop import Outcome
 from . import advice, causes
 from .correction import examine
-from .diagnosis import Correction, Diagnosis
+from .diagnosis import Diagnosis
 from .improper import improper_site
 from .symmetry import broken_symmetry
 from .tail_mass import far_variance
 from .weights import Diagnostics, weigh
 
-__all__ = ["diagnose", "explain", "undiagnosed"]
+__all__ = ["diagnose", "explain", "unchecked", "undiagnosed"]
 
 _DRAWS = 256  # to tell whether a mean is zero
 # A q whose draws often have no density is narrowed by this factor, at most this many times.
@@ -29,7 +28,6 @@ _NARROWING, _SHRINKS = 0.8, 24
 
 def diagnose(
     q: Approximation,
-    plan: Plan,
     run: Outcome,
     look_far: bool,
     refine: bool | str,
@@ -50,16 +48,20 @@ def diagnose(
     if diagnosis.advice or (exact and tail_variance is None):
         return diagnosis
 
-    found = examine(q, plan, tail_variance, refine, progress)
-    diagnosis = replace(diagnosis, advice=advice.after_chains(found, refine, diagnosis.diagnostics))
-    if (stage := found.stage) is None:
-        return diagnosis
-    diagnosis = replace(diagnosis, logged=stage.logged)
-    if not found.adopted:
-        return replace(diagnosis, errors=_by_name(stage.names, stage.of_q.errors))
-    order = torch.randperm(len(next(iter(stage.draws.values()))), device=q.target.device)
-    pool = Correction({name: x[order] for name, x in stage.draws.items()}, stage.effective)
-    return replace(diagnosis, errors=_by_name(stage.names, stage.of_draws.errors), correction=pool)
+    result = examine(q, diagnosis.diagnostics.variance, tail_variance, refine, progress)
+    text = advice.after_examination(result, refine, diagnosis.diagnostics)
+    if (found := result.found) is None:
+        return replace(diagnosis, advice=text)
+    gap = found.of_draws if result.adopted else found.of_q
+    return replace(
+        diagnosis,
+        advice=text,
+        errors={} if gap is None else _by_name(found.names, gap.errors),
+        correction=found.shuffled() if result.adopted else None,
+        logged=found.logged,
+        divergences=found.divergences,
+        convergence=found.convergence,
+    )
 
 
 def explain(q: Approximation, diagnosis: Diagnosis) -> Diagnosis:
@@ -89,8 +91,14 @@ def explain(q: Approximation, diagnosis: Diagnosis) -> Diagnosis:
 
 def undiagnosed(history: list[float]) -> Diagnosis:
     """For a fit that was interrupted before anything was known of it."""
-    problem = Outcome.INTERRUPTED
-    return Diagnosis(history, Diagnostics.unknown(), problem, advice.not_converged(problem))
+    return unchecked(Outcome(Outcome.INTERRUPTED, history))
+
+
+def unchecked(run: Outcome) -> Diagnosis:
+    """For a fit of which nothing is known but its steps."""
+    figures = replace(Diagnostics.unknown(), elbo=run.history[-1] if run.history else math.nan)
+    text = advice.not_converged(run.problem) if run.problem else advice.UNCHECKED
+    return Diagnosis(run.history, figures, run.problem, text)
 
 
 def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:

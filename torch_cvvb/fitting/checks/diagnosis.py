@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ... import deadline
 from ...program.model.sites import Tensors
 from .weights import Diagnostics
 
@@ -47,7 +48,12 @@ class Diagnosis:
     divergences: int = 0
     convergence: dict[str, tuple[float, float]] = field(default_factory=dict)
 
-    def warn(self) -> None:
-        """Passes the advice on to the caller of the public function that calls this."""
-        if self.advice:
+    def conclude(self, checked: bool) -> None:
+        """Notes a time limit that has passed, and warns the caller of the public function.
+
+        A fit that was not to be ``checked`` warns only if it has not converged.
+        """
+        if self.advice and deadline.expired():
+            self.advice = self.advice.replace("was interrupted", "was interrupted by max_seconds")
+        if self.advice and (checked or self.problem):
             warnings.warn(self.advice, stacklevel=3)

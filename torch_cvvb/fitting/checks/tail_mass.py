@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...program.model.density import finite_or_impossible
 from ...program.model.sites import Tensors
-from ..families.approximation import Approximation
+from ..families.approximation import Approximation, Iterative
 from ..families.whitening import Whitening
 
 __all__ = ["far_variance", "unseen", "wide_log_prob", "wide_points"]
@@ -29,6 +29,8 @@ def far_variance(q: Approximation, log_evidence: float) -> Tensor | None:
     """The least that far mass adds to each variance, as a share of q's. None if that is little."""
     if q.size > _MOST_COORDINATES or q.jumps or not q.target.mapper.mapped:
         return None
+    if not isinstance(q, Iterative):
+        return None
     whitening, count = q.whitening(), min(max(q.target.affordable(8), _FEWEST), _MOST)
     looks = [_look(whitening, count, log_evidence)]
     if looks[0][1].mean(0).max() < _MATERIAL:
@@ -41,6 +43,7 @@ def far_variance(q: Approximation, log_evidence: float) -> Tensor | None:
 
 def unseen(q: Approximation, expected: Tensor, draws: Tensors) -> float:
     """By how much the draws' log sds fall short, for lack of the far variance that is expected."""
+    assert isinstance(q, Iterative)
     whitening = q.whitening()
     scores = whitening.standard_scores(whitening.points(whitening.unconstrained(draws)))
     found, near = _far_squares(scores).mean(0), (scores.square() - _far_squares(scores)).mean(0)

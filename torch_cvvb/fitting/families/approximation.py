@@ -8,32 +8,25 @@ from torch import Tensor
 
 from ...program.model.density import Density
 from ...program.model.sites import Tensors
-from .whitening import Whitening
+from .whitening import Coordinates, Whitening
 
-__all__ = ["Approximation", "State", "blend"]
+__all__ = ["Approximation", "Iterative", "State", "blend"]
 
 State = list[Tensor]
 
 
 class Approximation(ABC):
-    """A distribution q over a target's latent sites, and the steps that improve it.
-
-    Steps replace the tensors of ``state`` and never write into them, so an old state can be kept.
+    """A distribution q over a target's latent sites.
 
     Attributes:
         size: The number of latent coordinates, by which tolerances in nats are scaled.
-        watched: How many entries of a displacement, at its start, belong to global sites that many
-            local ones would drown out.
         jumps: Whether it has a :meth:`jump`.
-        is_gaussian: Whether it is exactly standard normal in its :meth:`whitening`.
-        parameter_gain: What the last step could have gained from the model's own parameters.
     """
 
-    jumps = is_gaussian = False
+    jumps = False
 
     def __init__(self, target: Density, size: int) -> None:
         self.target, self.size = target, size
-        self.watched, self.parameter_gain = 0, 0.0
 
     @property
     def state(self) -> State:
@@ -50,7 +43,7 @@ class Approximation(ABC):
 
     @abstractmethod
     def tensors(self) -> State:
-        """q's parameters, in a form in which an average of valid ones is valid."""
+        """q's parameters."""
 
     @abstractmethod
     def set_tensors(self, tensors: Sequence[Tensor]) -> None:
@@ -61,27 +54,11 @@ class Approximation(ABC):
         """Draws, and ``log q`` at each."""
 
     @abstractmethod
-    def search(self) -> float:
-        """Takes a bold step, fit for far from the answer. Returns the ELBO before it."""
-
-    @abstractmethod
-    def refine(self, rate: float) -> float:
-        """Takes a natural-gradient step of this length. Returns the ELBO before it."""
-
-    @abstractmethod
-    def top_rate(self) -> float:
-        """The longest step that the draws of one call of :meth:`refine` can support."""
-
-    @abstractmethod
-    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
-        """A vector whose half squared length is about the KL divergence between two states."""
-
-    @abstractmethod
     def shrink(self, factor: float) -> None:
         """Makes q narrower, around the same centre."""
 
     @abstractmethod
-    def whitening(self) -> Whitening:
+    def whitening(self) -> Coordinates:
         """Coordinates for the continuous sites, in which q or its components are about white."""
 
     def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
@@ -102,6 +79,43 @@ class Approximation(ABC):
     def unresolved_site(self) -> str | None:
         """A site whose spread, given the others, is lost in the rounding of its values."""
         return None
+
+
+class Iterative(Approximation):
+    """One that natural-gradient steps fit from any start, and that is close to a Gaussian.
+
+    Steps replace the tensors of ``state`` and never write into them, so an old state can be kept.
+    An average of valid states is valid.
+
+    Attributes:
+        watched: How many entries of a displacement, at its start, belong to global sites that many
+            local ones would drown out.
+        parameter_gain: What the last step could have gained from the model's own parameters.
+    """
+
+    def __init__(self, target: Density, size: int) -> None:
+        super().__init__(target, size)
+        self.watched, self.parameter_gain = 0, 0.0
+
+    @abstractmethod
+    def whitening(self) -> Whitening:
+        """As for any approximation, and affine."""
+
+    @abstractmethod
+    def search(self) -> float:
+        """Takes a bold step, fit for far from the answer. Returns the ELBO before it."""
+
+    @abstractmethod
+    def refine(self, rate: float) -> float:
+        """Takes a natural-gradient step of this length. Returns the ELBO before it."""
+
+    @abstractmethod
+    def top_rate(self) -> float:
+        """The longest step that the draws of one call of :meth:`refine` can support."""
+
+    @abstractmethod
+    def displacement(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+        """A vector whose half squared length is about the KL divergence between two states."""
 
     def diverged(self) -> bool:
         """Whether q has left the range that any proper posterior could have."""

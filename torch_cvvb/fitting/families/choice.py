@@ -15,6 +15,7 @@ from .approximation import Approximation
 from .conjugacy import conjugate_sites
 from .layout import Band, Group, Layout
 from .mixture import MOST_COMPONENTS, Mixture
+from .nested import Nested
 from .product import Product
 from .sparsity import block_count, exact_pattern, plate_pattern, size_of
 
@@ -43,6 +44,10 @@ class Plan:
         factors: The sites that have an exponential family of their own.
         band: If the dense sites are really a small dense block and a chain, their arrangement.
         complete: Whether the blocks, band and factors are known to leave out no interaction.
+        scales: If q is a nested approximation, the sites on which the others are conditioned.
+        asked: If the fit ended before it could choose, the family that it was asked for.
+        in_float64: Whether a float32 model's density has to be computed in float64.
+        obstacle: Why q is not a nested approximation, if that was tried.
     """
 
     family: str
@@ -52,12 +57,19 @@ class Plan:
     factors: list[str] = field(default_factory=list)
     band: Band | None = None
     complete: bool = False
+    scales: list[str] | None = None
+    asked: str | None = None
+    in_float64: bool = False
+    obstacle: str = ""
 
     def build(self, target: Density) -> Approximation:
         """An approximation of this shape, at the sites' starting points."""
         own = {name for name in self.factors if target.sites[name].has_own_family}
         changes = {name: {"direct": name in own} for name in target.sites}
+        target = target.widened() if self.in_float64 and not target.in_float64 else target
         target = target.variant(changes, self.differentiable)
+        if self.scales is not None:
+            return Nested(target, self.scales)
         layout = None
         if self.dense or self.groups:
             layout = Layout(target.sites, self.dense, self.groups, self.band)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...natgrad.gaussian import BlockGaussian
 from ...program.model.density import Density, mostly_finite, require_finite
 from ...program.model.sites import Tensors
-from .approximation import Approximation, State
+from .approximation import Iterative, State
 from .layout import Layout
 from .product import Product
 from .sample_average import SampleAverage
@@ -25,7 +25,7 @@ _KEPT = 0.9  # the least share of each component's draws that must have a densit
 _FINENESS = 2.5
 
 
-class Mixture(Approximation):
+class Mixture(Iterative):
     """``q(x, k) = w_k q_k(x)``, fitted to ``p(x) q(k | x)``, which has the same ELBO as q(x).
 
     So component k regresses on ``log p(x) + log q(k | x)``, and ``log w_k`` moves by the mean of

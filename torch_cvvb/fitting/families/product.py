@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...program.model.density import Density
 from ...program.model.sites import Tensors
-from .approximation import Approximation, State
+from .approximation import Iterative, State
 from .gaussian import GaussianFactor
 from .layout import Layout
 from .mean_field import Factors
@@ -22,7 +22,7 @@ _STIFFNESS_PERIOD, _STIFF_RATIO, _NOISE = 16, 4, 1e-3  # the last in nats for ea
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 512  # for the model's parameters, where no design evens them out
 
 
-class Product(Approximation):
+class Product(Iterative):
     """Either part may be missing. A step updates the factors first, and then the Gaussian.
 
     The layout is ``complete`` if it is known to leave out no interaction between its coordinates.
@@ -44,7 +44,6 @@ class Product(Approximation):
             target, self.gaussian if target.differentiable else None
         )
         self.jumps = any(site.discrete for site in target.sites.values())
-        self.is_gaussian = bool(self.gaussian and not self.factors.factors)
         self._stiff, self._refinements = False, 0
         if layout and layout.dense < self.size:
             self.watched = layout.dense * (layout.dense + 1)

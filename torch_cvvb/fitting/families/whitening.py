@@ -1,22 +1,27 @@
 """Coordinates in which q is about standard normal, for the starts and the chains."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...mcmc.hmc import State
 from ...natgrad.banded import BandedGaussian
 from ...natgrad.gaussian import BlockGaussian
 from ...program.model.density import Density, finite_or_impossible
 from ...program.model.model import concatenate
+from ...program.model.runner import OVERHEAD
 from ...program.model.sites import Tensors
 from .layout import Layout
 
-__all__ = ["Gaussian", "Part", "Whitening"]
+__all__ = ["Coordinates", "Gaussian", "Part", "Whitening"]
 
 Gaussian = BlockGaussian | BandedGaussian
+
+_FEW = 16  # coordinates, for which plain leapfrog steps need hardly be shorter than rotations
 
 
 class Part(NamedTuple):
@@ -26,7 +31,60 @@ class Part(NamedTuple):
     gaussian: Gaussian
 
 
-class Whitening:
+class Coordinates(ABC):
+    """A bijection from *points* ``(S, size)`` to the continuous sites in unconstrained space.
+
+    This is all that HMC sees of a model.
+
+    Attributes:
+        names: Those sites.
+        globals: How many coordinates, at the start, are the few that may have heavy tails.
+    """
+
+    target: Density
+    size: int
+    names: list[str]
+    globals: int
+    _direct: dict[str, Any] = {}
+
+    @property
+    def funnel(self) -> str | None:
+        """A scale at which the map has found a funnel, and takes it out."""
+        return None
+
+    @abstractmethod
+    def draws(self, points: Tensor) -> Tensors:
+        """The unconstrained draws that the points stand for."""
+
+    @abstractmethod
+    def state(self, points: Tensor, discrete: Tensors) -> State:
+        """The points' log density and its gradient, and their unconstrained draws.
+
+        They are -inf and zero where either is not finite.
+        """
+
+    def evaluate(self, points: Tensor, discrete: Tensors | None = None) -> tuple[Tensor, Tensor]:
+        """The log density and its gradient alone."""
+        return self.state(points, discrete or {})[1:3]
+
+    @abstractmethod
+    def cost(self, count: int) -> int:
+        """The work that the map adds to a gradient at that many points."""
+
+    @abstractmethod
+    def start(self, q: Any, count: int) -> tuple[Tensor, Tensors]:
+        """Points to start chains from, and values of the discrete sites."""
+
+    def unconstrained(self, draws: Tensors) -> Tensors:
+        """Draws of q, some of whose sites may be constrained, with none that is."""
+        return draws | {name: t.inv(draws[name]) for name, t in self._direct.items()}
+
+    def as_drawn(self, draws: Tensors) -> Tensors:
+        """The inverse of :meth:`unconstrained`."""
+        return draws | {name: t(draws[name]) for name, t in self._direct.items()}
+
+
+class Whitening(Coordinates):
     """An affine map from *points* ``(S, size)`` to the continuous sites in unconstrained space.
 
     Arguments:
@@ -37,6 +95,8 @@ class Whitening:
     def __init__(self, target: Density, parts: Sequence[Part]) -> None:
         self.parts, self.sizes = parts, [part.layout.size for part in parts]
         self.size = sum(self.sizes)
+        dense = parts[0].layout.dense if parts else 0
+        self.globals = dense if dense <= _FEW else 0
         self.names = [name for part in parts for name in part.layout.names]
         self._direct = {
             name: site.transform
@@ -61,24 +121,26 @@ class Whitening:
         ]
         return _join(parts, like=next(iter(draws.values())))
 
-    def unconstrained(self, draws: Tensors) -> Tensors:
-        """Draws of q, some of whose sites may be constrained, with none that is."""
-        return draws | {name: t.inv(draws[name]) for name, t in self._direct.items()}
+    def cost(self, count: int) -> int:
+        numbers = sum(x.numel() for part in self.parts for x in part.gaussian.tensors())
+        return OVERHEAD // 4 + count * (self.size + numbers // 20)
 
-    def as_drawn(self, draws: Tensors) -> Tensors:
-        """The inverse of :meth:`unconstrained`."""
-        return draws | {name: t(draws[name]) for name, t in self._direct.items()}
+    def start(self, q: Any, count: int) -> tuple[Tensor, Tensors]:
+        draws = self.unconstrained(q.sample(count)[0])
+        return self.points(draws), {n: x for n, x in draws.items() if n not in self.names}
 
-    def evaluate(self, points: Tensor, discrete: Tensors | None = None) -> tuple[Tensor, Tensor]:
-        """``log p`` and its gradient to the points: -inf and zero where either is not finite."""
-        draws = self.draws(points) | (discrete or {})
+    def state(self, points: Tensor, discrete: Tensors) -> State:
+        draws = self.draws(points) | discrete
         if not (self.target.differentiable and self.names):  # q's own gradient stands in
-            return finite_or_impossible(self.target.log_density(draws)), -points
+            return State(
+                points, finite_or_impossible(self.target.log_density(draws)), -points, draws
+            )
         values, gradients, _ = self.target.gradient(draws, self.names)
         by_name = dict(zip(self.names, gradients, strict=True))
         white = [g.whiten(lay.pack([by_name[n] for n in lay.names])) for lay, g in self.parts]
         gradient = _join(white, points)
-        return finite_or_impossible(values + 0 * gradient.sum(1)), gradient.nan_to_num(0, 0, 0)
+        values = finite_or_impossible(values + 0 * gradient.sum(1))
+        return State(points, values, gradient.nan_to_num(0, 0, 0), draws)
 
     def standard_scores(self, points: Tensor) -> Tensor:
         """How many of q's marginal sds each coordinate of the draws is from q's mean."""

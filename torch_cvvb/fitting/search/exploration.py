@@ -9,7 +9,7 @@ import torch
 from ...program.model.density import Density
 from ...program.model.labels import ATOM_VARIANCE, probabilities
 from ...program.model.sites import Tensors
-from ..families.approximation import Approximation
+from ..families.approximation import Iterative
 from ..families.choice import Plan, scouting_plan
 from ..families.mixture import Mixture
 from ..families.product import Product
@@ -82,9 +82,7 @@ def _search(q: Product, elbo: float, target: Density, thorough: bool = False) ->
     return optima
 
 
-def left_out(
-    optima: Optima, q: Approximation, pool: Tensors | None = None
-) -> tuple[str, float] | None:
+def left_out(optima: Optima, q: Iterative, pool: Tensors | None = None) -> tuple[str, float] | None:
     """The site that differs most at the modes that q leaves out, and their share of the mass.
 
     A mode that lies among the ``pool`` of corrected draws is not left out.
@@ -105,7 +103,7 @@ def left_out(
     return (name, sum(shares)) if added[name] > _MATERIAL else None
 
 
-def _misjudged_site(optima: Optima, q: Approximation, pool: Tensors | None) -> str | None:
+def _misjudged_site(optima: Optima, q: Iterative, pool: Tensors | None) -> str | None:
     """A summed site whose probabilities, under the pool or else q, are not those of the modes."""
     if not optima.probabilities:
         return None

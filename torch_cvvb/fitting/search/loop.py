@@ -10,7 +10,7 @@ import torch
 from ...program.model.density import NonFiniteError
 from ...program.model.faults import find_fault
 from ...program.model.sites import Tensors
-from ..families.approximation import Approximation, State, blend
+from ..families.approximation import Iterative, State, blend
 from ..progress import Progress
 from .stopping import FAR, Refinement, rise
 
@@ -34,6 +34,13 @@ class Outcome:
     history: list[float] = field(default_factory=list)
     walled: bool = False  # it kept meeting draws at which the density is not finite
 
+    @staticmethod
+    def out_of_steps(limit: int) -> str:
+        """The problem of a run that has reached its limit."""
+        return (
+            f"It ran out of steps after {limit}. Call resume() on the result, or raise max_steps."
+        )
+
     @property
     def interrupted(self) -> bool:
         """Whether Ctrl-C ended it."""
@@ -44,7 +51,7 @@ class Loop:
     """Searches with full regression steps while they pay, then refines with damped ones."""
 
     def __init__(
-        self, q: Approximation, progress: Progress | None = None, history: Sequence[float] = ()
+        self, q: Iterative, progress: Progress | None = None, history: Sequence[float] = ()
     ) -> None:
         self.q, self.progress, self.history = q, progress or Progress(False), list(history)
         self.refinement: Refinement | None = None  # None during the search
@@ -92,10 +99,7 @@ class Loop:
                 break
             self.ended, self.refinement, self._best = False, None, -math.inf
         if not self.ended:
-            self.problem = (
-                f"It ran out of steps after {max_steps}. Call resume() on the result, or raise "
-                "max_steps."
-            )
+            self.problem = Outcome.out_of_steps(max_steps)
             if q.target.structure.unnormalised:
                 self.problem += " If it never settles, check that the posterior is proper."
         return Outcome(self.problem, self.history, self.failures >= _MOST_FAILURES)
@@ -198,7 +202,7 @@ class Loop:
         return True
 
 
-def climb(q: Approximation, max_steps: int) -> float:
+def climb(q: Iterative, max_steps: int) -> float:
     """A short run, to compare starting points. Returns the ELBO reached, or -inf if it failed."""
     loop = Loop(q)
     loop.level_off(max_steps)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...natgrad.averaging import TailAverage
 from ...natgrad.step_control import StepControl
-from ..families.approximation import Approximation, State, blend
+from ..families.approximation import Iterative, State, blend
 
 __all__ = ["FAR", "Refinement", "rise"]
 
@@ -39,7 +39,7 @@ class Refinement:
         lost: Whether the steps keep pointing so far away that searching would be quicker.
     """
 
-    def __init__(self, q: Approximation, rate: float) -> None:
+    def __init__(self, q: Iterative, rate: float) -> None:
         self.q, self.rates, self.lost = q, list[float](), False
         self.control = StepControl(q.size, min(rate, q.top_rate()), q.top_rate())
         self._tail, self._far_steps = TailAverage(), 0

@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ... import deadline
 from ...jit import Compile
 from ...vmap.random_state import seeded
 from ...vmap.singular import lets_failures_through
@@ -30,6 +31,7 @@ __all__ = [
     "sum_to_dims",
 ]
 
+_PER_OPERATION = 2000  # work: the few microseconds of calling one, forwards and backwards
 _OWN_RECORDING = 200 * OVERHEAD  # the work on values alone that repays a recording of them
 _LOST_SHARE = 0.5  # of a step's draws that may have no density: beyond it, q's mean has none
 _DRAWS_TO_RENEW = 64  # they give q's sds to within a tenth
@@ -92,6 +94,12 @@ class Density(Model):
             other._minibatches = self._minibatches if other.tall else None
         return other
 
+    def widened(self) -> Self:
+        """The same model, with its density computed in float64."""
+        other = self.restructured(self.structure)
+        other.in_float64, other.precision = True, torch.finfo(torch.float64).eps
+        return other
+
     def holding(self, allowed: Tensors) -> Self:
         """The density with some summed sites confined to some values, and its parameters fixed.
 
@@ -106,6 +114,11 @@ class Density(Model):
         """The draws as a run takes them, with the values that :meth:`holding` allows."""
         count = count_of(draws)
         return draws | {ALLOWED + n: x.expand(count, *x.shape) for n, x in self._allowed.items()}
+
+    @property
+    def compile(self) -> Compile:
+        """Whether passes are recorded."""
+        return self._passes.recorded.compile
 
     @property
     def tall(self) -> bool:
@@ -165,13 +178,13 @@ class Density(Model):
         if self.shards is not None:
             # What ranks exchange must not depend on their data.
             return 16 * OVERHEAD if self._tall else OVERHEAD // 64
-        return self.work + (0 if self.mapper.mapped else OVERHEAD // 8)
+        return self.work + self.arithmetic + (0 if self.mapper.mapped else self._fixed_cost())
 
     def pass_cost(self, count: int) -> int:
         """The work of a pass over that many draws, on the rows that are in use."""
         if self._minibatches is None:
-            return (count + self.affordable()) * self.draw_cost()
-        return OVERHEAD + count * (self._minibatches.shared_cost or self._cost_now())
+            return self._fixed_cost() + count * self.draw_cost()
+        return self._fixed_cost() + count * (self._minibatches.shared_cost or self._cost_now())
 
     def affordable(self, overheads: float = 1.0) -> int:
         """How many draws cost about as much as that many runs of the model do in Python."""
@@ -228,6 +241,10 @@ class Density(Model):
         joined = [concatenate([chunk[name] for chunk in chunks]) for name in names]
         return dict(zip(names, self._sum(joined), strict=True))
 
+    def _fixed_cost(self) -> int:
+        """The work of a pass over no draws. Ranks must agree on it, whatever their data."""
+        return max(OVERHEAD, _PER_OPERATION * self.operations * (self.shards is None))
+
     def _cost_now(self) -> int:
         """The work of one draw on the rows that are in use."""
         batch = self._minibatches and self._minibatches.batch
@@ -265,6 +282,7 @@ class Density(Model):
         self, draws: Tensors, names: tuple[str, ...], leaves: Sequence[Tensor], chunk: Chunk | None
     ) -> Evaluation:
         """Runs the model the quickest way."""
+        deadline.check()
         work = self.work if self._rows is None else self._rows.work
         rest, key = (_Unkeyed(self), names, tuple(leaves), chunk), self._key(names, leaves)
         if self._passes.recorded.compile is False or not self.mapper.mapped:

@@ -14,6 +14,7 @@ from ...vmap.indexing import MappedIndexing
 from ...vmap.singular import NaNIfSingular
 from ..mapping import Mapper
 from .discovery import Findings
+from .float64 import InFloat64
 from .replay import Replay
 from .sites import Plate, Site, Structure, Tensors
 from .subsampling import Locate, Sweep
@@ -40,7 +41,9 @@ class Runner:
         random: Whether the model takes random numbers of its own.
         work: The numbers that the gradient at one draw has to hold, over all batches.
         operations: The number of tensors that one run saves for its gradient, whatever their size.
+        arithmetic: What matrix products and factorisations add to ``work``.
         precision: The relative rounding error of the log density.
+        in_float64: Whether the density is computed in float64, though the model is not written so.
         factorises: Whether it factorises a matrix that depends on the draw.
         singular: Whether one that fails to factorise gives NaN, as it does once one has failed.
     """
@@ -57,6 +60,8 @@ class Runner:
         self.sweep = Sweep(self.structure.subsampled, self.device)
         self.work = self._work(found.cost.numbers)
         self.operations, self.precision = found.cost.operations, found.precision
+        self.in_float64 = False
+        self.arithmetic = found.cost.arithmetic * len(self.sweep)
         self.factorises, self.singular = found.cost.factorises, False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -147,6 +152,12 @@ class Runner:
             chunks = [self._map(run_one, chunk, locate) for chunk in self._chunks(draws)]
         return {name: concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
+    def terms_at(self, draw: Tensors) -> Tensors:
+        """Each site's log density at one draw, over all the batches."""
+        if not (self.structure.subsampled or self.in_float64):
+            return self.run(draw).terms
+        return self._terms({name: x[None] for name, x in draw.items()})
+
     def staggered(self, count: int) -> Tensors:
         """For each of ``count`` draws a batch of each subsampled plate, spread over the plate."""
         batches, place = {}, torch.arange(count, device=self.device)[:, None]
@@ -177,7 +188,10 @@ class Runner:
 
         def run_one(batches: Tensors, draw: Tensors) -> Tensors:
             try:
-                with NaNIfSingular() if self.singular else nullcontext():
+                with (
+                    NaNIfSingular() if self.singular else nullcontext(),
+                    InFloat64() if self.in_float64 else nullcontext(),
+                ):
                     return self.run(draw, batches).terms
             except torch.linalg.LinAlgError:
                 if not self.singular:  # not sooner, since a model may catch the error itself
