@@ -132,6 +132,17 @@ def test_the_straight_through_share_of_trapezoid(family):
         assert_unbiased(each.grad, expected)
 
 
+def test_gumbel_softmax_differentiates_the_whole_relaxed_bound():
+    logits, log_p = torch.randn(5, 4, requires_grad=True), ridge(td.Bernoulli, torch.sin)
+    torch.manual_seed(1)
+    ours = importance_weighted(build(td.Bernoulli, logits), log_p, 3, GumbelSoftmax(0.5))
+    torch.manual_seed(1)
+    z = ((logits + torch.rand(3, 5, 4).logit()) / 0.5).sigmoid()
+    log_q = td.Bernoulli(logits=logits, validate_args=False).log_prob(z).sum(-1)
+    plain = -(log_p(z) - log_q).logsumexp(0)
+    torch.testing.assert_close(*(torch.autograd.grad(x.sum(), logits) for x in (ours, plain)))
+
+
 def test_bad_input_is_named():
     logits, other = torch.zeros(3, requires_grad=True), torch.ones((), requires_grad=True)
     q = td.Bernoulli(logits=logits)

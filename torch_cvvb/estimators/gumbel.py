@@ -61,16 +61,17 @@ class GumbelSoftmax(SamplingEstimator):
         z = units.relaxed((units.logits + units.noise(*count)) / self._temperature.clone())
         return z.to(units.logits.dtype)
 
-    def costs(self, units: Units, function: Cost, count: int) -> Tensor:
-        """The cost of each draw, as a function of the logits."""
+    def costs(self, units: Units, function: Cost, count: int, by_path: bool = False) -> Tensor:
+        """The cost of each draw. With `by_path`, log q depends on the logits only through it."""
         z = self.differentiable(units, count)
         cost = call_relaxed(function, z.clone())
         if z.requires_grad and not reaches(cost, z.grad_fn):
             raise NoGradientError(function.name)
         if function.is_density:
-            cost = cost + units.total(units.relaxed_log_probs(z, units.logits.detach()), False)
+            logits = units.logits.detach() if by_path else units.logits
+            cost = cost + units.total(units.relaxed_log_probs(z, logits), False)
         check_cost(cost, function.name)
         return cost
 
     def loss(self, units: Units, function: Cost, count: int) -> Tensor:
-        return first_order(self.costs(units, function, count).mean(0), units.logits)
+        return first_order(self.costs(units, function, count, by_path=True).mean(0), units.logits)

@@ -53,8 +53,8 @@ def importance_weighted(
         q: A torch or Pyro distribution, wrapped or not. Batch entries are separate problems.
         log_p: A log density, as for `kl`.
         num_samples: S. It is part of the objective: to lower the variance alone, average calls.
-        estimator: `Trapezoid()` or `GumbelSoftmax()`, for Bernoulli or one-hot units. The gradient
-            is then Σ v times that estimator's for each draw. It is biased, and far less noisy.
+        estimator: `Trapezoid()` or `GumbelSoftmax()`, for Bernoulli or one-hot units. The bound
+            is then differentiated through that estimator's draws: biased, and far less noisy.
 
     Returns:
         A tensor of shape `q.batch_shape`.
