@@ -16,6 +16,7 @@ __all__ = ["CovarianceFactor", "Diagonal", "GaussianChart", "LowRank", "Triangul
 
 _NEARLY_LINEAR = 0.25  # a norm of R below which a step needs no eigenvalues
 _IDLE_FACTOR = 0.1  # damps a column that holds little of the variance, and so has no direction
+_DENSITY_ERROR = 0.05  # nats
 _FACTOR_STEP = 0.5  # how far a step may move the columns, in q's standard deviations
 
 
@@ -278,6 +279,9 @@ class LowRank(CovarianceFactor):
         # What the columns cannot do in one step, they do by shrinking along with their rows.
         along = ((1 - share) * first.clamp(max=0)[..., None]).exp()
         ratio = (self._ratio + share * change) * along
+        # The best S is often 0, but torch's density has an error of about eps |S⁻¹ W|² nats.
+        most = (_DENSITY_ERROR / torch.finfo(self.coordinates.dtype).eps) ** 0.5
+        first = first.maximum((ratio.norm(dim=-1) / most).log())
         rest = ratio / first.exp()[..., None] if self.relative else ratio * self.scale[..., None]
         return torch.cat([first, rest.flatten(-2) - self._rest], -1)
 
