@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import warnings
 
 import pyro
@@ -352,3 +353,30 @@ def test_a_gradient_that_is_not_finite_names_its_site():
         svi.step()
         svi.step()
     assert len(told) == 1
+
+
+def test_a_parameter_of_the_model_can_be_frozen_and_thawed():
+    svi = NaturalSVI(shifted_model, guide_named("loc"))
+    svi.step()
+    prior = pyro.param("prior").unconstrained().requires_grad_(False)
+    prior.zero_()
+    for _ in range(6):
+        svi.step()
+    assert prior == 0
+    prior.requires_grad_(True)
+    for _ in range(30):
+        svi.step()
+    assert prior.item() == pytest.approx(4.0, abs=0.1)
+
+
+def test_a_model_that_fetches_its_own_data_leaves_its_parameters_to_optim_and_says_so():
+    data = itertools.cycle(X)
+
+    def model():
+        pyro.sample("x", dist.Normal(pyro.param("mean", T(0.0)), 1.0), obs=next(data))
+
+    svi = NaturalSVI(model, lambda: None)
+    with pytest.warns(UserWarning) as told:
+        svi.step()
+    assert "leaves ['mean'] to optim" in str(told[0].message)
+    assert svi.report() == {"mean": "optim"} and pyro.param("mean") > 0

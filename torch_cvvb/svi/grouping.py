@@ -113,11 +113,11 @@ class Grouper:
         self._groupings: dict[tuple, Grouping] = {}
         self.last: Grouping | None = None
         self._mapper = Mapper()
-        self._met: dict[tuple[int, bool], Tensor] = {}
+        self._met: dict[int, Tensor] = {}
 
     def note(self, parameters: Mapping[str, Tensor]) -> None:
         """Has the next run grouped afresh, if a step met parameters that no grouping has."""
-        met = {(id(leaf), leaf.requires_grad): leaf for leaf in parameters.values()}
+        met = {id(leaf): leaf for leaf in parameters.values()}
         if not met.keys() <= self._met.keys():
             self._groupings.clear()
         self._met |= met
@@ -135,22 +135,29 @@ class Grouper:
         start, grouping = RandomState(foreign=False), self.last
         if grouping is not None:
             prototype = self._prototype(program, grouping, batch)
-            if self._groupings.get(signature(prototype)) is grouping:
+            if self._groupings.get(self._signature(prototype)) is grouping:
                 return grouping, prototype
         else:
             trace_program(program)  # a PyroModule replaces its tensors on first making them
             start.restore()
             prototype = trace_guide(program)
-        key = signature(prototype)
+        key = self._signature(prototype)
         if key not in self._groupings:
             whole = trace_program(program)
             prepare(whole.parameters)
-            self._met |= {(id(x), x.requires_grad): x for x in whole.parameters.values()}
+            self._met |= {id(x): x for x in whole.parameters.values()}
             made = self._as_found(make_grouping(program, whole, self.frees_model))
             self._groupings = dict(list(self._groupings.items())[1 - _KEPT :]) | {key: made}
         grouping = self.last = self._groupings[key]
         start.restore()
         return grouping, self._prototype(program, grouping, batch)
+
+    def _signature(self, prototype: Prototype) -> tuple:
+        """What two runs of a guide must share, to share a grouping."""
+        sites = frozenset((factor.name, type(factor.base)) for factor in prototype.factors)
+        leaves = prototype.parameters.values()
+        frozen = (x for x in (*leaves, *self._met.values()) if not x.requires_grad)
+        return sites, frozenset(map(id, leaves)), frozenset(map(id, frozen)), prototype.partial
 
     def _as_found(self, grouping: Grouping) -> Grouping:
         found = self.findings.setdefault
@@ -168,13 +175,6 @@ class Grouper:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return trace_guide(program, None, self._mapper, 32 if grouping.maps else 8, batch)
-
-
-def signature(prototype: Prototype) -> tuple:
-    """What two runs of a guide must share, to share a grouping."""
-    sites = {(factor.name, type(factor.base)) for factor in prototype.factors}
-    learned = {(id(leaf), leaf.requires_grad) for leaf in prototype.parameters.values()}
-    return frozenset(sites), frozenset(learned), prototype.partial
 
 
 def make_grouping(program: Program, whole: Prototype, frees_model: bool) -> Grouping:

@@ -1,5 +1,7 @@
 """One step: each group's natural direction, how far to go along it, and then Newton's step."""
 
+import math
+import warnings
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -24,6 +26,7 @@ __all__ = ["NaturalStep"]
 _SEARCH_PROBES = 8  # the most in one step
 _LEAST_REACH = 1e-3  # from which ten good steps lead back to whole ones
 _LEAST_SHARE = 1e-30  # of a step whose length has overflowed
+_TRIALS = 3  # since a draw can be invalid by chance
 _REPEATED = 1e-5  # the relative difference that the order of a parallel sum can make
 
 
@@ -44,9 +47,7 @@ class NaturalStep:
         self._loss, grouping = gradient.loss / draws.weight, draws.grouping
         self._direct = self._regress(gradient)
         if self._state.repeats is None and grouping.free:
-            loss, point = draws.sample_average(None, grouping.free), draws.values_of(*grouping.free)
-            first, second = (loss(point)[0] for _ in range(2))
-            self._state.repeats = not abs(first - second) > _REPEATED * abs(first)
+            self._state.repeats = _repeats(draws)
         free = draws.free if draws.minibatch else ()
         self.moves = [self._move(group) for group in grouping.groups + free]
 
@@ -208,3 +209,21 @@ class NaturalStep:
     def _memory(self) -> int:
         """For how many steps a minibatch's curvature counts. A rare row's must not be forgotten."""
         return 1 + self._state.refined * 3 // 4
+
+
+def _repeats(draws: StepDraws) -> bool:
+    """Whether the same random numbers give the same loss twice, which Newton's steps need."""
+    free = draws.grouping.free
+    for _ in range(_TRIALS):
+        loss, point = draws.sample_average(None, free), draws.values_of(*free)
+        first, second = (loss(point)[0] for _ in range(2))
+        if abs(first - second) <= _REPEATED * abs(first) < math.inf:
+            return True
+    names = [name for group in free for name in group.parameters]
+    warnings.warn(
+        "This program does not give the same finite loss twice on the same random numbers, so "
+        f"NaturalSVI leaves {names} to optim. If it fetches its own minibatches, pass them as "
+        "arguments.",
+        stacklevel=7,
+    )
+    return False
