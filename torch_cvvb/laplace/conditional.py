@@ -15,7 +15,8 @@ __all__ = ["Conditional", "Solver"]
 
 # Nats. The Hessian is taken so near the mode that the log determinant is good to a hundredth or so.
 _AT_MODE, _NEAR_MODE = 1e-4, 5e-3
-_MEMORY = 12  # steps of L-BFGS on one Hessian, which then cost about as much as the next does
+# Of L-BFGS. It keeps to one Hessian for as many steps, or until they cost about as much as the next.
+_MEMORY, _MOST_STEPS = 12, 100
 _ROUNDS = 6  # Hessians from a nearby start, within which Newton's method converges if it will
 _FIRST_ROUNDS = 30  # from a far one: below a log link, a step gains only one in the predictor
 _DAMPINGS = (1e-4, 1e-2, 0.1, 0.5, 2.0, 10.0, 1e3)  # Marquardt's, as shares of the diagonal
@@ -172,11 +173,12 @@ def _ascend(objective: Objective, point: Point, factor: Cholesky) -> Point:
     """
     pairs: list[tuple[Tensor, Tensor, Tensor]] = []
     length, least = torch.ones_like(point.values), 2 * _AT_MODE + 1e-12 * point.values.abs()
-    for step in range(4 * _MEMORY):
+    patience = max(_MEMORY, min(objective.derivatives.passes // 4, _MOST_STEPS))
+    for step in range(patience + 3 * _MEMORY):
         direction = _direction(objective.derivatives, factor, pairs, point.gradient)
         slope = (direction * point.gradient).sum(1)
         active = slope > least
-        if not active.any() or (step >= _MEMORY and (length[active] == 1).all()):
+        if not active.any() or (step >= patience and (length[active] == 1).all()):
             break
         move = (length[:, None] * direction).where(active[:, None], 0)
         trial = objective(point.effects + move)

@@ -52,6 +52,7 @@ class Derivatives:
         plan: The layout of the Hessians.
         order: For each entry of the trace's flat point, its place among the scales and effects.
         omitted_rank: A bound on the rank of what the Hessians leave out.
+        passes: About how many gradients a Hessian costs.
         numbers: How many numbers one Hessian and its factorisation hold at once.
     """
 
@@ -80,6 +81,7 @@ class Derivatives:
 
         results = (value for call in trace.tape.calls for value in call.results if value)
         work = sum(value.shape.numel() for value in results if value.base is value) + size
+        self.passes = len(self._stencil) // 2 + len(self._hubs)
         self.numbers = self.plan.stored + self.plan.updates + size * len(self._hubs)
         # A product with a constant matrix is quick only for many points at once.
         held = max((value.shape.numel() for value in trace.tape.held), default=0)

@@ -85,7 +85,9 @@ def follow_axes(solver: Solver, peak: Peak) -> Iterator[tuple[Tensor, Conditiona
     before, last_slope = centre.values, torch.zeros_like(knots.values)
     while True:
         found = knots.values.isfinite()
-        yield axes[found], knots.pick(found)
+        yield axes[found], knots if found.all() else knots.pick(found)
+        if not size:
+            return
         if (knots.values.minimum(highest[axes]) > before + _VALLEY).any():
             raise UnsuitableError("its scales have other modes")
         highest.scatter_reduce_(0, axes, knots.values, "amax")

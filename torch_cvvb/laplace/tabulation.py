@@ -16,7 +16,9 @@ from .transport import Tables, squashed
 
 __all__ = ["tabulate"]
 
-_HEAD = 32  # coordinates, whose coefficients for one draw cost less than a call from Python
+# The head has up to so many coordinates, and the rest so many slopes on them, beyond the border's.
+# Either then costs a draw about as much as a few calls from Python do.
+_HEAD, _SLOPES = 32, 20_000
 _MOST_NUMBERS = 150_000_000  # in the tables: 1.2 GB
 _TINY = 1e-20  # in float32, products of less would be subnormal numbers, which are very slow
 _POWER_STEPS = 4  # for directions whose precision H misses by a large factor, so that few will do
@@ -41,7 +43,7 @@ def tabulate(
     Its marginals are yet to be set: it takes u to the central knot plus u.
     """
     plan, size = derivatives.plan, centre.scales.size(1)
-    head = max(plan.border if plan.sparse else 0, min(plan.corner, _HEAD))
+    head = max(plan.border if plan.sparse else 0, min(plan.corner, _HEAD, _SLOPES // plan.size))
     origin, rest = take(centre.effects, plan.order), plan.size - head
     base = _regressions(derivatives, centre, origin, head)
     found, numbers = [], 0

@@ -113,7 +113,8 @@ def _by_chains(
         spent += chains.work(tuning + length)
         chains.run(length, progress.tick)
         found, cheap = chains.measure(), spent < _CHEAP
-        if last is not None:  # a run that happens to miss a heavy tail looks precise
+        # A run that happens to miss a heavy tail looks precise, so a sound one before it has a say.
+        if last is not None and last.effective >= _NEEDED:
             found = replace(
                 found, precision=max(found.precision, _precision_at(last, found.effective))
             )

@@ -19,9 +19,10 @@ from .whitening import Coordinates
 
 __all__ = ["Nested", "NestedCoordinates"]
 
-_GRID, _BEYOND = 33, 1.6  # points of a scale's profile, and how far they reach past the last knot
+_DIVISIONS, _BEYOND = 3, 1.6  # of each interval of a scale's profile, and its reach past the knots
 _STRETCH = 2.5  # of one scale in a broad draw, which takes a tenth of them past four sds
-_NUMBERS_AT_ONCE = 2_000_000  # coefficients of the map, which then stay in the cache
+# Coefficients of the map, which then stay in the cache, and draws that repay reading its tables.
+_NUMBERS_AT_ONCE, _FEWEST_AT_ONCE = 250_000, 16
 _LONGEST_STEP, _WIDENING = 3.0, 2.0  # the most that one regression moves a mean, in sds, or an sd
 _FUNNEL = (
     4.0  # the ratio of an effect's conditional sds, between the ends of a scale's 95% interval
@@ -159,7 +160,7 @@ class NestedCoordinates(Coordinates):
         self._log_volume = root.diagonal().double().log().sum() + spread.double().log().sum()
         t = q.transport.tables
         self._numbers = q.size + sum(x[0].numel() for x in (t.links, t.head))
-        self._batch = max(16, _NUMBERS_AT_ONCE // (8 * self._numbers))
+        self._batch = max(_FEWEST_AT_ONCE, _NUMBERS_AT_ONCE // self._numbers)
 
     @property
     def funnel(self) -> str | None:
@@ -222,10 +223,10 @@ class NestedCoordinates(Coordinates):
 
 def _spanning(knots: Tensor) -> Tensor:
     """Points that divide the intervals between the knots evenly, and go on past the last."""
-    knots = knots[knots.isfinite()]
+    count, knots = _DIVISIONS * (len(knots) + 1) + 1, knots[knots.isfinite()]
     ends = torch.cat([_BEYOND * knots[:1], knots, _BEYOND * knots[-1:]])
     return torch.nn.functional.interpolate(
-        ends[None, None], _GRID, mode="linear", align_corners=True
+        ends[None, None], count, mode="linear", align_corners=True
     )[0, 0]
 
 
