@@ -9,6 +9,7 @@ from ..deadline import time_limit
 from ..fitting.families.choice import FAMILIES
 from ..fitting.isolation import isolated
 from ..fitting.procedure import Options, solve
+from ..lock import exclusive
 from ..program.model.density import Density
 from ..program.model.shards import Shards
 from .options import check_model, check_options
@@ -17,6 +18,7 @@ from .posterior import Posterior
 __all__ = ["fit"]
 
 
+@exclusive
 def fit(
     model: Callable[..., Any],
     *args: Any,

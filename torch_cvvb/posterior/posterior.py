@@ -18,6 +18,7 @@ from ..fitting.families.approximation import Approximation
 from ..fitting.families.choice import Plan
 from ..fitting.isolation import isolated, undone_on_error
 from ..fitting.procedure import Options, resume
+from ..lock import exclusive
 from ..program.checks import check_no_handlers
 from ..program.mapping import validation
 from ..program.model.density import Density
@@ -88,6 +89,7 @@ class Posterior:
         check_count("n", n)
         return self._source.map(partial(self._values, deterministic=deterministic), n)
 
+    @exclusive
     def predict(
         self,
         *args: Any,

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from ...vmap.inference import WithOrdinaryTensors, is_inference_error
 from ...vmap.mapper import users_line
 from ...vmap.random_state import seeded
 from ..checks import check_no_handlers
@@ -65,7 +66,13 @@ class Model(Runner):
         self.shards, self.uncounted = shards, set[str]()
         with validation(False):
             with torch.enable_grad():
-                found = discover(partial(model, *args, **kwargs), strict)
+                try:
+                    found = discover(partial(model, *args, **kwargs), strict)
+                except RuntimeError as error:
+                    if not is_inference_error(error):
+                        raise
+                    model = WithOrdinaryTensors(model)
+                    found = discover(partial(model, *args, **kwargs), strict)
             super().__init__(model, args, kwargs, found)
             self.observations = found.observations
             with seeded(0):  # the description does not depend on the fit's seed
