@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_cvvb as cvvb
-from torch_cvvb.fitting.checks import correction
+from torch_cvvb.fitting.checks import chains, correction
 from torch_cvvb.fitting.checks.chains import Chains
 from torch_cvvb.fitting.checks.tail_mass import far_variance
 from torch_cvvb.fitting.isolation import isolated
@@ -127,10 +127,10 @@ def test_chains_that_run_out_of_budget_say_so_and_true_runs_them_on(monkeypatch)
 def test_ctrl_c_during_the_chains_returns_what_there_is(monkeypatch):
     advance, calls = Chains._advance, iter(range(20))
 
-    def interrupted(chains):
+    def interrupted(self):
         if next(calls, None) is None:
             raise KeyboardInterrupt
-        return advance(chains)
+        return advance(self)
 
     monkeypatch.setattr(Chains, "_advance", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
@@ -178,3 +178,32 @@ def test_an_event_too_rare_for_one_run_to_see_is_no_gap_between_runs():
     once[7, 3], often[::4] = 1, 1
     assert gap(chain_moments(never), chain_moments(once), [1]).errors.max() < 0.05
     assert gap(chain_moments(never), chain_moments(often), [1]).errors.min() > 0.5
+
+
+def test_chains_report_their_ess_and_r_hat_and_stay_apart_in_arviz():
+    arviz = pytest.importorskip("arviz")
+    posterior = fit(intercepts)
+    table, data = posterior.statistics(), posterior.to_arviz(posterior_predictive=False)
+    assert data.posterior.sizes["chain"] >= 4 and 1 <= table["r_hat"]["scale"] < 1.3
+    theirs = float(arviz.ess(data, var_names=["scale"])["scale"])
+    assert float(arviz.rhat(data, var_names=["scale"])["scale"]) < 1.02
+    assert 1 / 3 < table["ess"]["scale"] / theirs < 3
+
+
+def test_divergences_count_against_the_verdict(monkeypatch):
+    """Every twentieth trajectory is said to diverge, in chains that are otherwise sound."""
+    true_transition = chains.transition
+
+    def diverging(*args):
+        state, found = true_transition(*args)
+        errors = found.energy_error.masked_fill(
+            torch.rand_like(found.energy_error) < 0.05, math.inf
+        )
+        return state, found._replace(energy_error=errors)
+
+    monkeypatch.setattr(chains, "transition", diverging)
+    monkeypatch.setattr(chains, "with_step_size", lambda settings, *_: settings)
+    monkeypatch.setattr(correction, "_BUDGET", 100_000_000)
+    with pytest.warns(UserWarning, match=r"had [\d,]+ divergences, 5% of their trajectories"):
+        posterior = cvvb.fit(intercepts, seed=0, progress=False)
+    assert posterior.divergences > 50 and not posterior.reliable

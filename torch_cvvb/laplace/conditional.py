@@ -15,7 +15,7 @@ __all__ = ["Conditional", "Solver"]
 
 # Nats. The Hessian is taken so near the mode that the log determinant is good to a hundredth or so.
 _AT_MODE, _NEAR_MODE = 1e-4, 5e-3
-# Of L-BFGS. It keeps to one Hessian for as many steps, or until they cost about as much as the next.
+# Of L-BFGS. It keeps to one Hessian for as many steps, or until they cost as much as the next.
 _MEMORY, _MOST_STEPS = 12, 100
 _ROUNDS = 6  # Hessians from a nearby start, within which Newton's method converges if it will
 _FIRST_ROUNDS = 30  # from a far one: below a log link, a step gains only one in the predictor

@@ -52,6 +52,7 @@ class Derivatives:
         plan: The layout of the Hessians.
         order: For each entry of the trace's flat point, its place among the scales and effects.
         omitted_rank: A bound on the rank of what the Hessians leave out.
+        in_long_sums: The effects that those terms may involve.
         passes: About how many gradients a Hessian costs.
         numbers: How many numbers one Hessian and its factorisation hold at once.
     """
@@ -77,6 +78,7 @@ class Derivatives:
         self.plan = Elimination(edges[:, (colours[edges] >= 0).all(0)], colours < 0, groups)
         self._plan_differences(found, colours)
         self._plan_hubs()
+        self.in_long_sums = found.in_long_sums | found.hubs
         self._span: list[Tensor] = []
 
         results = (value for call in trace.tape.calls for value in call.results if value)

@@ -74,11 +74,9 @@ class Roles:
             operands = [value for value in call.reads if self._of([value]) - scales]
             if not (operands and _floating(call)) or traits(call.op).name in SHAPED_LIKE:
                 continue
-            if (
-                len(effects) == 1
-                and linear.issuperset(operands)
-                and is_linear(call, operands, True)
-            ):
+            alike = len({bool(self._of([value]) & scales) for value in operands}) == 1
+            own = len(effects) == 1 and linear.issuperset(operands)
+            if own and alike and is_linear(call, operands, homogeneous=True):
                 linear.update(_floating(call))
                 continue
             had = _NONE.union(*(plain.get(value, _NONE) for value in operands))

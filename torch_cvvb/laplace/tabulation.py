@@ -137,4 +137,6 @@ def _omitted(derivatives: Derivatives, centre: Conditional) -> tuple[Tensor, Ten
     kept = (ratios > 0) & (ratios.abs().log().abs() > torch.tensor(_MISSED).log())
     basis, shrink = basis[:, kept].mT, ratios[kept].rsqrt()
     across, along = basis @ last, (shrink - 1)[:, None] * (basis @ vectors)
-    return take(across, plan.order), take(along, plan.order), shrink.log().sum()
+    # Moving any other effect by a fixed amount would push it out of the neck of its own funnel.
+    across, along = (take(x * derivatives.in_long_sums, plan.order) for x in (across, along))
+    return across, along, (torch.eye(len(along)).to(x) + along @ across.mT).slogdet()[1]

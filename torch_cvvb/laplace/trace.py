@@ -118,7 +118,12 @@ def _play(
 
 
 def _as_recorded(op: Any, args: list, kwargs: dict) -> Any:
-    """A mapped tensor may have other strides than the recorded one, which a view would refuse."""
+    """A mapped tensor may have other strides than the recorded one, which a view would refuse.
+
+    And the copy that stands for a write has no derivative.
+    """
+    if op is aten.copy.default:
+        return args[1].expand_as(args[0])
     if traits(op).name in ("view", "_unsafe_view"):
         return args[0].reshape(args[1])
     return op(*args, **kwargs)

@@ -101,7 +101,7 @@ class Transport:
         link_scales = take(d, t.rows)
         links, parents = link_a.addcmul(link_b, link_scales), []
         # Autograd would keep the x that a gather has read, and that is about to change.
-        pick = (lambda x, places: x.index_select(1, places)) if torch.is_grad_enabled() else take
+        pick = (lambda x, places: x[:, places]) if torch.is_grad_enabled() else take
         for level in reversed(self._levels):
             parents.append(pick(x, t.columns[level]))
             add_at(x, t.rows[level], links[:, level] * parents[-1])

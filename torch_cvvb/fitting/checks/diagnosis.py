@@ -18,7 +18,8 @@ class Correction(NamedTuple):
 
     Attributes:
         effective: Their ESS, at the slowest site.
-        places: ``(chains, draws)``: where in the pool each chain's successive draws are, if known.
+        places: ``(chains, draws)``: where in the pool each chain's successive draws are, if
+            chains ran. Short chains are joined end to end.
     """
 
     draws: Tensors

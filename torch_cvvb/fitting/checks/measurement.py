@@ -11,6 +11,8 @@ from .diagnosis import Correction
 
 __all__ = ["Measurement", "own_errors"]
 
+# The usual diagnostics mean little for chains shorter than this, so those are joined end to end.
+_LONG, _FEWEST_ROWS = 100, 4
 _SURE = 3.3  # standard errors, the least that a bound allows for: one error in 1,000 is larger
 
 
@@ -58,6 +60,8 @@ class Measurement:
         first = next(iter(self.draws.values()))
         order = torch.randperm(len(first), device=first.device)
         places = order.argsort().view(-1, self.chains).mT if self.chains else None
+        while places is not None and len(places) > _FEWEST_ROWS and places.size(1) < _LONG:
+            places = places.reshape(len(places) // 2, -1)
         return Correction({n: x[order] for n, x in self.draws.items()}, self.effective, places)
 
 
