@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..natgrad.curvature import MeansChart
+from ..natgrad.curvature import Curvature, MeansChart
 from ..natgrad.pullback import flatten
 from .acceptance import arrive
 from .draws import StepDraws
@@ -14,6 +14,8 @@ from .moves import Move, assign
 from .newton import NewtonProblem, NewtonState
 
 __all__ = ["newton_step"]
+
+_SOON = 4  # steps, which cost less than one minimisation
 
 
 def newton_step(
@@ -56,9 +58,11 @@ def newton_step(
     problem = NewtonProblem(sample, draws.prototype.random, None, sizes, eps, state.tolerance)
 
     if state.searching:
-        # The regression has taken this step if it links all the means. And the first natural step
-        # must give the scales their order of magnitude.
-        linked = not sites or (sites.q.dense == sites.q.size and state.curvature.root is not None)
+        # The regression takes this step if it links all the means, or soon will. And the first
+        # natural step must give the scales their order of magnitude.
+        linked = not sites or sites.q.dense == sites.q.size
+        if sites and state.curvature.root is None:
+            linked &= Curvature.least_pairs(sites.q.size) <= _SOON * (draws.count // 2)
         if (linked and not groups) or (grouping.groups and not state.steps):
             return 0.0
     else:

@@ -24,6 +24,7 @@ _SURPRISES = 3  # steps in a row outside the trust region that start it again
 _EACH = 0.001  # nats that may be left for each parameter: an error of 0.045 sd
 _IN_ALL, _RAMP = 0.5, 250  # the further nats that may be left, and after how many steps
 _CONFIRMED = 4.0  # how many times that may have been left, at the estimate before the last
+_CHANCE = 5.0  # the drift that a random walk in flat directions shows, in units of the noise's cost
 _RELAPSE = 2.0  # and how many times it may show later, before a converged run no longer is
 
 
@@ -105,19 +106,27 @@ class RunState:
         """The nats that this run may have left."""
         return tolerance(self.size, self.steps)
 
-    def judge(self, groups: list[str], newton: bool) -> None:
-        """Sets `converged`, after a step of these groups, with or without a Newton window.
+    def judge(self, groups: list[str], newton: bool, covered: bool) -> None:
+        """Sets `converged`, after a step.
 
-        The nats left are what the noise in the groups' steps costs, what their slow directions
-        promise, and the Newton decrement. The last two come from windows of steps, and the window
-        before must confirm them.
+        The nats left are what slow directions promise, and what noise costs. The latter shows both
+        in the groups' steps and in the Newton decrement, and counts once. The window before the
+        last must confirm what the last showed.
+
+        Arguments:
+            groups: The groups that took natural steps.
+            newton: Whether Newton's step has a window.
+            covered: Whether it moves all that those groups do. It then sees their slow directions,
+                and of a drift only what noise cannot explain counts.
         """
-        windows = [self.momentum.left] * bool(groups) + [self.newton.gains] * newton
         noise = sum(self.controls[key].excess for key in groups)
-        latest, earlier = (sum(window[i] for window in windows) for i in (0, 1))
+        chance = _CHANCE * noise if covered and noise < math.inf else 0.0
+        drifts = [max(x - chance, 0.0) if groups else 0.0 for x in self.momentum.left]
+        gains = self.newton.gains if newton else (0.0, 0.0)
+        latest, earlier = drifts[0] + max(noise, gains[0]), drifts[1] + gains[1]
         limit = self.tolerance * (_RELAPSE if self.converged else 1)
         steady = not (self.searching or self.stalls or self.arguments.ramping)
-        self.converged = steady and noise + latest <= limit and earlier <= _CONFIRMED * limit
+        self.converged = steady and latest <= limit and earlier <= _CONFIRMED * limit
 
     def note_step(self, loss: float, gain: float, surprised: bool) -> None:
         """Decides between searching and refining. Gains of under a nat do not count."""

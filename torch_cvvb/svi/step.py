@@ -65,7 +65,8 @@ class NaturalStep:
                 assign(draws.grouping.leaves(group), before[group.key])
             raise
         state.note_step(self._loss, (gain or 0.0) + (newton or 0.0), surprised)
-        state.judge([move.group.key for move in moves], newton is not None)
+        covered = newton is not None and all(map(self._is_mean_field, moves))
+        state.judge([move.group.key for move in moves], newton is not None, covered)
         if gain is not None:
             state.previous = before
         return gain is not None
@@ -197,6 +198,10 @@ class NaturalStep:
         gradients |= {m.group.key: m.gradient * (m.weight / draws.weight) for m in moves}
         charted = next((move for move in moves if move.group.regresses and move.group.onto), None)
         return newton_step(draws, charted, self._direct, before, gradients)
+
+    def _is_mean_field(self, move: Move) -> bool:
+        gaussian = move.group.sites <= self._draws.grouping.whole.noise.keys()
+        return gaussian and not move.has_correlations()
 
     def _gradient_of(self, group: Group) -> Tensor:
         leaves = self._draws.grouping.leaves(group)
