@@ -31,6 +31,7 @@ _SHORTEST, _FIRST = 2, 4  # steps in a window
 _SEARCHING, _REFINING = 20, 60  # the most iterations of L-BFGS
 _ACCURACY = 0.05  # of a minimisation, as a share of its gain or of the tolerance
 _CHECKS = 3  # lengths at which fresh draws may try a step
+_SLACK = 1.0  # nats by which the noise of a few draws can make their loss rise
 _OVERFIT = 0.25  # the share of the gain that fresh draws must confirm
 _LOG_SCALE = 0.25  # the unit of a step in a log scale
 _STEEP = 4.0  # where a sigmoid is at 0.98
@@ -198,7 +199,7 @@ class _Tilted:
 
     def is_harmed(self) -> bool:
         """Whether the loss itself had risen at the last point: the step followed noise in ḡ."""
-        return self._latest > self.at_start[0] + self._tolerance + self.rounding
+        return self._latest > self.at_start[0] + _SLACK + self._tolerance + self.rounding
 
 
 def _off_plateaus(
