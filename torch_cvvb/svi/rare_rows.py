@@ -30,7 +30,7 @@ def has_rare_rows(objective: Objective, program: Program, whole: Prototype) -> b
     size, batch = whole.sizes[plate], len(like)
     rows = torch.randperm(size, device=like.device)
     batches = torch.cat([rows, rows[: -size % batch]]).view(-1, batch)
-    draws, first, sums = trace_guide(program).draws, None, []
+    draws, first, sums = trace_guide(program).draws, None, None
     for part in batches.split(batches_per_call(batch)):
         values = Substitutes(subsamples={plate: part})
         copies = {name: x.expand(len(part), *x.shape).clone() for name, x in draws.items()}
@@ -42,10 +42,11 @@ def has_rare_rows(objective: Objective, program: Program, whole: Prototype) -> b
             part
         )
         first = gradients.mean(0) if first is None else first
-        sums = [sum(sums, torch.stack([(gradients - first).pow(k).sum(0) for k in (1, 2, 3, 4)]))]
-    mean, second, third, fourth = sums[0] / len(batches)
+        powers = torch.stack([(gradients - first).pow(k).sum(0) for k in (1, 2, 3, 4)])
+        sums = powers if sums is None else sums + powers
+    assert first is not None and sums is not None
+    mean, second, third, fourth = sums / len(batches)
     variance = second - mean**2
     central = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
-    assert first is not None
     varies = variance > (1e-5 * first) ** 2  # more than by rounding
     return bool((varies & (central > _KURTOSIS * variance**2)).any())

@@ -105,7 +105,8 @@ def matched_sites(
     )
     for part in noise.split(blocks, 1):
         if pairs and (size := part.size(1)):
-            half = matched_noise(pairs, *((1, size) if size <= pairs else (size, 1)), like)
+            joint = size if size <= pairs else 1
+            half = matched_noise(pairs, size // joint, joint, like)
             part[: 2 * pairs] = torch.cat([half, -half]).flatten(1)
     head, *parts = noise.split(sizes, 1)
     pieces = zip(sites.items(), parts, strict=True)
