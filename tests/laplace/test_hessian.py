@@ -75,6 +75,14 @@ def in_place(s, a, b):
     return normal(a, s) + normal(b) + rows(predictor)
 
 
+def ordinal(s, cuts, a):
+    above = (a[A, None] - cuts - torch.arange(3.0)).sigmoid()
+    chances = torch.zeros(ROWS, 4, dtype=a.dtype)
+    chances[:, 0], chances[:, -1] = 1 - above[:, 0], above[:, -1]
+    chances[:, 1:-1] = above[:, :-1] - above[:, 1:]
+    return normal(a, s) + normal(cuts) + chances.gather(1, B[:, None] % 4).log().sum()
+
+
 def segment_sums(s, a):
     return normal(a, s) - torch.zeros(9).to(a).index_add(0, torch.arange(90) % 9, a).exp().sum()
 
@@ -90,6 +98,7 @@ DENSITIES = {
     dummies: ([(90,)], 3, 0),
     classes: ([(40, 3)], 13, 0),
     in_place: ([(90,), (40,)], 7, 0),
+    ordinal: ([(), (90,)], 3, 1),
     segment_sums: ([(90,)], 1, 90),
 }
 

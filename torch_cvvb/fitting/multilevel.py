@@ -57,7 +57,9 @@ class Multilevel:
 
         with _unsuitable_on_error():
             self._trace = Trace(density, [site.start for site in target.sites.values()])
-        self.roles = Roles(self._trace.tape, _MOST_SCALES)
+        supports = (site.support for site in target.sites.values())
+        positive = [i for i, support in enumerate(supports) if hasattr(support, "lower_bound")]
+        self.roles = Roles(self._trace.tape, _MOST_SCALES, positive)
         self.scales = [names[i] for i in self.roles.scales]
         self._layout = Layout(
             target.sites, [*self.scales, *(n for n in names if n not in self.scales)], []

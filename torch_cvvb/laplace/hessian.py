@@ -31,7 +31,7 @@ _TERM_STEP, _HUB_STEP = 1e-2, 1e-5
 _RESOLVED = 1e-9  # of the log density: the least second difference that rounding leaves precise
 # Hubs from which a Hessian is worth looking for among earlier ones, and the relative error allowed.
 _MANY_HUBS, _SPANNED = 200, 1e-7
-_PROBES = 2  # of the gains
+_PROBES = 24  # of the gains, which are then smooth in the scales. One will do if nothing is mixed.
 _TILE, _WIDEST_TILE = 400_000, 32  # numbers and points in one pass, which then stays in the cache
 _CALLS = 50  # of each function, which even an easy model needs
 _MOST_DIFFERENCES = 100_000_000  # in the terms of one Hessian: 800 MB
@@ -88,11 +88,14 @@ class Derivatives:
         # A product with a constant matrix is quick only for many points at once.
         held = max((value.shape.numel() for value in trace.tape.held), default=0)
         self._gradient = _Tiled(self._gradients, work, compile, min(held // work, len(self._hubs)))
+        self._probe_count = _PROBES if roles.mixing else 1
         self._probes = [
-            torch.randn(_PROBES, *value.shape, device=device).double()
+            torch.randn(self._probe_count, *value.shape, device=device).double()
             for value in roles.non_centred
         ]
-        probed = _PROBES * (size + sum(value.shape.numel() for value in roles.non_centred))
+        probed = self._probe_count * (
+            size + sum(value.shape.numel() for value in roles.non_centred)
+        )
         self._gains = _Tiled(self._squared_gains, 4 * probed, compile)
         self._differences = _Tiled(self._second_differences, work * len(self._stencil), compile)
 
@@ -255,11 +258,13 @@ class Derivatives:
             return torch.stack(total).sum()
 
         with torch.enable_grad():
-            effects = scales.new_zeros(_PROBES * len(scales), self.plan.size).requires_grad_()
-            points = self._points(scales.repeat(_PROBES, 1), effects)
+            effects = scales.new_zeros(
+                self._probe_count * len(scales), self.plan.size
+            ).requires_grad_()
+            points = self._points(scales.repeat(self._probe_count, 1), effects)
             probes = [x.repeat_interleave(len(scales), 0) for x in self._probes]
             (slopes,) = torch.autograd.grad(torch.vmap(probed)(points, probes).sum(), effects)
-        return (slopes.view(_PROBES, len(scales), -1).square().mean(0),)
+        return (slopes.view(self._probe_count, len(scales), -1).square().mean(0),)
 
     def _second_differences(self, scales: Tensor, effects: Tensor, steps: Tensor) -> tuple[Tensor]:
         """Their sum for each pair of coordinates, weighted by the density's slope in each term."""

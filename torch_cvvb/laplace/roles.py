@@ -4,13 +4,14 @@ from collections.abc import Collection, Iterable
 
 from ..jit.operators import traits
 from ..jit.tape import Call, Tape, Value
-from .operators import MULTIPLYING, SHAPED_LIKE, additive_values, is_linear
+from .operators import MULTIPLYING, PRODUCTS, SHAPED_LIKE, additive_values, is_linear
 
 __all__ = ["Roles"]
 
 Inputs = frozenset[int]
 
 _NONE: Inputs = frozenset()
+_LOCAL = 4  # times as many scales are allowed if they are local, since the effects are then few
 _DATA = 16  # entries, from which a constant is data and not a prior's parameters
 
 
@@ -19,7 +20,9 @@ class Roles:
 
     Arguments:
         tape: The density.
-        most: The most entries that the scales may have in all.
+        most: The most entries that the scales may have in all, apart from local ones.
+        positive: The inputs that stand for positive values. One of those is a *local* scale if it
+            has an entry for each of an effect's, as in a horseshoe prior.
 
     Attributes:
         scales: The inputs that multiply, divide or exponentiate larger ones. They set those ones'
@@ -28,10 +31,11 @@ class Roles:
         bilinear: Whether effects still multiply each other, so that their mode is a poor guide.
         kernels: Whether scales are combined with data on their own, as a length or a frequency is.
             Such a scale may well have several modes.
+        mixing: Whether a matrix that depends on the scales multiplies effects.
         non_centred: The products ``scale * z`` through which alone some effects z reach the data.
     """
 
-    def __init__(self, tape: Tape, most: int) -> None:
+    def __init__(self, tape: Tape, most: int, positive: Collection[int] = ()) -> None:
         self._sizes = [value.shape.numel() for value in tape.inputs]
         self._sources = {value: frozenset([i]) for i, value in enumerate(tape.inputs)}
         for call in tape.calls:
@@ -40,15 +44,24 @@ class Roles:
         products = [c for c in tape.calls if traits(c.op).name in MULTIPLYING and len(c.reads) > 1]
         pairs = [[self._of([value]) for value in call.reads[-2:]] for call in products]
         scales = _NONE
+
+        def order(side: Inputs) -> tuple[int, bool]:
+            return self._size(side), not side.issubset(positive)
+
         for sides in sorted(pairs, key=lambda sides: min(map(self._size, sides))):
-            small, large = sorted((side - scales for side in sides), key=self._size)
-            if not small & large and self._size(scales | small) <= most:
+            small, large = sorted((side - scales for side in sides), key=order)
+            local = len(small) == len(large) == 1 and order(small) == (self._size(large), False)
+            if not small & large and self._size(scales | small) <= most * (_LOCAL if local else 1):
                 scales |= small
         self.scales = sorted(scales)
         self.bilinear = any(
             a - scales and b - scales and a - scales != b - scales for a, b in pairs
         )
         self.kernels = any(self._is_kernel(call, scales) for call in products)
+        self.mixing = any(
+            traits(call.op).name in PRODUCTS and any(side and side <= scales for side in sides)
+            for call, sides in zip(products, pairs, strict=True)
+        )
         self.non_centred = self._non_centred(tape, scales)
 
     def _of(self, values: Iterable[Value]) -> Inputs:

@@ -21,6 +21,8 @@ __all__ = ["tabulate"]
 _HEAD, _SLOPES = 32, 20_000
 _MOST_NUMBERS = 150_000_000  # in the tables: 1.2 GB
 _TINY = 1e-20  # in float32, products of less would be subnormal numbers, which are very slow
+# Of differences of the gradient: the points, the step, and the relative size of their error.
+_PROBES, _SHORT_STEP, _EXACT = 2, 1e-3, 1e-10
 _POWER_STEPS = 4  # for directions whose precision H misses by a large factor, so that few will do
 _MISSED = 2.0  # the least such factor that is put right
 
@@ -58,7 +60,9 @@ def tabulate(
 
     # Each effect's own scale is the one along which its sd changes most.
     change = rows.log_scales - base.log_scales
-    own = axes[:, None] == axes[change.abs().argmax(0)] if len(axes) else change > 0
+    mixing = _mixing(derivatives, centre)
+    counted = change.abs() * mixing.diagonal()[axes, None]
+    own = axes[:, None] == axes[counted.argmax(0)] if len(axes) else change > 0
     weights = torch.stack([own.to(change), (~own) * (-rows.log_scales).exp()], 1)
 
     def table(at_centre: Tensor, at_knots: Tensor, weights: Tensor, dim: int) -> Tensor:
@@ -73,6 +77,7 @@ def tabulate(
     return Tables(
         centre.scales.mT + origin.new_tensor(LEVELS),
         centre.scales[0],
+        mixing,
         starts,
         pieces,
         columns,
@@ -114,6 +119,36 @@ def _regressions(derivatives: Derivatives, at: Conditional, origin: Tensor, head
     return _Rows(factor.log_scales(), log_units, dense, -factor.links, matrix + own.diag_embed())
 
 
+def _mixing(derivatives: Derivatives, centre: Conditional) -> Tensor:
+    """The identity, except that a scale which acts only as others do is added to those.
+
+    A global scale that multiplies local ones is such. Each effect then follows one sum of scales.
+    """
+    size, mixing = centre.scales.size(1), torch.eye(centre.scales.size(1)).to(centre.scales)
+    if size < 3:
+        return mixing
+    noise = torch.randn(_PROBES, *centre.widths.shape, device=mixing.device)
+    effects = ((centre.effects + centre.widths * noise) * centre.units).expand(-1, 2 * size, -1)
+    scales = centre.scales + _SHORT_STEP * torch.cat([-mixing, mixing])
+    _, slopes = derivatives.gradient(scales.repeat(_PROBES, 1), effects.flatten(0, 1))
+    changes = slopes.view(_PROBES, 2, size, -1).diff(dim=1)[:, 0] * centre.widths * centre.units
+    changes = changes.transpose(0, 1).flatten(1)
+    gram, reach = changes @ changes.mT, (changes.abs() > _EXACT * changes.abs().max()).sum(1)
+    rank = int(torch.linalg.matrix_rank(gram, rtol=_EXACT, hermitian=True))
+    kept = torch.ones_like(reach, dtype=torch.bool)
+    for axis in reach.argsort(descending=True)[: size - rank].tolist():
+        kept[axis] = False
+        shares = (
+            torch.linalg.pinv(gram[kept][:, kept], rtol=_EXACT, hermitian=True) @ gram[kept, axis]
+        )
+        kept[axis] = shares @ gram[kept, axis] < (1 - _EXACT**0.5) * gram[axis, axis]
+        if not kept[axis]:
+            change = mixing[:, axis].clone()
+            mixing[:, kept] += change[:, None] * shares
+            mixing[:, axis] = 0
+    return mixing
+
+
 def _omitted(derivatives: Derivatives, centre: Conditional) -> tuple[Tensor, Tensor, Tensor]:
     """The linear map that takes N(0, H⁻¹) to the Gaussian of the whole Hessian, along long sums.
 
@@ -128,10 +163,10 @@ def _omitted(derivatives: Derivatives, centre: Conditional) -> tuple[Tensor, Ten
         values, basis = torch.linalg.eigh(vectors @ duals.mT)
         basis = (basis / values.abs().sqrt())[:, values > 1e-12 * values.max()].mT
         vectors, last = basis @ vectors, basis @ duals
-        moved = x + 1e-3 * torch.cat([-vectors, vectors])
+        moved = x + _SHORT_STEP * torch.cat([-vectors, vectors])
         _, slopes = derivatives.gradient(centre.scales.expand(len(moved), -1), moved * centre.units)
         behind, ahead = (slopes * centre.units).chunk(2)
-        whole = (behind - ahead) / 2e-3
+        whole = (behind - ahead) / (2 * _SHORT_STEP)
         duals = whole - last
     ratios, basis = torch.linalg.eigh(vectors @ whole.mT)
     kept = (ratios > 0) & (ratios.abs().log().abs() > torch.tensor(_MISSED).log())

@@ -118,14 +118,20 @@ def _play(
 
 
 def _as_recorded(op: Any, args: list, kwargs: dict) -> Any:
-    """A mapped tensor may have other strides than the recorded one, which a view would refuse.
-
-    And the copy that stands for a write has no derivative.
-    """
-    if op is aten.copy.default:
-        return args[1].expand_as(args[0])
-    if traits(op).name in ("view", "_unsafe_view"):
+    """With other forms of the calls that fail under vmap, or that get a wrong gradient there."""
+    name = traits(op).name
+    if name in ("view", "_unsafe_view"):
         return args[0].reshape(args[1])
+    if name == "copy":
+        return args[1].expand_as(args[0])
+    if name in ("slice_scatter", "select_scatter"):
+        whole, part, dim, *places = args if len(args) > 2 else (*args, 0)
+        if name == "select_scatter":
+            part, places = part.unsqueeze(dim), [places[0], places[0] + 1 or None]
+        size = whole.size(dim)
+        source, span = torch.arange(size, device=whole.device), slice(*[*places, None, None][:3])
+        source[span] = size + torch.arange(part.size(dim), device=whole.device)
+        return torch.cat([whole, part], dim).index_select(dim, source)
     return op(*args, **kwargs)
 
 

@@ -39,7 +39,8 @@ class Tables(NamedTuple):
 
     quantiles: Tensor  # (d, levels): of the scales' marginals
     middle: Tensor  # (d,): the scales at the central knot
-    starts: Tensor  # with the next: the splines in θ - middle, and then those in its tanh
+    mixing: Tensor  # (d, d): takes θ - middle to the splines' arguments
+    starts: Tensor  # with the next: the splines, and then those in the squashed arguments
     pieces: Tensor
     knots: Tensor  # (K - 1,): where the basis functions are among the splines' flattened weights
     origin: Tensor  # (n,)
@@ -138,7 +139,9 @@ class Transport:
             to_basis.addmm_(to_links.flatten(1), t.links.flatten(1).mT)
             to_basis.addmm_(to_matrix.flatten(1), t.head.flatten(1).mT)
             to_both = torch.stack([to_logs.addmm_(to_log, t.log_scales.mT), to_basis], 1)
-            to_theta = to_theta.index_add(1, self._axes, (to_both[..., 1:] * slopes).sum(1))
+            to_knots = (to_both[..., 1:] * slopes).sum(1)
+            to_away = torch.zeros_like(to_theta).index_add_(1, self._axes, to_knots)
+            to_theta = to_theta.addmm(to_away, t.mixing.mT)
             return bend.addcmul(to_theta, log_slope.exp()), to_noise * d
 
         log_jacobian = log_slope.sum(1) + log_scales.sum(1, dtype=torch.float64) + t.log_volume
@@ -153,7 +156,7 @@ class Transport:
     def _basis(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``(S, K)`` for logarithms and for coefficients, and ``(S, 2, K - 1)`` derivatives."""
         t = self.tables
-        bounded = squashed(away := theta - t.middle)
+        bounded = squashed(away := (theta - t.middle) @ t.mixing)
         weights, slopes = spline_weights(t.starts, t.pieces, torch.cat([away, bounded], 1))
         chain = torch.cat([torch.ones_like(away), (1 - bounded**2) / 4], 1)
         weights, slopes = (

@@ -14,13 +14,14 @@ DIVERGENT = 1000.0  # an error in the energy that Stan, too, counts as a diverge
 _ACCEPTANCE = 0.8
 # A trajectory with this error has become unstable. That costs as much as this many rejections,
 # since it keeps the chains out of a whole region.
-_UNSTABLE, _PRICE = 20.0, 4.0
+_UNSTABLE, _PRICE = 20.0, 20.0
 _QUARTER_TURN = math.pi / 2
 
 
 def with_step_size(settings: Settings, last: Transition, count: int) -> Settings:
     """Robbins and Monro's update towards the target acceptance, after ``count`` trajectories."""
-    merit = float((last.acceptance - _PRICE * (last.energy_error > _UNSTABLE)).mean())
+    price = min(_PRICE, len(last.acceptance) / 4)  # so that one chain alone never decides
+    merit = float((last.acceptance - price * (last.energy_error > _UNSTABLE)).mean())
     change = 2 * max(merit - _ACCEPTANCE, -0.6) / math.sqrt(count)  # at most to a third, at once
     used = min(settings.step_size, 2 * settings.length / settings.steps)
     return settings._replace(step_size=min(max(used * math.exp(change), 1e-4), _QUARTER_TURN))

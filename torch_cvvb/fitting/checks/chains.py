@@ -124,7 +124,7 @@ class Chains:
         drift *= 1 if self._before else _STILL_TO_COME
         missing = 0.0 if self.tail_mass is None else unseen(self.q, self.tail_mass, draws)
         drift[:, 1].clamp_(min=missing)
-        of_draws, precision = own_errors(moments, columns.sizes, drift)
+        of_draws, precision = own_errors(moments, columns.sizes, drift, self.count)
         convergence = {}
         for name, x in self.coordinates.unconstrained(draws).items():
             x = x.reshape(count, self.count, -1)

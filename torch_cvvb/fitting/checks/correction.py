@@ -18,12 +18,14 @@ from .measurement import Measurement
 __all__ = ["MOST_DIVERGENT", "TOLERANCE", "Examination", "examine"]
 
 TOLERANCE = 0.25  # what `reliable` promises: of a mean in sds, and of a log sd
-MOST_DIVERGENT = 0.01  # of the trajectories. With more, a region that holds mass is being missed.
+MOST_DIVERGENT = 0.02  # of the trajectories. With more, a region that holds mass is being missed.
 
 # Work is counted in operations on one number: some 300 million a second. The budget of
 # refine="auto" also covers the gradients that a good sampler needs, unless that takes minutes.
 _BUDGET, _GRADIENTS, _LARGEST_BUDGET = 4_000_000_000, 8000, 32_000_000_000
-_CHEAP = 25_000_000  # up to here nobody is waiting, so the answer is held to finer limits
+# Up to the first, nobody is waiting, so q is held to a finer limit. Up to the second, the chains go
+# on to a larger ESS, since a short run can miss a tail and so look more precise than it is.
+_CHEAP, _BRIEF = 25_000_000, 600_000_000
 _SHARES = {False: 0.25, "auto": 1.0, True: 64.0}  # of the budget: even True must end at last
 # After this share of the budget the chains have learned most of what they will. They stop if they
 # would still need this many times what is left.
@@ -118,7 +120,7 @@ def _by_chains(
             found = replace(
                 found, precision=max(found.precision, _precision_at(last, found.effective))
             )
-        steady, shortfall = _is_steady(found), _shortfall(found, cheap)
+        steady, shortfall = _is_steady(found), _shortfall(found, spent < _BRIEF)
         if steady and shortfall <= 1:
             return _settled(chains.against_q(found), cheap, refine)
         keep(chains.against_q(found) if found.effective >= _NEEDED else found)

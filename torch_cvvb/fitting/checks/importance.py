@@ -44,7 +44,9 @@ def importance_samples(q: Approximation, growth: float) -> Iterator[Measurement]
         if columns.log_heavy_tails(table[chosen]):
             tables = [table := columns(pool).nan_to_num(0, 0, 0)]
         counts = chosen.bincount(minlength=total).to(weights) / total
-        of_draws, precision = own_errors(weighted_moments(table, counts), columns.sizes, 0.0)
+        of_draws, precision = own_errors(
+            weighted_moments(table, counts), columns.sizes, 0.0, _FIRST
+        )
         count = min(math.ceil(total * (growth - 1)), most_draws(q) - total) // 2
         if pareto_k(log_weights[1]) > _HEAVIEST_TAIL:
             if total > _ENOUGH_FOR_K:

@@ -65,11 +65,19 @@ class Measurement:
         return Correction({n: x[order] for n, x in self.draws.items()}, self.effective, places)
 
 
-def own_errors(moments: Moments, sizes: list[int], drift: Tensor | float) -> tuple[Gap, float]:
-    """The errors to expect of the worst entry of each site, and a bound on those of all sites."""
+def own_errors(
+    moments: Moments, sizes: list[int], drift: Tensor | float, freedom: int
+) -> tuple[Gap, float]:
+    """The errors to expect of the worst entry of each site, and a bound on those of all sites.
+
+    Each MCSE is an estimate with that many degrees of freedom, so the largest of many is too large.
+    """
     parts = moments.noise.nan_to_num(torch.inf).split(sizes, 1)
-    # An MCSE is an estimate too, so the largest of many counts only if it is far above the rest.
-    noise = torch.stack([x.square().mean(1).sqrt().maximum(x.amax(1) / 2) for x in parts])
-    multiplicity = noise.new_tensor([[max(largest_of(size), 1)] for size in sizes])
-    bound = float(noise.max()) * max(largest_of(2 * sum(sizes)), _SURE)
-    return Gap(multiplicity * noise + drift, noise), bound
+    multiplicity = moments.noise.new_tensor([[max(largest_of(size), 1)] for size in sizes])
+    usual = torch.stack([x.square().mean(1).sqrt() for x in parts])
+    largest = (
+        torch.stack([x.amax(1) for x in parts]) / (1 + multiplicity / (2 * freedom) ** 0.5) ** 2
+    )
+    noise = usual.maximum(largest)
+    bound = max(float(usual.max()) * largest_of(2 * sum(sizes)), float(noise.max()) * _SURE)
+    return Gap((multiplicity * usual).maximum(largest) + drift, noise), bound
