@@ -190,7 +190,7 @@ def test_chains_report_their_ess_and_r_hat_and_stay_apart_in_arviz():
     assert 1 / 3 < table["ess"]["scale"] / theirs < 3
 
 
-def test_divergences_count_against_the_verdict(monkeypatch):
+def test_divergences_count_against_reliability(monkeypatch):
     """Every twentieth trajectory is said to diverge, in chains that are otherwise sound."""
     true_transition = chains.transition
 

@@ -13,7 +13,7 @@ from .programs import assert_moments, density, fit, fit_quietly, on_a_grid
 T = torch.tensor
 
 
-def test_climbs_are_ranked_by_mass_and_not_by_height(float64):
+def test_optima_are_ranked_by_mass_and_not_by_height(float64):
     wells = dist.MixtureSameFamily(
         dist.Categorical(T([0.1, 0.9])), dist.Normal(T([-5.0, 5.0]), T([0.01, 1.0]))
     )

@@ -74,9 +74,9 @@ def test_an_unstable_trajectory_diverges_and_one_that_leaves_the_support_does_no
     start = 0.01 * torch.rand(200, 1)
     settings = Settings(MassMatrix.identity(start))
     (_,), (unstable,) = run(stiff, start, settings, 1)
-    (state,), (walled,) = run(truncated, start, settings, 1)
+    (state,), (stopped,) = run(truncated, start, settings, 1)
     assert (unstable.energy_error > DIVERGENT).double().mean() > 0.8
-    assert walled.acceptance.mean() < 0.7 and walled.energy_error.max() < DIVERGENT
+    assert stopped.acceptance.mean() < 0.7 and stopped.energy_error.max() < DIVERGENT
     assert (state.points > 0).all()
 
 

@@ -1,4 +1,4 @@
-"""Switches the surrogates off while they do not repay their cost, judged without the clock.
+"""Switches the surrogates off while they do not repay their cost, decided without the clock.
 
 A surrogate needs the gradient at the draws, and so a second backward pass through the guide. While
 the surrogates are off there is one pass, as in ``Trace_ELBO``, and nothing is learned. A discrete
@@ -92,16 +92,16 @@ class Schedule(NamedTuple):
         self, sites: Sequence[ControlledSite], moments: Callable[[ControlledSite], Tensor | None]
     ) -> "Schedule":
         """The schedule after a trial, given the moments of each site's controls if it has any."""
-        judged = [(s, m, _is_amortised(s)) for s in sites if (m := moments(s)) is not None]
-        if any(amortised for *_, amortised in judged):  # then so are the layers above
-            judged = [(s, m, amortised or not s.fixed) for s, m, amortised in judged]
-        trial = _SHORT_TRIAL if judged and all(amortised for *_, amortised in judged) else _TRIAL
+        known = [(s, m, _is_amortised(s)) for s in sites if (m := moments(s)) is not None]
+        if any(amortised for *_, amortised in known):  # then so are the layers above
+            known = [(s, m, amortised or not s.fixed) for s, m, amortised in known]
+        trial = _SHORT_TRIAL if known and all(amortised for *_, amortised in known) else _TRIAL
         is_new = not self.trial and trial == _TRIAL
-        if is_new or any(_pays(*entry) for entry in judged):
+        if is_new or any(_pays(*entry) for entry in known):
             return Schedule(left=_LONG_TRIAL, trial=trial)
         pause = min(max(2 * self.last_pause, _FIRST_PAUSE), _LONGEST_PAUSE)
         by_path = tuple(
-            _code(site) for site, found, _ in judged if _variance_when_off(site, found) < 1
+            _code(site) for site, found, _ in known if _variance_when_off(site, found) < 1
         )
         return Schedule(True, pause, pause, trial, by_path)
 

@@ -193,7 +193,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         loss = sum((run.loss for run in runs[1:]), runs[0].loss) / count
         results = [*gradients, *(x for state in changes.values() for x in state.values())]
         total = sum((x.sum().to(loss) for x in results if x is not None), loss)
-        outline = _Outline(tuple(parameters), tuple(controls.choices.items()), leaves)
+        outline = _StepOutline(tuple(parameters), tuple(controls.choices.items()), leaves)
         return torch.where(total.isfinite(), loss, math.nan), gradients, changes, outline
 
     def _refuse(self, particles: Particles, reason: str) -> None:
@@ -206,7 +206,7 @@ class JitTraceCV_ELBO(TraceCV_ELBO):
         self._unrecordable.add(particles)
 
 
-class _Outline:
+class _StepOutline:
     """What a step found besides numbers: its parameters, estimators and its graph's leaves.
 
     With its own equality it is one value to a recording, which leaves its tensors as they are.
@@ -222,7 +222,7 @@ class _Outline:
 
     def __eq__(self, other: object) -> bool:
         mine = self.names, self.choices
-        return isinstance(other, _Outline) and (other.names, other.choices) == mine
+        return isinstance(other, _StepOutline) and (other.names, other.choices) == mine
 
 
 def _call(

@@ -68,7 +68,7 @@ class Particles:
         self._read_plates: frozenset[str] = frozenset()
         self._keeps_tensors = self._marked = False
         self._steps = 0
-        self._leftovers, self._subsamples = EscapedTensors(), EscapedTensors()
+        self._escaped, self._subsamples = EscapedTensors(), EscapedTensors()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_ready": []}  # models and guides often cannot be pickled
@@ -80,9 +80,9 @@ class Particles:
     def __exit__(self, *exception: object) -> None:
         self.latest = []
         # Plates and parameters keep their subsamples, which can be found at no cost.
-        self._leftovers.discard(self._subsamples)
+        self._escaped.discard(self._subsamples)
         self._subsamples.release()
-        self._keeps_tensors |= self._leftovers.release() > 0
+        self._keeps_tensors |= self._escaped.release() > 0
 
     @property
     def maps(self) -> bool:
@@ -229,7 +229,7 @@ class Particles:
         def run_at(index: Tensor | None) -> Run:
             if index is None:
                 return run_once(ParticleLayout(next(turns)))
-            with self._leftovers if watching else nullcontext():
+            with self._escaped if watching else nullcontext():
                 return run_once(MappedLayout(index + numbers[0] if numbers[0] else index))
 
         return self.mapper.collect(run_at, len(numbers))

@@ -31,7 +31,7 @@ from ..program.guide.tracing import Program
 from .controls import Controls
 from .runs import Run
 
-__all__ = ["Arguments", "apply_svrg", "svrg_is_on", "update_reference"]
+__all__ = ["ArgumentWatch", "apply_svrg", "svrg_is_on", "update_reference"]
 
 _REFERENCE = "anchor"  # the name under which saved states hold the reference point
 _FEWEST_STEPS = 5  # between sweeps, since even the smallest costs as much as a run or two
@@ -56,7 +56,7 @@ class _SweepSchedule(NamedTuple):
     fresh: float
 
 
-class Arguments:
+class ArgumentWatch:
     """Drops a reference when the tensors passed to its program change, if only in one row."""
 
     def __init__(self) -> None:

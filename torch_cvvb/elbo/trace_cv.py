@@ -26,7 +26,7 @@ from .gating import Schedule, schedule_key
 from .particles import Particles
 from .report import SiteReport, site_reports
 from .step import gradient_step, particle_losses
-from .svrg import Arguments, update_reference
+from .svrg import ArgumentWatch, update_reference
 
 __all__ = ["TraceCV_ELBO", "name_of"]
 
@@ -76,7 +76,7 @@ class TraceCV_ELBO(ELBO):
         self.estimator = estimator
         self._memory = Memory()
         self._particles: dict[str, Particles] = {}
-        self._arguments = Arguments()
+        self._arguments = ArgumentWatch()
         self._choices: dict[str, Choice] = {}
 
     def __call__(self, model: torch.nn.Module, guide: torch.nn.Module) -> torch.nn.Module:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..distributions.linalg import matvec, reciprocal_or_zero
 from .base import Draws
 from .blocks import Blocks
-from .holdout import ControlVariate, Correction, Holdout, check_flag
+from .holdout import ControlTerms, ControlVariate, Holdout, check_flag
 from .least_squares import LeastSquares, mean_without_each
 
 __all__ = ["IdealCV", "ScoreCV"]
@@ -70,7 +70,7 @@ class IdealCV(ControlVariate):
         blocks.check_memory(len(draws.x))
         deviation = blocks.score_deviation()
         factor = blocks.factor() * reciprocal_or_zero(deviation).unsqueeze(-1)
-        correction: Correction
+        correction: ControlTerms
         if self.pathwise:
             jacobian, mean_jacobian = blocks.path_jacobian()
             controls = torch.einsum("...ij,...jk->...ik", factor, jacobian - mean_jacobian)
@@ -86,7 +86,7 @@ class IdealCV(ControlVariate):
         return blocks.attach(gradient * deviation, whitened=False)
 
 
-class LinearControls(Correction):
+class LinearControls(ControlTerms):
     """The data are (h, y), for controls h with mean zero. The terms are y - h·α."""
 
     def fit(self, data: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ class LinearControls(Correction):
         return data[..., -1] - (data[..., :-1] * coefficients).sum(-1)
 
 
-class ScoreControls(Correction):
+class ScoreControls(ControlTerms):
     """The data are (h, f), where the first control is a score s. The terms are s f - h·α.
 
     The fit starts from the mean cost as the coefficient of s, and regresses what is left. So a

@@ -13,7 +13,7 @@ from .composition import first_entry
 from .surrogate import all_finite
 from .weights import control_weight
 
-__all__ = ["ControlVariate", "Correction", "Holdout", "check_flag"]
+__all__ = ["ControlTerms", "ControlVariate", "Holdout", "check_flag"]
 
 Holdout = Literal["split", "cross_fit", "leave_one_out", "running"]
 
@@ -23,7 +23,7 @@ RECENT = 4  # Draws that its baseline comes from when the control variate is swi
 FORGETTING = (0.9, 0.4)  # Of the long and the short memory for the running weight, at each call.
 
 
-class Correction(ABC):
+class ControlTerms(ABC):
     """The mathematics of one control variate, apart from the choice of which draws fit it.
 
     `data` has shape `(S, *batch_shape, groups, ...)`. Each group has coefficients of its own.
@@ -77,7 +77,7 @@ class ControlVariate(Estimator):
             return max(WINDOW, num_samples)
         return num_samples - 1 if self.holdout == "leave_one_out" else num_samples // 2
 
-    def correct(self, correction: Correction, data: Tensor, batch_ndims: int) -> Tensor:
+    def correct(self, correction: ControlTerms, data: Tensor, batch_ndims: int) -> Tensor:
         """The unbiased estimate of the gradient."""
         if self.running is not None:
             return self.running(correction, data, batch_ndims)
@@ -115,7 +115,7 @@ class Running(torch.nn.Module):
         """w for the next call, of shape `batch_shape`."""
         return _weight(self.evidence) if self.evidence.numel() else self.evidence
 
-    def forward(self, correction: Correction, data: Tensor, batch_ndims: int) -> Tensor:
+    def forward(self, correction: ControlTerms, data: Tensor, batch_ndims: int) -> Tensor:
         batch_shape = data.shape[1 : 1 + batch_ndims]
         is_warm = (
             self.window.shape[1:] == data.shape[1:] and self.evidence.shape[:-2] == batch_shape

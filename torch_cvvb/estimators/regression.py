@@ -8,7 +8,7 @@ from ..distributions import wrap
 from ..distributions.linalg import matvec
 from .base import Draws, Estimator
 from .blocks import Blocks
-from .holdout import ControlVariate, Correction, Holdout, check_flag
+from .holdout import ControlTerms, ControlVariate, Holdout, check_flag
 from .least_squares import LeastSquares, mean_without_each, noise_to_signal, solve_damped
 
 __all__ = ["Regression", "RegressionCV"]
@@ -44,7 +44,7 @@ class RegressionCV(ControlVariate):
 
     def estimate(self, draws: Draws) -> Tensor:
         blocks = Blocks(draws)
-        correction: Correction
+        correction: ControlTerms
         if self.pathwise:
             jacobian, mean_jacobian = blocks.path_jacobian()
             correction = PathRegression(mean_jacobian)
@@ -103,7 +103,7 @@ class Regression(Estimator):
         return blocks.attach(slopes, whitened=True)
 
 
-class ScoreRegression(Correction):
+class ScoreRegression(ControlTerms):
     """The data are (u, f), and the coefficients (α, b) of f ≈ u·α + b. Since F = I, F α is α."""
 
     def fit(self, data: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ class ScoreRegression(Correction):
         return score * residual.unsqueeze(-1) + slopes
 
 
-class PathRegression(Correction):
+class PathRegression(ControlTerms):
     """The data are [J | y], the pathwise estimates of Cov[u, u] and Cov[u, f] from each draw.
 
     α solves (Σ J) α = Σ y, damped by the share of Σ |y|² that the undamped solution leaves.

@@ -168,9 +168,9 @@ def _converge(
     assert isinstance(q, Iterative)
     limit = options.max_steps or _MAX_STEPS
     progress.family(plan.family)
-    loop, landscape = Loop(q, progress), Optima()
+    loop, optima = Loop(q, progress), Optima()
     try:
-        landscape, loop = explore(loop, plan, limit, fresh)
+        optima, loop = explore(loop, plan, limit, fresh)
         run = loop.run(limit)
         if asked and needs_float64(q):
             return q.target.widened()
@@ -178,25 +178,25 @@ def _converge(
             return q.target.variant({}, differentiable=False)
     except KeyboardInterrupt:
         run = _interrupted(loop)
-    if run.walled and not run.history:
+    if run.non_finite and not run.history:
         raise ValueError(f"fit could not take a single step. {run.problem}")
     if not options.check:
         q.target.use_all_rows()
         return Fitted(q, plan, unchecked(run))
-    wider = covering_plan(plan, q) if asked == "auto" and left_out(landscape, q) else None
+    wider = covering_plan(plan, q) if asked == "auto" and left_out(optima, q) else None
     # Optima along a funnel look like modes. Unless a mixture is cheap, the chains go first.
     if not (wider and q.size <= _FEW and not run.problem) or deadline.expired():
-        diagnosis = diagnose(q, run, not (wider or landscape.concave), options.refine, progress)
+        diagnosis = diagnose(q, run, not (wider or optima.concave), options.refine, progress)
         pool = diagnosis.correction.draws if diagnosis.correction else None
         if diagnosis.advice:  # chains that cross between modes only now and then never settle
             wider = wider if options.refine and not diagnosis.problem and q.size <= _SOME else None
-        elif others := left_out(landscape, q, pool):
+        elif others := left_out(optima, q, pool):
             diagnosis = replace(diagnosis, advice=advice.other_mode(*others))
         else:
             wider = None
     if wider and not deadline.expired():
-        q, plan, diagnosis = _cover(q.target, wider, landscape, run.history, options, progress)
-    if landscape.unfinished and not diagnosis.problem:
+        q, plan, diagnosis = _cover(q.target, wider, optima, run.history, options, progress)
+    if optima.unfinished and not diagnosis.problem:
         diagnosis = replace(diagnosis, advice=advice.STILL_RISING)
     diagnosis = explain(q, diagnosis)
     progress.phase(f"ELBO {diagnosis.diagnostics.elbo:.6g}")
@@ -207,13 +207,13 @@ def _converge(
 def _cover(
     target: Density,
     plan: Plan,
-    landscape: Optima,
+    optima: Optima,
     history: list[float],
     options: Options,
     progress: Progress,
 ) -> Fitted:
     """Fits a mixture to the modes. Past a few coordinates, one component for each must do."""
-    q, modes = plan.build(target), [(mode.elbo, mode.state) for mode in landscape.modes]
+    q, modes = plan.build(target), [(mode.elbo, mode.state) for mode in optima.modes]
     assert isinstance(q, Mixture)
     q.cover(modes, MOST_COMPONENTS if q.size <= _FEW else len(modes))
     progress.family(plan.family)
@@ -237,6 +237,6 @@ def _gradient_misled(q: Approximation, run: Outcome) -> bool:
     """Whether a rough fit is the gradient's fault, as when the density jumps at a change point."""
     if not (isinstance(q, Product) and q.gaussian and q.target.differentiable):
         return False
-    if run.walled or q.target.random or q.size > _MOST_BY_VALUES:
+    if run.non_finite or q.target.random or q.size > _MOST_BY_VALUES:
         return False
     return q.gaussian.gradient_misleads(q.factors.draw)

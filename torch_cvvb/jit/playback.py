@@ -67,7 +67,7 @@ class Playback:
         changed = [given[i] for i in self._changed]
         if changed and _sharing(list(map(memory_of, given)), self._changed) != self._sharing:
             return None
-        before = _State(changed, self.tape.generators) if changed or self._random else None
+        before = _Snapshot(changed, self.tape.generators) if changed or self._random else None
         holds = False
         try:
             with below_autograd():
@@ -90,9 +90,9 @@ class Playback:
         """The result of an ordinary ``run``, and whether a replay agrees: None if a guard fails."""
         given = [*inputs, *self._held]
         changed = [given[i] for i in self._changed]
-        before = _State(changed, self.tape.generators)
+        before = _Snapshot(changed, self.tape.generators)
         replayed = self.play(player, inputs)
-        after = _State(changed, self.tape.generators)
+        after = _Snapshot(changed, self.tape.generators)
         before.restore()
         result = run()
         if replayed is None:
@@ -107,7 +107,7 @@ class Playback:
         return all(_equal(next(rest), seen) for _, seen in self.tape.guards)
 
 
-class _State:
+class _Snapshot:
     """Copies of all that a replay may change."""
 
     def __init__(self, tensors: Sequence[Tensor], generators: Sequence[torch.Generator]) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .cyclic_reduction import Sweep, innovations, relink, second_moments
+from .cyclic_reduction import InnovationMap, innovations, relink, second_moments
 from .gaussian import BlockGaussian
 
 __all__ = ["BandFit", "BandedGaussian"]
@@ -158,8 +158,8 @@ class BandedGaussian:
         return self.base._replace(loc=torch.zeros_like(self.loc), couplings=couplings)
 
     @cached_property
-    def _sweep(self) -> Sweep:
-        return Sweep(self.links)
+    def _sweep(self) -> InnovationMap:
+        return InnovationMap(self.links)
 
     def _innovations(self, x: Tensor) -> Tensor:
         return innovations(self.links, x)

@@ -16,12 +16,12 @@ from torch.nn.functional import pad
 
 from .gaussian import positive_inverse_root, towards
 
-__all__ = ["Sweep", "innovations", "relink", "second_moments"]
+__all__ = ["InnovationMap", "innovations", "relink", "second_moments"]
 
 _APART = 0.5  # the longest step of links that move without regard to each other
 
 
-class Sweep:
+class InnovationMap:
     """The linear map from innovations to values, whose determinant is one, and its transpose."""
 
     def __init__(self, links: Tensor) -> None:
@@ -53,7 +53,7 @@ class Sweep:
 
 
 def innovations(links: Tensor, x: Tensor) -> Tensor:
-    """The inverse of :meth:`Sweep.propagate`."""
+    """The inverse of :meth:`InnovationMap.propagate`."""
     places = torch.arange(len(x), device=x.device)
     stride = (places + 1) & -(places + 1)
     left, right = links.chunk(2, -1)

@@ -24,7 +24,7 @@ from ..fitting.families.product import Product
 from ..fitting.families.whitening import Gaussian
 from ..laplace.transport import Tables, Transport
 from ..natgrad.banded import BandedGaussian
-from ..natgrad.cyclic_reduction import Sweep, second_moments
+from ..natgrad.cyclic_reduction import InnovationMap, second_moments
 from ..program.mapping import Mapper, validation
 from ..program.model.replay import ChangedSitesError
 from ..program.model.runner import Runner
@@ -316,7 +316,7 @@ class Guide(PyroModule):
                 blocks = dist.MultivariateNormal(centre, scale_tril=scale).to_event(1)
             x = pyro.sample(f"_posterior_blocks{i}", blocks, infer=_AUXILIARY)
             if layout.chained:  # those were the innovations
-                chain = Sweep(self.links).propagate(x.reshape(-1, *shape).permute(1, 2, 0))
+                chain = InnovationMap(self.links).propagate(x.reshape(-1, *shape).permute(1, 2, 0))
                 x = loc + chain.permute(2, 0, 1).reshape(x.shape)
             parts.append(x.flatten(-2))
         return torch.cat(parts, -1)

@@ -14,10 +14,10 @@ from ..program.mapping import Mapper, validation
 from ..program.model.runner import Runner
 from ..program.model.sites import Site, Tensors
 
-__all__ = ["Conditional", "conditionals", "particle_rows"]
+__all__ = ["LabelConditional", "conditionals", "particle_rows"]
 
 
-class Conditional(dist.TorchDistribution):
+class LabelConditional(dist.TorchDistribution):
     """A distribution over the values of a summed site, with a logit for each."""
 
     arg_constraints: dict[str, Any] = {}
@@ -31,8 +31,8 @@ class Conditional(dist.TorchDistribution):
     def support(self) -> Any:
         return self.site.support
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "Conditional":
-        return Conditional(self.site, self.places.logits.expand(*batch_shape, -1))
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "LabelConditional":
+        return LabelConditional(self.site, self.places.logits.expand(*batch_shape, -1))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return self.site.options[self.places.sample(torch.Size(sample_shape))]
@@ -46,7 +46,7 @@ class Conditional(dist.TorchDistribution):
 
 def conditionals(
     model: Runner, draws: Tensors, indices: Tensors, mapper: Mapper
-) -> dict[str, Callable[[Tensors], Conditional]]:
+) -> dict[str, Callable[[Tensors], LabelConditional]]:
     """For each summed site, its distribution as a function of those that came before it.
 
     The logits carry no gradient, and need none: averaged over exact draws of the labels, the
@@ -80,12 +80,12 @@ def conditionals(
             tables = logits_at(draws)
     summed = model.structure.summed
 
-    def conditional(name: str, labels: Tensors) -> Conditional:
+    def conditional(name: str, labels: Tensors) -> LabelConditional:
         row = tables[name].new_zeros((), dtype=torch.long)
         for other in given[name]:
             row = row * len(summed[other].options) + summed[other].place_of(labels[other])
         table, row = torch.broadcast_tensors(tables[name], row[..., None, None])
-        return Conditional(summed[name], table.gather(-2, row[..., :1, :]).squeeze(-2))
+        return LabelConditional(summed[name], table.gather(-2, row[..., :1, :]).squeeze(-2))
 
     return {name: partial(conditional, name) for name in given}
 

@@ -23,6 +23,8 @@ _ADDED: dict[int, dict[str, Any]] = {
     2: {"summed": [], "errors": {}, "correction": None},
     3: {"fingerprint": None, "divergences": 0, "convergence": {}},
 }
+# The keys of "diagnostics" that version 3 renamed.
+_RENAMED = {"culprit": "fault", "blurred": "lost_to_rounding"}
 
 
 def write(path: str | os.PathLike, record: dict[str, Any]) -> None:
@@ -54,7 +56,8 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
         for since, defaults in _ADDED.items():
             record = copy.deepcopy(defaults) | record if version < since else record
         if record.keys() >= set(_KEYS).union(*_ADDED.values()):
-            return record
+            figures = {_RENAMED.get(key, key): x for key, x in record["diagnostics"].items()}
+            return record | {"diagnostics": figures}
     raise ValueError(f"The file '{path}' is damaged: parts of the posterior are missing.")
 
 

@@ -61,13 +61,13 @@ def backtrack(
             return reach, None
         after, error = _loss(draws, prototype) if arrived else (math.nan, 0.0)
         # Samplers that reject, and discrete ones, do not keep their noise as q moves.
-        most, judged = loss + _SLACK + rounding + 2 * min(error, state.error), after
+        most, estimate = loss + _SLACK + rounding + 2 * min(error, state.error), after
         if most < after < math.inf and draws.objective.uses_svrg(draws.program):
             # The gradient has a control variate for the minibatch, which this loss lacks. So the
             # slope is taken from the one, and only the curvature from the other.
             slope = sum(float(move.gradient @ move.step) * move.weight for move in moves)
-            judged = (after + _loss_behind(draws, moves)) / 2 + slope / draws.weight
-        if -math.inf < judged <= most:
+            estimate = (after + _loss_behind(draws, moves)) / 2 + slope / draws.weight
+        if -math.inf < estimate <= most:
             state.error = error
             return reach, after
         for move in moves:

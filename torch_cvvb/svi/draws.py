@@ -15,10 +15,10 @@ from ..program.guide.tracing import Program
 from ..vmap.random_state import RandomState
 from .grouping import Group, Grouping
 from .moves import atlas_of
-from .objective import INVALID, Gradient, Objective
+from .objective import INVALID, Gradient, ProgramObjective
 from .rare_rows import has_rare_rows
 from .regression import RegressedSites
-from .sample_average import SampleAverage, matched_sites
+from .sample_average import SampleAverageLoss, matched_sites
 from .state import RunState
 
 __all__ = ["StepDraws"]
@@ -54,7 +54,7 @@ class StepDraws:
 
     def __init__(
         self,
-        objective: Objective,
+        objective: ProgramObjective,
         program: Program,
         grouping: Grouping,
         prototype: Prototype,
@@ -98,10 +98,10 @@ class StepDraws:
         gradient = self.objective.gradient(self.program, self._values, self.count)
         return gradient._replace(loss=gradient.loss + log_q)
 
-    def culprits(self) -> list[str]:
+    def non_finite_sites(self) -> list[str]:
         """The sites at which that gradient failed."""
         with self._same_noise():
-            return self.objective.culprits(self.program, self._values, self.count)
+            return self.objective.non_finite_sites(self.program, self._values, self.count)
 
     def sound_here(self) -> bool:
         """Whether the gradient is finite where the parameters are now, with the same noise."""
@@ -133,14 +133,14 @@ class StepDraws:
 
     def sample_average(
         self, sites: RegressedSites | None, groups: Sequence[Group], doublings: int = 0
-    ) -> SampleAverage:
+    ) -> SampleAverageLoss:
         """The loss on fresh noise, as a function of these sites and the groups' parameters."""
         count = 1
         if self.prototype.random:
             least = max(min(self._affordable(), _MOST_DRAWS * self._least), _FIXED_DRAWS)
             count = min(least << doublings, max(_MOST_SEARCH_DRAWS * self._least, least)) // 2 * 2
         leaves = self.grouping.leaves(*groups)
-        return SampleAverage(
+        return SampleAverageLoss(
             self.objective, self.program, self.prototype, sites, leaves, count, self.weight
         )
 

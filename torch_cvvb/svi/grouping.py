@@ -15,7 +15,7 @@ from torch.distributions import Normal
 from ..distributions import NoFisherError
 from ..distributions.structure import tensors_in
 from ..natgrad.pullback import Atlas, Pullback
-from ..program.guide.prototype import Batch, Factor, Prototype, trace_guide, trace_program
+from ..program.guide.prototype import Batch, GuideFactor, Prototype, trace_guide, trace_program
 from ..program.guide.tracing import Program
 from ..program.mapping import Mapper
 from ..vmap.random_state import RandomState
@@ -285,7 +285,7 @@ def _nudged(parameters: Iterable[Tensor]) -> Iterator[None]:
             leaf.data.copy_(value)
 
 
-def _has_chart(factor: Factor, leaves: Sequence[Tensor]) -> bool:
+def _has_chart(factor: GuideFactor, leaves: Sequence[Tensor]) -> bool:
     """Whether there is a Fisher matrix, and the map to it can be differentiated twice."""
     try:
         pullback = Pullback(Atlas([chart_of(factor.base)], [1.0]), leaves, onto=False)
@@ -295,7 +295,7 @@ def _has_chart(factor: Factor, leaves: Sequence[Tensor]) -> bool:
     return True
 
 
-def _examine(factor: Factor, leaves: Sequence[Tensor]) -> tuple[bool, bool, bool]:
+def _examine(factor: GuideFactor, leaves: Sequence[Tensor]) -> tuple[bool, bool, bool]:
     """Whether the leaves reach the whole family, suit the relative chart, and all have a part."""
     found = []
     for relative in (False, True) if family_of(factor.base) in CORRELATED else (False,):

@@ -22,7 +22,7 @@ from ..program.guide.tracing import Program
 from .draws import StepDraws
 from .grouping import Grouper, Grouping
 from .moves import assign
-from .objective import INVALID, Objective
+from .objective import INVALID, ProgramObjective
 from .remainder import Remainder
 from .state import RunState
 from .step import NaturalStep
@@ -72,7 +72,7 @@ class NaturalSVI(SVI):
         {'AutoNormal.locs.mean': 'natural', 'AutoNormal.scales.mean': 'natural'}
     """
 
-    _objective: Objective
+    _objective: ProgramObjective
     _grouper: Grouper
     _state: RunState
     _remainder: Remainder
@@ -181,7 +181,7 @@ class NaturalSVI(SVI):
 
     def _start_afresh(self) -> None:
         self._program = self.model, self.guide
-        self._objective = Objective(self.guide, self._compile)
+        self._objective = ProgramObjective(self.guide, self._compile)
         self._grouper = Grouper(self.optim is self._default)
         self._state, self._remainder = RunState(), Remainder()
         self._roles, self._parameters = {}, {}
@@ -213,14 +213,14 @@ class NaturalSVI(SVI):
         except INVALID:
             if not self._retreat(draws):
                 raise
-            _warn_skipped(draws.culprits(), retreated=True)
+            _warn_skipped(draws.non_finite_sites(), retreated=True)
             return math.nan
         self._grouper.note(gradient.parameters)
         self._parameters |= gradient.parameters
         draws.state.mapped = draws.grouping.maps and self._objective.maps(draws.program)
         step = NaturalStep(draws, gradient) if gradient.finite else None
         if step is None or not all_finite([move.tangent for move in step.moves]):
-            _warn_skipped(draws.culprits(), self._retreat(draws))
+            _warn_skipped(draws.non_finite_sites(), self._retreat(draws))
             return gradient.loss
 
         taken = step.take()

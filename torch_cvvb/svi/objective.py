@@ -27,7 +27,7 @@ from ..program.guide.tracing import Program, trace_terms
 from ..program.mapping import validation
 from ..vmap.random_state import RandomState
 
-__all__ = ["INVALID", "Gradient", "Objective"]
+__all__ = ["INVALID", "Gradient", "ProgramObjective"]
 
 # What a program raises at values that are out of bounds: validation, or else torch's kernels.
 INVALID = (ValueError, RuntimeError)
@@ -74,7 +74,7 @@ class _Parameters(Messenger):
             note_parameter(self.found, msg)
 
 
-class Objective:
+class ProgramObjective:
     """Runs a model and guide for `NaturalSVI`.
 
     Attributes:
@@ -148,7 +148,7 @@ class Objective:
         if plate != self.elbo.vectorize_particles:
             self.elbo.vectorize_particles, self.elbo.max_plate_nesting = plate, math.inf
 
-    def culprits(self, program: Program, values: Substitutes, count: int) -> list[str]:
+    def non_finite_sites(self, program: Program, values: Substitutes, count: int) -> list[str]:
         """The sites at which a particle's density is not finite, or else its gradient."""
         self._substitution.values = values._replace(
             draws={name: x.detach().requires_grad_() for name, x in values.draws.items()}

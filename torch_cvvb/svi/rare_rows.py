@@ -13,7 +13,7 @@ from ..program.guide.minibatches import batches_per_call
 from ..program.guide.prototype import Prototype, trace_guide
 from ..program.guide.substitution import Substitutes, SubstitutionMessenger
 from ..program.guide.tracing import Program
-from .objective import Objective
+from .objective import ProgramObjective
 
 __all__ = ["has_rare_rows"]
 
@@ -22,7 +22,7 @@ _KURTOSIS = (
 )
 
 
-def has_rare_rows(objective: Objective, program: Program, whole: Prototype) -> bool:
+def has_rare_rows(objective: ProgramObjective, program: Program, whole: Prototype) -> bool:
     """Goes through the data once, at one draw of the guide, with a batch for each particle."""
     if len(whole.subsamples) != 1:
         return True

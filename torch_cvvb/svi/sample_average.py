@@ -13,13 +13,13 @@ from ..program.guide.substitution import Substitutes
 from ..program.guide.tracing import Program
 from ..vmap.random_state import RandomState
 from .moves import assign
-from .objective import Objective
+from .objective import ProgramObjective
 from .regression import RegressedSites
 
-__all__ = ["SampleAverage", "matched_sites"]
+__all__ = ["SampleAverageLoss", "matched_sites"]
 
 
-class SampleAverage:
+class SampleAverageLoss:
     """The mean loss of some particles, in nats, and its gradient.
 
     A *point* has the means of the regressed sites, the log scales of those of them that have no
@@ -38,7 +38,7 @@ class SampleAverage:
 
     def __init__(
         self,
-        objective: Objective,
+        objective: ProgramObjective,
         program: Program,
         prototype: Prototype,
         sites: RegressedSites | None,

@@ -106,7 +106,7 @@ class RunState:
         """The nats that this run may have left."""
         return tolerance(self.size, self.steps)
 
-    def judge(self, groups: list[str], newton: bool, covered: bool) -> None:
+    def check_convergence(self, groups: list[str], newton: bool, covered: bool) -> None:
         """Sets `converged`, after a step.
 
         The nats left are what slow directions promise, and what noise costs. The latter shows both

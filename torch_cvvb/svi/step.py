@@ -66,7 +66,7 @@ class NaturalStep:
             raise
         state.note_step(self._loss, (gain or 0.0) + (newton or 0.0), surprised)
         covered = newton is not None and all(map(self._is_mean_field, moves))
-        state.judge([move.group.key for move in moves], newton is not None, covered)
+        state.check_convergence([move.group.key for move in moves], newton is not None, covered)
         if gain is not None:
             state.previous = before
         return gain is not None

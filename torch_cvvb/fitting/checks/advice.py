@@ -13,13 +13,13 @@ __all__ = [
     "at_end_of_range",
     "cancellation",
     "improper",
+    "non_finite",
     "not_converged",
     "other_mode",
     "symmetry",
     "too_large",
     "unreliable",
     "unresolved",
-    "wall",
 ]
 
 _NOT_RELIABLE = "The fit is not reliable:"
@@ -65,10 +65,10 @@ def unresolved(site: str, flat_prior: bool, single: bool) -> str:
     return f"Site '{site}' is pinned down more finely than its dtype can resolve. {remedy}{doubt}"
 
 
-def wall(culprit: str) -> str:
+def non_finite(fault: str) -> str:
     """For draws at which the model has no density."""
     return (
-        f"{_NOT_RELIABLE} at some of its draws {culprit}. If that is a hard limit, declare it as "
+        f"{_NOT_RELIABLE} at some of its draws {fault}. If that is a hard limit, declare it as "
         "the support of a prior."
     )
 

@@ -67,7 +67,7 @@ def diagnose(
 def explain(q: Approximation, diagnosis: Diagnosis) -> Diagnosis:
     """Adds to the advice on a fit that is not reliable each cause for which there is evidence."""
     text, figures = diagnosis.advice, diagnosis.diagnostics
-    if not text or not figures.num_samples or figures.culprit or q.target.random:
+    if not text or not figures.num_samples or figures.fault or q.target.random:
         return diagnosis
     if "interrupted" in text:  # nobody is waiting for more
         return diagnosis
@@ -106,7 +106,7 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
     if not run.problem and not q.target.verify_batch(lambda count: q.sample(count)[0]):
         q.target.use_all_rows()
     weights = weigh(q)
-    first = weights.diagnostics.culprit
+    first = weights.diagnostics.fault
     if weights.diagnostics.elbo == -math.inf and not run.interrupted:
         for _ in range(_SHRINKS):
             last = weights.diagnostics.elbo > -math.inf  # one more leaves a margin
@@ -117,18 +117,20 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
     found, exact = weights.diagnostics, weights.errors is not None and not first
     # Where only a bound on an argument cuts q off, the chains can correct the narrower q.
     correctable = first.startswith(OUT_OF_RANGE) and causes.priors_are_possible(q)
-    culprit = found.culprit or ("" if correctable else first)
+    fault = found.fault or ("" if correctable else first)
     problem = (
-        run.problem if run.interrupted or run.walled else _improper(q, found, run) or run.problem
+        run.problem
+        if run.interrupted or run.non_finite
+        else _improper(q, found, run) or run.problem
     )
     if run.interrupted:
         text = advice.not_converged(problem)
     elif causes.varies_at_random(q):
         text = advice.RANDOM
-    elif not problem and culprit:
-        text = advice.wall(culprit)
+    elif not problem and fault:
+        text = advice.non_finite(fault)
     else:
-        rounding = "" if found.culprit else _rounding(q, found, exact)
+        rounding = "" if found.fault else _rounding(q, found, exact)
         text = advice.not_converged(problem, rounding) if problem else advice.unreliable(rounding)
     errors = {} if weights.errors is None else _by_name(weights.names, weights.errors)
     return Diagnosis(run.history, found, problem, text, errors), exact
@@ -136,7 +138,7 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
 
 def _rounding(q: Approximation, found: Diagnostics, exact: bool) -> str:
     """What rounding has spoilt, if anything. With ``exact`` the density is known to be smooth."""
-    if found.blurred:
+    if found.lost_to_rounding:
         return advice.too_large(_is_single(q))
     if name := causes.at_end_of_range(q):
         return advice.at_end_of_range(name)

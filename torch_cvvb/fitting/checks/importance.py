@@ -11,7 +11,7 @@ from ..families.approximation import Approximation
 from .chains import most_draws
 from .columns import Columns
 from .measurement import Measurement, own_errors
-from .weights import _pareto_k as pareto_k
+from .weights import pareto_k
 
 __all__ = ["importance_samples"]
 

@@ -14,7 +14,7 @@ from ...program.model.sites import Tensors
 from ..families.approximation import Approximation
 from .columns import Columns
 
-__all__ = ["Diagnostics", "Weights", "weigh"]
+__all__ = ["Diagnostics", "Weights", "pareto_k", "weigh"]
 
 # The variance of the log weights under which q is within about 0.08 nats of the posterior. Only
 # then are the weights trusted to measure q's errors.
@@ -37,8 +37,8 @@ class Diagnostics:
         pareto_k: The shape of a generalised Pareto distribution fitted to the largest weights.
         log_evidence: The log of the mean weight.
         num_samples: The number of draws.
-        blurred: Whether ``log p`` is so large that rounding hides how it varies.
-        culprit: What made a weight non-finite or a draw invalid, if anything did.
+        lost_to_rounding: Whether ``log p`` is so large that rounding hides how it varies.
+        fault: What made a weight non-finite or a draw invalid, if anything did.
         missed: The share of the posterior found at discrete values that q rules out.
     """
 
@@ -48,13 +48,13 @@ class Diagnostics:
     pareto_k: float
     log_evidence: float
     num_samples: int
-    culprit: str = ""
-    blurred: bool = False
+    fault: str = ""
+    lost_to_rounding: bool = False
     missed: float = 0.0
 
     @classmethod
     def unknown(cls) -> "Diagnostics":
-        """For a fit that was interrupted before it could be judged."""
+        """For a fit that was interrupted before it could be diagnosed."""
         return cls(math.nan, math.nan, math.nan, math.nan, math.nan, 0)
 
     @property
@@ -99,13 +99,13 @@ def weigh(q: Approximation) -> Weights:
     ):  # so few draws cannot tell how many have no density
         own, log_q = q.sample(max(more, min(_MOST, _NUMBERS_AT_ONCE // q.size + 8)))
         log_p = target.log_density(own)
-    result = _summarise(log_p, log_q, _culprit(q, own, log_p))
-    if result.culprit:
+    result = _summarise(log_p, log_q, _fault(q, own, log_p))
+    if result.fault:
         return Weights(result)
     if target.precision * abs(result.elbo) > 2:  # the spacing of the values, in nats
-        return Weights(replace(result, blurred=True))
+        return Weights(replace(result, lost_to_rounding=True))
     if invalid := target.invalid({name: x[log_p.isfinite()] for name, x in own.items()}):
-        return Weights(replace(result, culprit=invalid))
+        return Weights(replace(result, fault=invalid))
 
     if result.close:
         columns = Columns(q)
@@ -119,18 +119,18 @@ def weigh(q: Approximation) -> Weights:
         values = target.log_density(draws)
         both = torch.cat([log_p, values]), torch.cat([log_q, density])
         draws = {name: torch.cat([own[name], x]) for name, x in draws.items()}
-        result = _summarise(*both, _culprit(q, draws, both[0]))
+        result = _summarise(*both, _fault(q, draws, both[0]))
     return Weights(_with_missed(result, sample) if q.jumps else result)
 
 
-def _culprit(q: Approximation, draws: Tensors, log_p: Tensor) -> str:
+def _fault(q: Approximation, draws: Tensors, log_p: Tensor) -> str:
     """A few draws may be beyond a hard limit. At none may the arithmetic fail."""
     at_fault = ~log_p.isfinite()
     if log_p.isneginf().double().mean() <= _LOST_SHARE:
         at_fault &= ~log_p.isneginf()
     if not at_fault.any():
         return ""
-    return q.target.culprit({name: x[at_fault.int().argmax()] for name, x in draws.items()})
+    return q.target.describe_fault({name: x[at_fault.int().argmax()] for name, x in draws.items()})
 
 
 def _with_missed(result: Diagnostics, sample: _Sample) -> Diagnostics:
@@ -144,22 +144,22 @@ def _with_missed(result: Diagnostics, sample: _Sample) -> Diagnostics:
     return replace(result, log_evidence=evidence, missed=missed)
 
 
-def _summarise(log_p: Tensor, log_q: Tensor, culprit: str) -> Diagnostics:
+def _summarise(log_p: Tensor, log_q: Tensor, fault: str) -> Diagnostics:
     count = len(log_p)
     weights = finite_or_impossible(log_p - log_q)
     evidence = float(weights.logsumexp(0)) - math.log(count)
-    if culprit:
-        return Diagnostics(-math.inf, math.inf, -math.inf, math.inf, evidence, count, culprit)
+    if fault:
+        return Diagnostics(-math.inf, math.inf, -math.inf, math.inf, evidence, count, fault)
     finite = weights.isfinite()
     weights, log_p, log_q = weights[finite], log_p[finite], log_q[finite]
     variance = float(weights.var())
     r_squared = 1 - variance / max(float(log_p.var()), float(log_q.var()), 1e-12)
     return Diagnostics(
-        float(weights.mean()), variance, r_squared, _pareto_k(weights), evidence, count
+        float(weights.mean()), variance, r_squared, pareto_k(weights), evidence, count
     )
 
 
-def _pareto_k(log_weights: Tensor) -> float:
+def pareto_k(log_weights: Tensor) -> float:
     """As in Pareto smoothed importance sampling (PSIS; Vehtari et al., arXiv:1507.02646)."""
     count = len(log_weights)
     top = log_weights.topk(math.ceil(min(0.2 * count, 3 * math.sqrt(count))) + 1).values

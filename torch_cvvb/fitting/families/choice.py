@@ -19,7 +19,7 @@ from .nested import Nested
 from .product import Product
 from .sparsity import block_count, exact_pattern, plate_pattern, size_of
 
-__all__ = ["FAMILIES", "Plan", "choose", "covering_plan", "scouting_plan"]
+__all__ = ["FAMILIES", "Plan", "choose", "covering_plan", "pilot_plan"]
 
 FAMILIES = ("auto", "full_rank", "hierarchical", "factorized", "mixture")
 
@@ -28,7 +28,9 @@ _SMALL = (
 )
 _DENSE = 1500  # the most that "auto" fits densely: a step costs their cube, and a state 18 MB
 _DENSE_BY_VALUES = 20  # the same without a gradient, when the regression costs d⁴
-_FEW = 64  # the most coordinates for a dense scout, for a mixture, and in simplices for a Gaussian
+_FEW = (
+    64  # the most coordinates for a dense pilot fit, for a mixture, and in simplices for a Gaussian
+)
 _MATRICES = 40  # d × d matrices alive at once in a dense fit
 
 
@@ -123,7 +125,7 @@ def _choose(target: Density, family: str, probe: bool) -> Plan:
     return Plan(family, smooth, dense=list(continuous), factors=factors)
 
 
-def scouting_plan(target: Density, dense: bool) -> Plan | None:
+def pilot_plan(target: Density, dense: bool) -> Plan | None:
     """The joint Gaussian that finds a start for another family, if there can be one."""
     sites = {name: site for name, site in target.sites.items() if not site.discrete}
     size = size_of(sites)

@@ -10,11 +10,11 @@ from ...program.model.density import Density
 from ...program.model.labels import ATOM_VARIANCE, probabilities
 from ...program.model.sites import Tensors
 from ..families.approximation import Iterative
-from ..families.choice import Plan, scouting_plan
+from ..families.choice import Plan, pilot_plan
 from ..families.mixture import Mixture
 from ..families.product import Product
 from .labels import LabelSearch
-from .loop import Loop, climb
+from .loop import Loop, pilot_run
 from .modes import ModeSearch
 from .optima import Mode, Optima
 
@@ -57,7 +57,7 @@ def explore(loop: Loop, plan: Plan, limit: int, fresh: bool) -> Exploration:
     loop.progress.phase("choosing a start")
     covers = isinstance(q, Mixture)
     pilot, state = _pilot(q.target, dense=covers) if fresh or not covers else None, q.state
-    if pilot is None or (elbo := climb(pilot, _FIRST_STEPS)) == -math.inf:
+    if pilot is None or (elbo := pilot_run(pilot, _FIRST_STEPS)) == -math.inf:
         return Exploration(Optima(), loop)
     optima = _search(pilot, elbo, q.target, thorough=covers)
     if not fresh:
@@ -124,7 +124,7 @@ def _is_outside(mode: Mode, draws: Tensors) -> bool:
 
 def _pilot(target: Density, dense: bool) -> Product | None:
     """A Gaussian for the continuous sites. Discrete sites would not move, so are summed out."""
-    if scouting_plan(target, dense) is None:
+    if pilot_plan(target, dense) is None:
         return None
     structure, labelled = target.structure, any(site.discrete for site in target.sites.values())
     if labelled and not (structure.summed or structure.unsummed) and target.shards is None:
@@ -132,6 +132,6 @@ def _pilot(target: Density, dense: bool) -> Product | None:
             summed = Density(target.model, target.args, target.kwargs, None, True, strict=False)
         starts = {name: {"start": target.sites[name].start} for name in summed.sites}
         target = summed.variant(starts, target.differentiable)
-    plan = scouting_plan(target, dense)
+    plan = pilot_plan(target, dense)
     pilot = plan and plan.build(target)
     return pilot if isinstance(pilot, Product) else None

@@ -19,7 +19,7 @@ from ...program.model.sites import Site, Tensors
 from ..families.approximation import State
 from ..families.mixture import MOST_MODES
 from ..families.product import Product
-from .loop import climb
+from .loop import pilot_run
 from .optima import NEAR, Mode, Optima, is_at, is_relabelling, mode_of
 
 __all__ = ["LabelSearch"]
@@ -181,7 +181,7 @@ class LabelSearch:
             widest = layout.pack([sites[name].spread[None] for name in layout.names])[0]
             stretch = (widest / gaussian.stddev()).clamp(max=1)
             held.gaussian.load(gaussian.shifted(0 * stretch, stretch).tensors())
-        elbo = climb(held, _STEPS)
+        elbo = pilot_run(held, _STEPS)
         self._fits += narrow
         self._work += _STEPS * held.target.pass_cost(gaussian.least_draws()) // 2
         mode = mode_of(held, elbo)

@@ -14,7 +14,7 @@ from ..families.approximation import Iterative, State, blend
 from ..progress import Progress
 from .stopping import FAR, Refinement, rise
 
-__all__ = ["Loop", "Outcome", "climb"]
+__all__ = ["Loop", "Outcome", "pilot_run"]
 
 # A step that gains or moves less ends the search: half an sd in each coordinate, or one in one.
 _NEAR, _NEAR_IN_ALL = 0.1, 0.5  # nats
@@ -32,7 +32,7 @@ class Outcome:
 
     problem: str = ""
     history: list[float] = field(default_factory=list)
-    walled: bool = False  # it kept meeting draws at which the density is not finite
+    non_finite: bool = False  # it kept meeting draws at which the density is not finite
 
     @staticmethod
     def out_of_steps(limit: int) -> str:
@@ -202,7 +202,7 @@ class Loop:
         return True
 
 
-def climb(q: Iterative, max_steps: int) -> float:
+def pilot_run(q: Iterative, max_steps: int) -> float:
     """A short run, to compare starting points. Returns the ELBO reached, or -inf if it failed."""
     loop = Loop(q)
     loop.level_off(max_steps)

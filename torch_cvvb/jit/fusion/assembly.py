@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .loops import REDUCTIONS, WRITES, Loop, Step
+from .loops import REDUCTIONS, WRITES, FusedLoop, Step
 from .statements import RANK, Access, Buffer
 from .tiling import BLOCK, Tiling, offsets, run_of, tiling
 
@@ -44,7 +44,7 @@ class Assembly:
         parts: The number of parts of each loop.
     """
 
-    def __init__(self, loops: Sequence[Loop], threads: int) -> None:
+    def __init__(self, loops: Sequence[FusedLoop], threads: int) -> None:
         self.slots: dict[Buffer, int] = {}
         self.threads, self.starts, self.parts = threads, [0], list[int]()
         self._records: tuple[list[bytes], ...] = [], [], []
@@ -69,7 +69,7 @@ class Assembly:
             _PROGRAM.pack(*places, self._width, copies, room)
         )
 
-    def _add(self, loop: Loop) -> None:
+    def _add(self, loop: FusedLoop) -> None:
         if is_long := math.prod(loop.shape) >= _LONG:
             loop.contract()
         work = {number: loop.steps[number] for number in loop.order}

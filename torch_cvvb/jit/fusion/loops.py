@@ -9,7 +9,7 @@ import torch
 from .expressions import Expression
 from .statements import Access, Buffer, Statement
 
-__all__ = ["REDUCTIONS", "WRITES", "Loop", "Step"]
+__all__ = ["REDUCTIONS", "WRITES", "FusedLoop", "Step"]
 
 REDUCTIONS = {"sum", "peak", "scatter", "outer"}
 WRITES = {"store", "clear", *REDUCTIONS}
@@ -19,7 +19,7 @@ WRITES = {"store", "clear", *REDUCTIONS}
 Step = tuple[str, tuple[Any, ...], Any, Any, bool]
 
 
-class Loop:
+class FusedLoop:
     """Statements of one shape as steps, in which nothing is computed or loaded twice.
 
     Attributes:

@@ -18,7 +18,7 @@ from ..tape import Call, Tape, Value, values_in
 from .assembly import Assembly
 from .errors import CannotFuseError
 from .library import kernels
-from .loops import Loop
+from .loops import FusedLoop
 from .lowering import Lowering
 from .schedule import schedule
 from .statements import Array, Buffer, TorchCall
@@ -33,13 +33,13 @@ def fused(tape: Tape, compiling: Callable[[], AbstractContextManager]) -> Player
     """The quickest player. Its results differ from torch's by rounding."""
     run = kernels(compiling)
     lowering = Lowering(tape)
-    stages = [x if isinstance(x, TorchCall) else Loop(x) for x in schedule(lowering.items)]
+    stages = [x if isinstance(x, TorchCall) else FusedLoop(x) for x in schedule(lowering.items)]
     returned = {lowering.array(value).buffer for value in tape.returned}
     wanted = returned.union(
-        *(x.loaded if isinstance(x, Loop) else x.reads + x.writes for x in stages)
+        *(x.loaded if isinstance(x, FusedLoop) else x.reads + x.writes for x in stages)
     )
-    uses = [x.keep(wanted) if isinstance(x, Loop) else {*x.reads, *x.writes} for x in stages]
-    assembly = Assembly([stage for stage in stages if isinstance(stage, Loop)], thread_count())
+    uses = [x.keep(wanted) if isinstance(x, FusedLoop) else {*x.reads, *x.writes} for x in stages]
+    assembly = Assembly([stage for stage in stages if isinstance(stage, FusedLoop)], thread_count())
     writer = _Writer(lowering, _workspace([*uses, returned]) | lowering.constants)
     done = 0
     for native, group in itertools.groupby(zip(stages, uses, strict=True), _is_loop):
@@ -59,7 +59,7 @@ def fused(tape: Tape, compiling: Callable[[], AbstractContextManager]) -> Player
 
 
 def _is_loop(pair: tuple[Any, Any]) -> bool:
-    return isinstance(pair[0], Loop)
+    return isinstance(pair[0], FusedLoop)
 
 
 class _Segment:

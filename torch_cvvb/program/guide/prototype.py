@@ -20,7 +20,7 @@ from ..masks import is_point_mass, without_masks
 from .layouts import MappedLayout, ParticleLayout
 from .tracing import Program
 
-__all__ = ["Batch", "Factor", "Prototype", "note_parameter", "trace_guide", "trace_program"]
+__all__ = ["Batch", "GuideFactor", "Prototype", "note_parameter", "trace_guide", "trace_program"]
 
 # From a plate's number, its size and that of its subsample, the indices.
 Batch = Callable[[int, int, int], Tensor | None]
@@ -30,7 +30,7 @@ _DENSITY_OPERATIONS = 8  # about what a log density takes
 
 
 @dataclass(frozen=True)
-class Factor:
+class GuideFactor:
     """A latent site of the guide.
 
     Attributes:
@@ -72,7 +72,7 @@ class Prototype:
         work: How many numbers the model's operations make, on average. See `trace_program`.
     """
 
-    factors: list[Factor] = field(default_factory=list)
+    factors: list[GuideFactor] = field(default_factory=list)
     points: list[Tensor] = field(default_factory=list)
     paths: list[Tensor] = field(default_factory=list)
     flows: list[Tensor] = field(default_factory=list)
@@ -269,7 +269,7 @@ class _Tracer(Messenger):
         subsampled = any(f.size < (f.full_size or 0) for f in msg["cond_indep_stack"])
         uneven = subsampled or masks or msg["mask"] is not None or isinstance(weight, Tensor)
         self.prototype.factors.append(
-            Factor(msg["name"], base, weight, fixed, plain=fn.has_rsample and not uneven)
+            GuideFactor(msg["name"], base, weight, fixed, plain=fn.has_rsample and not uneven)
         )
 
 

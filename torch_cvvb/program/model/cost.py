@@ -9,7 +9,7 @@ from torch import Tensor
 from ...private import DispatchMode
 from .replay import Replay
 
-__all__ = ["Cost", "measure"]
+__all__ = ["RunCost", "measure"]
 
 Run = TypeVar("Run", bound=Replay)
 
@@ -20,7 +20,7 @@ _PRODUCT_RATE, _LAPACK_RATE, _PER_MATRIX, _PER_PRODUCT = 40, 10, 100, 5
 _PASSES = 3  # a gradient does the forward arithmetic about twice more
 
 
-class Cost(NamedTuple):
+class RunCost(NamedTuple):
     """What one run at one draw takes.
 
     Attributes:
@@ -38,7 +38,7 @@ class Cost(NamedTuple):
     arithmetic: int
 
 
-def measure(run: Callable[[], Run]) -> tuple[Run, Cost]:
+def measure(run: Callable[[], Run]) -> tuple[Run, RunCost]:
     """Makes a run with gradients on, and returns it with its cost."""
     saved: list[int] = []
     unpacked, algebra = False, _Algebra()
@@ -63,7 +63,7 @@ def measure(run: Callable[[], Run]) -> tuple[Run, Cost]:
             result = run()
         saved = [term.numel() for term in result.terms.values()] * _SAVED_PER_TERM
     numbers = sum(saved) + 2 * sum(term.numel() for term in result.terms.values())
-    return result, Cost(numbers, len(saved), unpacked, algebra.factorises, algebra.work)
+    return result, RunCost(numbers, len(saved), unpacked, algebra.factorises, algebra.work)
 
 
 class _Algebra(DispatchMode):

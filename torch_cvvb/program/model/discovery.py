@@ -16,7 +16,7 @@ from ..masks import element_mask
 from ..parameters import Keys, Parameter, candidates
 from ..supports import bijection, bounds, compact, layers, options_of, support_of
 from .centres import centre, some_parameter
-from .cost import Cost, measure
+from .cost import RunCost, measure
 from .factorisations import despite_singular
 from .replay import Replay, is_deterministic
 from .sites import Plate, Site, Structure, Tensors
@@ -37,7 +37,7 @@ class Findings(NamedTuple):
     observations: list[Tensor]
     differentiable: bool
     random: bool
-    cost: Cost
+    cost: RunCost
     precision: float
 
 
@@ -111,7 +111,6 @@ class Survey(Replay):
         """The description that the finished run gives."""
         plates = {name: plates_around(msg) for name, msg in self.messages.items()}
         bases = [list(layers(msg["fn"]))[-1] for msg in self.messages.values()]
-        frames = [f for name in self.sites for f in self.messages[name]["cond_indep_stack"]]
         return Structure(
             dict(self.sites),
             plates,
@@ -125,7 +124,6 @@ class Survey(Replay):
             order=tuple(self.values),
             data=tuple(self.data),
             factors=tuple(self.factors),
-            plate_sizes={frame.name: int(frame.full_size) for frame in frames},
             unnormalised=any(site.masked for site in self.sites.values())
             or any(isinstance(base, dist.Unit | dist.ImproperUniform) for base in bases),
         )
@@ -274,7 +272,7 @@ class Survey(Replay):
 
 def _survey(
     model: Callable[[], Any], batches: Tensors, track: bool, strict: bool
-) -> tuple[Survey, Cost]:
+) -> tuple[Survey, RunCost]:
     def run() -> Survey:
         checked = pyro.settings.context(validate_poutine=True) if strict else nullcontext()
         with checked, Survey(batches, track, strict) as survey:

@@ -111,7 +111,7 @@ class Model(Runner):
         everyone = [found] if self.shards is None else self.shards.gather(found)
         return {name: frozenset().union(*(other[name] for other in everyone)) for name in found}
 
-    def culprit(self, draw: Tensors) -> str:
+    def describe_fault(self, draw: Tensors) -> str:
         """Says which site makes the density or its gradient non-finite at one draw."""
         return find_fault(self, draw).finding
 

@@ -169,7 +169,6 @@ class Structure:
         order: The names of the latent and deterministic sites, as the model has them.
         data: The observed sites whose values are data.
         factors: Those that are ``pyro.factor`` statements.
-        plate_sizes: The size of every plate, sequential or not, around a latent site.
         unnormalised: Whether some site has a flat prior, or is a factor.
         takes_gradients: Whether the model calls ``torch.autograd`` itself.
         summed: The latent sites that are summed out.
@@ -188,7 +187,6 @@ class Structure:
     order: Sequence[str] = ()
     data: Sequence[str] = ()
     factors: Sequence[str] = ()
-    plate_sizes: Mapping[str, int] = field(default_factory=dict)
     unnormalised: bool = False
     takes_gradients: bool = False
     summed: Mapping[str, Site] = field(default_factory=dict)
