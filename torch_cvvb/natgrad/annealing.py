@@ -11,9 +11,12 @@ from .step_control import DECAY, GROWTH, TRUST
 __all__ = ["AnnealedControl"]
 
 _OUTLIER = 10.0  # how many times the usual KL divergence a step may have: three times as far
-_LONG = 2.0  # nats in all: among many coordinates at rest, a few must not run away unseen
-_QUIET, _QUIET_EPOCHS = 1e-4, 30  # noise that is not worth annealing, and when that has halved
-_VISITS = 8  # steps that an entry needs before it is like the others
+# Nats over all coordinates, so that a long step in a few is not hidden by many that stay still.
+_LONG = 2.0
+# Nats of noise for each coordinate under which the rate is not lowered, and the epochs after which
+# that threshold has halved.
+_QUIET, _QUIET_EPOCHS = 1e-4, 30
+_VISITS = 8  # steps that must have moved an entry before it counts as trained
 _STRAGGLING = 40  # epochs, after which an entry with fewer is taken to be out of use
 _FLOOR = 1e-4  # keeps a long run able to follow a change in its data
 
@@ -22,10 +25,10 @@ _FLOOR = 1e-4  # keeps a long run able to follow a change in its data
 class AnnealedControl:
     """Adapts a rate by the agreement of each gradient with the path of the last 2 / rate steps.
 
-    A run that is getting somewhere goes on along its path, and its rate grows. Noise keeps undoing
-    the path, with an agreement of -1/3, and then the rate falls as 3 / steps. It sees a step in any
-    coordinates, as the gradient g and the direction -M⁻¹ g. Entries that a minibatch leaves out
-    keep their path. Its fields are all its state.
+    While the steps make progress they agree with that path, and the rate grows. Pure noise gives an
+    agreement of -1/3, and then the rate falls as 3 / steps. A step is given in any coordinates, as
+    the gradient g and the direction -M⁻¹ g. Entries that a minibatch leaves out keep their path.
+    Its fields are all its state.
 
     Attributes:
         size: The number of coordinates.
@@ -71,7 +74,7 @@ class AnnealedControl:
         return math.sqrt(limit / length) if length > limit else 1.0
 
     def halve(self) -> None:
-        """Lowers the rate, after a step that the loss has refused."""
+        """Lowers the rate, after a step that was rejected for raising the loss."""
         self.rate = max(self.rate / 2, _FLOOR)
 
     def has_newcomers(self, touched: Tensor | None = None) -> bool:
@@ -89,7 +92,7 @@ class AnnealedControl:
         self.visits = touched.int() if self.visits is None else self.visits + touched
         forgetting, agreement = self.rate / 2, 0.0
         length = abs(square) / 2 / count
-        # Lengths fall by many orders of magnitude on the way in, and early ones must not linger.
+        # Lengths fall by orders of magnitude as the run converges, so early ones must fade fast.
         mean = self.usual + share * forgetting * (length - self.usual)
         first = self.usual == math.inf
         self.usual = length if first else min(mean, max(self.usual / 2, _OUTLIER * length))

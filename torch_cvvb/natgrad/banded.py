@@ -34,7 +34,7 @@ class BandedGaussian:
     Arguments:
         base: The mean, the dense block's scale, the chain's coupling to the dense noise, and as its
             one batch of blocks the roots of the chain's innovations.
-        links: What ties each block to its parents: see :mod:`.links`.
+        links: Each block's regression on its parents: see :mod:`.cyclic_reduction`.
 
     Example:
         >>> zeros = torch.zeros(5).double()
@@ -136,7 +136,7 @@ class BandedGaussian:
         return BandedGaussian(base, self.links)
 
     def extrapolate(self, last: "BandedGaussian", momentum: float) -> "BandedGaussian":
-        """As :meth:`BlockGaussian.extrapolate`, and in the links, which follow a series' scale."""
+        """As :meth:`BlockGaussian.extrapolate`, and in the links, which change with the scales."""
         links = last.links.lerp(self.links, 1 + momentum)
         return BandedGaussian(self.base.extrapolate(last.base, momentum), links)
 

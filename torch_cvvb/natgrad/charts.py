@@ -61,7 +61,7 @@ class Chart(ABC):
         return gradient / self.diagonal()
 
     def retract(self, tangent: Tensor) -> Tensor:
-        """The change from a straight step in the natural parameters, bent to stay in the family."""
+        """The change from a straight step in the natural parameters, limited to valid values."""
         return tangent
 
     def phases(self) -> Tensor:
@@ -74,7 +74,7 @@ class Chart(ABC):
 
 
 def stretch(change: Tensor) -> Tensor:
-    """``1 + change``, the factor on something positive, with a smooth tail in place of a wall."""
+    """``1 + change`` as a factor on a positive number, with a smooth positive tail below 1/2."""
     return torch.where(change > -0.5, 1 + change, -0.25 / change).clamp_(min=_LEAST_STRETCH)
 
 

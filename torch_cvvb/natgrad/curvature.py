@@ -35,7 +35,8 @@ _SOFTEST = 0.1  # the least curvature that a coordinate is taken to have, as a s
 _FLATTEST = 1e-12  # as a share of the stiffest direction: less than that is rounding
 _MEMORY = 4  # pairs kept for each dense coordinate: their noise adds a third to that of a step
 _MOST_PAIRS = 4096
-_FORGETTING = 0.25  # for what needs only a few steps' draws
+# The weight of the latest step in running means that need only a few steps' draws.
+_FORGETTING = 0.25
 _REFIT = 32  # a fit waits one step for so many dense coordinates, since it costs their cube
 
 
@@ -156,7 +157,7 @@ class Curvature:
         return dense + dense // 4 + 1
 
     def search(self, q: Gaussians, design: Design, gradients: Tensor) -> tuple["Curvature", list]:
-        """Forgets all that it can, and takes M for the Hessian: biased, but sound far away.
+        """Keeps the fewest earlier draws, and takes M for the Hessian: biased, but robust.
 
         Returns:
             The new state, and the gradient in each covariance's coordinates.

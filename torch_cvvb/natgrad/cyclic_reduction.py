@@ -18,7 +18,7 @@ from .gaussian import positive_inverse_root, towards
 
 __all__ = ["InnovationMap", "innovations", "relink", "second_moments"]
 
-_APART = 0.5  # the longest step of links that move without regard to each other
+_APART = 0.5  # the largest rate when each block's links are updated separately
 
 
 class InnovationMap:
@@ -111,7 +111,7 @@ def relink(
 def _eliminate(
     links: Tensor, roots: Tensor, band: Tensor, rate: float, widening: float, jointly: bool
 ) -> tuple[Tensor, Tensor] | None:
-    """Goes up the levels. Jointly is a Cholesky factorisation, which gives up on a bad pivot."""
+    """Eliminates level by level. If jointly, it is Cholesky's method, and fails on a bad pivot."""
     width = roots.size(-1)
     moved, curvatures = torch.empty_like(links), torch.empty_like(roots)
     below, diagonal = band.chunk(2, -1)

@@ -238,7 +238,7 @@ class BlockGaussian(NamedTuple):
         )
 
     def extrapolate(self, last: "BlockGaussian", momentum: float) -> "BlockGaussian":
-        """Goes on by this fraction of the way from ``last``, in the means and the spreads.
+        """Extrapolates by this fraction of the step from ``last``, in the means and the scales.
 
         The slow directions of a hierarchical model move those together. The correlations are left
         alone: they are many, and would bring more noise than progress.

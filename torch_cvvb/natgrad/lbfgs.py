@@ -17,7 +17,8 @@ _NUMBERS = 2**21  # in the steps that are kept, unless that leaves fewer than `_
 _RECENT = 5  # iterations whose gains are added up, since conjugate gradients can pause for a few
 _FIRST_RADIUS = 4.0  # in standard deviations: about as far as draws reach
 _FACTOR = 4.0  # by which a radius or a step grows and shrinks
-_DOUBT = 1e4  # how many times the preconditioner may promise what the pairs deny
+# The pairs are dropped once if the preconditioner alone predicts this many times the tolerance.
+_DOUBT = 1e4
 _CONVEX = 0.01  # the share of its slope that a step must use up, to measure a curvature
 
 

@@ -16,7 +16,8 @@ __all__ = ["Momentum"]
 
 _SETTLING = 3.0  # the sum of the rates over which a quick direction forgets its start
 _SHORTEST, _SHARE = 4, 1 / 3  # a window's least epochs, and greatest share of the run
-_ONWARD = 0.3  # a cosine between two windows; noise alone makes it -1/2
+# The cosine between two windows above which they share a direction; noise alone makes it -1/2.
+_ONWARD = 0.3
 _SLOW = 0.25  # a ratio of two windows' KL divergences: displacements that shrink by under half
 _HORIZON = 20  # windows for which a gain is taken to go on: curvatures down to 1/100 of the metric
 

@@ -14,8 +14,8 @@ Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MEMORY = 10  # pairs of L-BFGS
 _MOST_RESCALING = 1.5  # of a log scale in one step: beyond that it is far from quadratic
-_LEVEL = 0.02  # nats: an ascent whose next full step promises less has ended
-# So has one that needs over _HOPE times its gain in the last _LAP iterations to reach the record.
+_LEVEL = 0.02  # nats: an ascent has converged if its next full step predicts less
+# It also stops if it is further below the record than _HOPE times its gain in _LAP iterations.
 _LAP, _HOPE = 8, 30
 
 

@@ -10,7 +10,7 @@ __all__ = ["ALIGNED", "DECAY", "GROWTH", "TRUST", "StepControl"]
 
 # KL divergences, in nats for each coordinate of q.
 _NOISE = 0.003  # how far noise may move q in one step: 0.08 sd, which an average soon removes
-TRUST = 0.03  # how far anything may: a quarter of an sd, over which a regression still holds
+TRUST = 0.03  # how far any step may move q: a quarter of an sd, over which a regression still holds
 
 ALIGNED = 0.6  # the cosine between two steps beyond which they are more than noise
 GROWTH, DECAY = 1.25, 0.6  # the most that one step changes the rate by

@@ -12,7 +12,7 @@ from .steps import shorten
 __all__ = ["FIRST_RADIUS", "LONG_STEP", "divergence", "next_radius", "within_radius"]
 
 # KL divergences, in nats for each block.
-FIRST_RADIUS = 8.0  # a move of four standard deviations, beyond which q's draws say nothing
+FIRST_RADIUS = 8.0  # a move of four standard deviations, beyond the range of q's draws
 LONG_STEP = 0.5  # a move of one standard deviation: a longer step is checked for overshooting
 _LEAST_RADIUS = 2 * TRUST  # a block usually has two coordinates
 _FACTOR = 4.0  # on the radius, which doubles or halves the distance

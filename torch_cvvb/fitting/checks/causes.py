@@ -1,4 +1,4 @@
-"""Looks for faults in the density itself, which no family and no chain could mend."""
+"""Looks for faults in the density itself, which neither another family nor HMC could correct."""
 
 import math
 import warnings
@@ -21,7 +21,8 @@ __all__ = [
 
 _PROBES, _PRIOR_DRAWS = 8, 64
 _NUDGE = 0.02  # in sds: a smooth density's second difference over this is next to nothing
-_STRIDE = 0.5  # in sds: a density that rounding holds level over this has steps of about a nat
+# In sds: if rounding keeps log p constant over this distance, its resolution is about a nat.
+_STRIDE = 0.5
 _ROUGH = 0.5  # nats of noise, at which chains stall and weights mean little
 _NOTICEABLE = 0.1  # nats of rounding error, at which they begin to lose efficiency
 _EDGE = 16  # a probability within this many epsilons of 0 or 1 has been clamped by torch
@@ -38,7 +39,7 @@ def varies_at_random(q: Approximation) -> bool:
 
 
 def priors_are_possible(q: Approximation) -> bool:
-    """Whether any of some draws from the priors has a density. If none has, the model is amiss."""
+    """Whether any of some draws from the priors has a density. If none has, the model is wrong."""
     draws = q.sample(_PRIOR_DRAWS)[0] | from_priors(q.target, _PRIOR_DRAWS)
     return bool(q.whitening().target.log_density(draws).isfinite().any())
 
@@ -87,7 +88,7 @@ def needs_float64(q: Approximation) -> bool:
 
 
 def is_rough(q: Approximation) -> bool:
-    """Whether log p is noisy, or stays level over a stride along which its gradient rises."""
+    """Whether log p is noisy, or is constant over a distance on which its gradient is not zero."""
     whitening = q.whitening()
     if not (whitening.size and q.target.differentiable):
         return False
@@ -101,6 +102,7 @@ def is_rough(q: Approximation) -> bool:
         (gradients.view(-1, *points.shape) * direction).sum(2),
     )
     bends = values[:3].diff(n=2, dim=0).nan_to_num(0, 0, 0).abs()
-    noise = float(bends.median()) / (0.67 * math.sqrt(6))  # a normal's median size; 1 + 4 + 1
+    # The median of |N(0, 1)| is 0.67, and a second difference has 1 + 4 + 1 times the variance.
+    noise = float(bends.median()) / (0.67 * math.sqrt(6))
     level = (values[3] - values[1]).abs() < _NUDGE * _STRIDE * (slopes[1] + slopes[3]).abs()
     return noise > _ROUGH or 2 * int(level.sum()) > _PROBES

@@ -19,7 +19,8 @@ from ..families.approximation import Approximation
 __all__ = ["Columns"]
 
 _MOST_DERIVED = 64  # columns of a site that is not latent: it may have one for each row of the data
-_FEWEST_AFFORDABLE = 4  # a dearer model is not run for those sites, and they go unmeasured
+# Those sites are measured only if the model is cheap enough to afford this many draws.
+_FEWEST_AFFORDABLE = 4
 _FEW_VALUES = 8  # of a summed site that has a column for each
 _NUMBERS_AT_ONCE = 4_000_000
 # Hill's estimate of one over a tail's exponent, from this share of the draws. It is 0.5 or more if
@@ -30,10 +31,10 @@ _TAIL, _HEAVY = 0.02, 0.4
 class Columns:
     """Every coordinate of each latent site, and an even selection of the other sites'.
 
-    A summed-out site's columns stand for the indicators of its values, or for the place of its
-    value if it has many. Each is its mean given the draw, plus or minus its sd given the draw. That
-    has the indicator's own mean and variance, which far fewer draws then measure. Deterministic
-    sites that depend on summed-out ones are left out.
+    A summed-out site's columns stand for the indicators of its values, or for the index of its
+    value if it has many. Each is its conditional mean given the draw, plus or minus its conditional
+    sd. This Rao-Blackwellised column has the indicator's mean and variance, at a far smaller MCSE.
+    Deterministic sites that depend on summed-out ones are left out.
 
     Attributes:
         names: The sites, once a table has been made.

@@ -69,7 +69,7 @@ def explain(q: Approximation, diagnosis: Diagnosis) -> Diagnosis:
     text, figures = diagnosis.advice, diagnosis.diagnostics
     if not text or not figures.num_samples or figures.fault or q.target.random:
         return diagnosis
-    if "interrupted" in text:  # nobody is waiting for more
+    if "interrupted" in text:  # the user has asked to stop
         return diagnosis
     try:
         pool = diagnosis.correction

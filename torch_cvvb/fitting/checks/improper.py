@@ -16,7 +16,7 @@ __all__ = ["improper_site"]
 _WIDEST_SITE, _MOST_SITES = 8, 16
 _RADII = (4.0, 8.0, 16.0, 64.0, 512.0, 32768.0)  # in sds of q or of the prior, or in log units
 _LOGITS = (8.0, 14.0)  # float32 ends an interval at a logit of about 16, and with it any plateau
-_SPREAD_OUT = 6.0  # the sd of a logit that has reached that end
+_SPREAD_OUT = 6.0  # the sd of a logit under q, from which q is taken to reach that end
 
 
 def improper_site(q: Approximation) -> str | None:

@@ -1,7 +1,7 @@
 """Finds a rotation or a change of sign that leaves the density as it is, and moves q's draws.
 
-Such a posterior has a mean of zero at the sites that turn, so draws with another mean cover only a
-part of it. The loadings of a factor model are the usual case.
+Such a posterior has a mean of zero at the sites that the symmetry acts on, so draws with another
+mean cover only a part of it. The loadings of a factor model are the usual case.
 """
 
 import itertools

@@ -21,7 +21,7 @@ _SCALES, _ODDS = (1.0, 3.0, 9.0, 27.0, 81.0, 243.0), (0.45, 0.25, 0.12, 0.08, 0.
 _FEWEST, _MOST = 256, 4096  # draws, by what the model's passes carry
 _LOOKS = 16  # batches of that many, if the first finds mass: its lower bound needs a small MCSE
 _FAR = 4.0  # sds
-_SURE = 2.5  # standard errors, so that a few lucky draws prove nothing
+_SURE = 2.5  # standard errors that are subtracted, to give a lower confidence bound
 _MATERIAL = 0.1  # of q's variance, which is half of that in a log sd
 
 
@@ -63,7 +63,7 @@ def wide_log_prob(points: Tensor) -> Tensor:
 
 
 def _look(whitening: Whitening, count: int, log_evidence: float) -> tuple[Tensor, Tensor]:
-    """The importance weights of some wide points, and those times their far squares."""
+    """The importance weights of some wide points, and their weighted squared scores if far out."""
     like = torch.empty(count, whitening.size, dtype=torch.float64, device=whitening.target.device)
     points = wide_points(like)
     log_p = finite_or_impossible(whitening.target.log_density(whitening.draws(points)))

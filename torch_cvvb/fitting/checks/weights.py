@@ -19,10 +19,11 @@ __all__ = ["Diagnostics", "Weights", "pareto_k", "weigh"]
 # The variance of the log weights under which q is within about 0.08 nats of the posterior. Only
 # then are the weights trusted to measure q's errors.
 _CLOSE = 0.15
-_HOPELESS = 50.0  # a variance at which more draws would tell no more
-_SMALL = 0.15  # the bound on every error, noise included, that makes the chains needless
-_FEWEST, _MOST = 32, 256  # draws in the first look, from q and again from its broader form
-_LOST_SHARE = 0.02  # of q's draws that may have no density: such a tail is a tenth of an sd
+_HOPELESS = 50.0  # a variance above which more draws would not improve the estimates
+_SMALL = 0.15  # if every error plus its MCSE is under this, HMC is not run
+_FEWEST, _MOST = 32, 256  # initial draws from q, and as many from its broader form
+# The share of q's draws that may have no density. Such a tail is worth a tenth of an sd.
+_LOST_SHARE = 0.02
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -124,7 +125,7 @@ def weigh(q: Approximation) -> Weights:
 
 
 def _fault(q: Approximation, draws: Tensors, log_p: Tensor) -> str:
-    """A few draws may be beyond a hard limit. At none may the arithmetic fail."""
+    """Says why the density is not finite, unless it is merely zero at a few of the draws."""
     at_fault = ~log_p.isfinite()
     if log_p.isneginf().double().mean() <= _LOST_SHARE:
         at_fault &= ~log_p.isneginf()

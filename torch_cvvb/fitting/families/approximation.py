@@ -59,10 +59,10 @@ class Approximation(ABC):
 
     @abstractmethod
     def whitening(self) -> Coordinates:
-        """Coordinates for the continuous sites, in which q or its components are about white."""
+        """Coordinates in which q, or each of its components, is about standard normal."""
 
     def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
-        """``count`` draws of q, then as many of a distribution r with fuller tails.
+        """``count`` draws of q, then as many of a distribution r with heavier tails.
 
         Returns them with ``log q`` and ``log r - log q`` at each.
         """
@@ -72,12 +72,12 @@ class Approximation(ABC):
     def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
         """Proposes a move that no gradient could make, from unconstrained draws.
 
-        Also returns the log density of proposing the way back, less that of the way there.
+        Also returns the log of the Hastings ratio, reverse proposal over forward proposal.
         """
         raise NotImplementedError
 
     def unresolved_site(self) -> str | None:
-        """A site whose spread, given the others, is lost in the rounding of its values."""
+        """A site whose conditional sd is smaller than the rounding error of its values."""
         return None
 
 
@@ -88,8 +88,8 @@ class Iterative(Approximation):
     An average of valid states is valid.
 
     Attributes:
-        watched: How many entries of a displacement, at its start, belong to global sites that many
-            local ones would drown out.
+        watched: How many leading entries of a displacement belong to global sites. The stopping
+            rule weights them up, since the local sites are far more numerous.
         parameter_gain: What the last step could have gained from the model's own parameters.
     """
 
@@ -103,7 +103,7 @@ class Iterative(Approximation):
 
     @abstractmethod
     def search(self) -> float:
-        """Takes a bold step, fit for far from the answer. Returns the ELBO before it."""
+        """Takes a full Newton step, for use far from the optimum. Returns the ELBO before it."""
 
     @abstractmethod
     def refine(self, rate: float) -> float:

@@ -23,14 +23,11 @@ __all__ = ["FAMILIES", "Plan", "choose", "covering_plan", "pilot_plan"]
 
 FAMILIES = ("auto", "full_rank", "hierarchical", "factorized", "mixture")
 
-_SMALL = (
-    200  # coordinates: a dense fit of no more is over before a sparse one could repay its probes
-)
+# Coordinates, up to which a dense fit takes less time than detecting the sparsity would.
+_SMALL = 200
 _DENSE = 1500  # the most that "auto" fits densely: a step costs their cube, and a state 18 MB
 _DENSE_BY_VALUES = 20  # the same without a gradient, when the regression costs d⁴
-_FEW = (
-    64  # the most coordinates for a dense pilot fit, for a mixture, and in simplices for a Gaussian
-)
+_FEW = 64  # the most coordinates of a dense pilot fit, of a mixture, and of a Gaussian's simplices
 _MATRICES = 40  # d × d matrices alive at once in a dense fit
 
 
@@ -145,9 +142,9 @@ def covering_plan(plan: Plan, q: Approximation) -> Plan | None:
 def _suits_factors(target: Density, sites: Mapping[str, Site]) -> bool:
     """Whether exponential families describe all these sites better than a joint Gaussian.
 
-    They do beside labels, and for long probability vectors. If the labels are summed out, a few
-    sites are better off with their correlations, unless a prior piles up at zero: its logit has a
-    long tail, which gives a Gaussian's gradient a wild variance.
+    They do beside discrete sites, and for long probability vectors. If the discrete sites are
+    summed out, a Gaussian over a few sites is better, since it keeps their correlations. That fails
+    if a prior is concentrated at zero: the logit's long tail makes the gradient very noisy.
     """
     if not all(site.has_own_family for site in sites.values()):
         return False

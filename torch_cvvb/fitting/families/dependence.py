@@ -14,10 +14,11 @@ from torch import Tensor
 __all__ = ["Graph", "Probe"]
 
 _ROUNDING = 64  # epsilons of a gradient's size, within which it has not changed
-_HALVINGS = 4  # each shows a given interaction with probability 1/2, and there are seldom few
+_HALVINGS = 4  # random splits in two. Each reveals a given interaction with probability 1/2.
 _SINGLES = 8  # coordinates that are moved alone, to tell a dense model at little cost
 _CLASSES = 64  # in the round that counts each coordinate's neighbours
-_CROWDED = 42  # classes that a hub feels: 64 neighbours fall into about 41
+# A coordinate is a hub if more classes change its gradient. 64 neighbours fall into about 41.
+_CROWDED = 42
 _ROOM, _FEWEST_CLASSES = 4, 32  # classes for each neighbour, so that few pairs pass by chance
 _MOST_CANDIDATES = 500_000_000  # pairs times classes, in bytes
 
@@ -30,7 +31,7 @@ class Graph(NamedTuple):
 
 
 class Probe:
-    """Questions to a gradient, which takes ``(S, d)`` to the same shape.
+    """Detects interactions by evaluating a gradient, which takes ``(S, d)`` to the same shape.
 
     Arguments:
         gradient: The function.
@@ -60,9 +61,10 @@ class Probe:
     def graph(self, most_hubs: int) -> Graph | None:
         """All interactions, unless there are more hubs than that or too many pairs to sort out.
 
-        Each round puts the coordinates into classes, and moves one class at a time. A pair stays a
-        candidate for as long as each of the two feels the other's class. The first rounds' classes
-        are the digits of a random numbering, so that candidates are never listed in full.
+        This is group testing. Each round puts the coordinates into classes, and moves one class at
+        a time. A pair stays a candidate as long as each one's gradient changes when the other's
+        class moves. The first rounds' classes are the digits of a random numbering, so that
+        candidates are never listed in full.
         """
         everyone = torch.arange(self.size, device=self.device)
         numbering = torch.randperm(self.size, device=self.device)

@@ -14,12 +14,13 @@ from .members import first_member
 
 __all__ = ["Factor"]
 
-_RAREST = 60.0  # the widest gap between two logits: no draw could tell more
+_RAREST = 60.0  # the largest difference between two logits: no sample could resolve a larger one
 _IMPOSSIBLE = 1e3  # the cost of an impossible category, which outweighs the other draws in a mean
 _JACOBIAN_NUMBERS = 20_000_000  # the memory that the sampled Fisher matrices may take
 _HEADROOM = 1e8  # between a draw and the dtype's limits, so that its gradient stays finite
-_LONGEST_LOG_STEP = 3.0  # of a Poisson's log rate, which has no edge but does overflow
-_MARGIN = 1.001  # a step that ends this near the family's edge counts as crossing it
+_LONGEST_LOG_STEP = 3.0  # of a Poisson's log rate, which is unconstrained but can overflow
+# A step that ends this near the boundary of the parameter space counts as crossing it.
+_MARGIN = 1.001
 _VANISHED = 1e-24  # a rate or precision that no proper posterior has
 
 
@@ -56,7 +57,7 @@ class Factor:
 
     @cached_property
     def categories(self) -> Tensor | None:
-        """Every value that a block can take, if the family is free to weigh each as it likes."""
+        """Every value that a block can take, if each has a free probability in the family."""
         if not isinstance(self.q.unwrapped, Bernoulli | Categorical | OneHotCategorical):
             return None
         return self.q.enumerate_support(expand=False).to(self.site.start.dtype)
@@ -98,7 +99,7 @@ class Factor:
         return unwhiten(family, solve(gram, moments)[..., 0])
 
     def regress_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The step from the gradient of ``log p``: both covariances by way of the sampler."""
+        """The step from the gradient of ``log p``, with pathwise estimates of both covariances."""
         family = self.q.family()
         with torch.enable_grad():
             base = self.q.to_base(x).requires_grad_()
@@ -108,12 +109,12 @@ class Factor:
         base = base.detach()
         step = family.whitened_path_gradient(base, slope).mean(0)
         if len(x) * self.theta.numel() * family.size <= _JACOBIAN_NUMBERS:
-            # Otherwise the Fisher matrix stands in for the sampled one: the same fixed point.
+            # Otherwise the exact Fisher matrix replaces the sampled one, with the same fixed point.
             step = solve(family.path_jacobian(base).mean(0), step[..., None])[..., 0]
         return unwhiten(family, step)
 
     def step(self, change: Tensor) -> None:
-        """Takes a step, staying clear of the family's edge."""
+        """Takes a step, shortened to stay inside the family's parameter space."""
         if isinstance(self.q.unwrapped, torch.distributions.Poisson):
             change = change.clamp(-_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
         self.move_to(self.theta + shorten(self.q, self.theta, change, margin=_MARGIN))

@@ -19,33 +19,40 @@ __all__ = ["GaussianFactor"]
 # Draws the remaining sites, from their own factors.
 Rest = Callable[[int], Tensors]
 
-# Of a searching step: short ones for a log link that overflows, and long ones to come down from it.
+# Step lengths of the line search. Where log p is exponential in a coordinate, Newton's step is far
+# too long on the flat side and too short on the steep side.
 _LENGTHS = (0.0, 1 / 256, 1 / 32, 1 / 4, 1 / 2, 1.0, 2.0, 8.0)
 _SHORT = 0.5  # a best length under this shows that the regression describes the density badly
 _TRUSTED = 1.0  # nats: a step that promises no more is taken without a line search
-_CAUTIOUS = 1.5  # the most that a second candidate widens, for where curvature changes across q
-_DISTINCT = 0.1  # nats of entropy by which that must differ to be worth its draws
-_UNITS = (1.0, 2.0**-11, 2.0**-22)  # of those lengths, for as long as even the shortest overshoots
-# Of the old q, as candidates beside a step. Only the first step needs them all: a covariate may be
-# in millions, and a link that has saturated gains nothing from a little less width.
+# The largest factor on an sd in a second candidate step, for curvature that varies across q.
+_CAUTIOUS = 1.5
+# Nats of entropy by which that candidate must differ from the first to be evaluated.
+_DISTINCT = 0.1
+# Factors on the lengths, tried in turn while even the shortest step lowers the ELBO.
+_UNITS = (1.0, 2.0**-11, 2.0**-22)
+# Factors on the old q's sds, as further candidates of the line search. Only the first step tries
+# them all, since the initial sds may be too large by any order of magnitude.
 _WIDTHS = (8.0**-1, 8.0**-3, 8.0**-5, 8.0**-7)
-_NARROWING_MARGIN = 3.0  # nats for each coordinate
+_NARROWING_MARGIN = 3.0  # nats for each coordinate, by which such a candidate must beat the steps
 # A draw with no density gets this many times q's own gradient, which keeps q clear of a hard limit.
 # For a half-normal density, q then has about the right mean and sd.
 _BARRIER = 3.0
 _NUDGE = 0.1  # sds: zero is a saddle of any product of sites, which antithetic draws never leave
 _MOMENTUM = 0.85  # a steady direction then moves 1 / (1 - 0.85), or seven, times as fast
 
-# Draws are priced in runs of the model: on a small one, many cost no more than few.
-_SEARCHING, _MOST_SEARCHING = 0.25, 64  # far from the answer, precision is wasted
-_FIRST, _LATER = 0.5, 2.0  # a near-Gaussian posterior is done before there is noise to average
+# A step's draws may cost this many runs of the model in Python. On a small model that is many.
+# In the first phase, which needs little precision; and the most draws.
+_SEARCHING, _MOST_SEARCHING = 0.25, 64
+# In the first damped steps, which suffice on a near-Gaussian posterior, and in later ones.
+_FIRST, _LATER = 0.5, 2.0
 _FIRST_STEPS, _FEWEST_DRAWS = 2, 16
 _NARROW = 32  # dense coordinates, up to which a step covers every direction whatever that costs
 _MOST_DRAWS = 512  # of a step: their noise is then under the tolerance of the average
-_SUSPICIOUS = 0.15  # the variance of log p - log q under which no jump can matter much
+_SUSPICIOUS = 0.15  # the variance of log p - log q under which a discontinuity cannot matter much
 _STRETCH = 3.0  # takes a few draws in a hundred past six sds, where a heavy tail shows
-_MISFIT, _STANDARD_ERRORS = 0.2, 6  # by which one of hundreds of Stein's identities must fail
-_RESOLVED = 8  # epsilons of a value, under which a spread is lost
+# One of Stein's identities fails if it is off by the first plus this many standard errors.
+_MISFIT, _STANDARD_ERRORS = 0.2, 6
+_RESOLVED = 8  # an sd of fewer epsilons of its value is lost to rounding
 
 
 class GaussianFactor:
@@ -104,8 +111,8 @@ class GaussianFactor:
         elbo, fit = self._regress(rest, self._refining_draws())
         self._refinements += 1
         moved = self.q.step(fit, rate)
-        # A global scale and its local spreads follow each other as slowly as in EM, at any rate.
-        # Elsewhere momentum only makes up for the damping.
+        # Global sites and the local blocks' sds converge as slowly as in EM, at any rate, so they
+        # get full momentum. Elsewhere momentum only makes up for the damping.
         momentum = _MOMENTUM * (1 if self.q.blocks and self.layout.dense else 1 - rate)
         self.q, self._last = moved.extrapolate(self._last or self.q, momentum), moved
         return elbo
@@ -200,7 +207,7 @@ class GaussianFactor:
             return torch.autograd.grad(self.q.standardise(deviation), deviation, -noise)[0]
 
     def _line_search(self, before: Gaussian, ends: list[Gaussian], rest: Rest) -> None:
-        """Takes the best end's covariance and the best length of its step, mostly in one pass.
+        """Chooses among the ``ends``' covariances and the lengths of their steps, by the ELBO.
 
         The old q is a candidate too, at a fraction of its width. It wins where the density is far
         from quadratic across q, as under a log link with raw covariates, so that no step is good.
@@ -228,7 +235,7 @@ class GaussianFactor:
                 break
         # Of lengths that rounding cannot tell apart, take the one nearest the full step.
         steps -= 1e-14 * (lengths - 1).abs() * steps.abs()
-        # A narrow q draws a common scale down with it, so it must win by more than noise could.
+        # A narrow q shrinks a hierarchical scale too, so it must win by more than noise could.
         values[rows:] -= _NARROWING_MARGIN * (1 + self.layout.size)
         best = int(values.argmax())
         self.q = shapes[places[best]]._replace(loc=centres[best])

@@ -25,16 +25,18 @@ _NUMBERS_AT_ONCE = 20_000_000  # in the draws of one evaluation
 _FEWEST_ENUMERATED, _FEWEST_SMOOTH, _FEWEST_PAIRS, _MOST_DRAWS = 4, 16, 32, 256
 _PAIRS_EACH = 4  # for each natural parameter of a block, so that its regression is well conditioned
 _VALUES_EFFORT = 4  # runs of the model that a step by values may cost, since it is the noisier
-_SCRAMBLED, _MOST_SCRAMBLED = 4, 0.7  # entries, and their share: such a draw still has weight
+# The entries of a broad draw that are uniform, and their largest share. With more, its importance
+# weight would be negligible.
+_SCRAMBLED, _MOST_SCRAMBLED = 4, 0.7
 _WHITENING_DRAWS = 64  # give scales to a tenth, which is all that the chains need
 
 
 class Variation:
     """Varies one site's blocks while all else stays fixed, so that other noise cancels.
 
-    Blocks in different entries of a plate that all the site's cost terms are in have separate
-    costs, and vary at once. Blocks that share a cost take turns. If that would take too long,
-    several share a turn, and each then sees the residuals of the others as noise.
+    Blocks in different entries of a plate that holds all the site's cost terms have separate costs,
+    and vary at once. Blocks that share a cost vary in turn. If that would take too long, several
+    vary together, and each one's regression then has the others' residuals as noise.
     """
 
     def __init__(self, factor: Factor, target: Density, terms: Sequence[str]) -> None:

@@ -21,7 +21,7 @@ def first_member(site: Site) -> Any:
         return dist.Normal(start, site.spread.double())
     mean = site.transform(start)
     if site.support is constraints.simplex:
-        # Unequal, so that the components of a mixture or the topics of a text can part ways.
+        # Unequal, to break the symmetry between exchangeable components.
         return dist.Dirichlet((1 + 4 * mean.size(-1) * mean) * (0.5 * torch.randn_like(mean)).exp())
     shape = site.spread.double().clamp(1e-4, 0.5) ** -2  # the variance of a log is about 1 / shape
     if site.support is constraints.unit_interval:

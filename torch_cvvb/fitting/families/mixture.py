@@ -21,7 +21,7 @@ MOST_COMPONENTS = 12  # to share among fewer modes
 MOST_MODES = 32  # each with a component of its own: all the values of five indicators
 _NEGLIGIBLE = 12.0  # nats below the heaviest mode or component
 _KEPT = 0.9  # the least share of each component's draws that must have a density
-# Components gain slowly by sliding over each other, so a mixture is held to a finer tolerance.
+# The ELBO is nearly flat as overlapping components move, so a mixture has a finer tolerance.
 _FINENESS = 2.5
 
 
@@ -84,7 +84,7 @@ class Mixture(Iterative):
         return Whitening(self.target, [Part(self.layout, gaussian)])
 
     def jump(self, draws: Tensors) -> tuple[Tensors, Tensor]:
-        """To a fresh draw, which takes the chains between modes in proportion to their mass."""
+        """An independence proposal from q, which moves the chains between modes."""
         x = self.layout.pack([draws[name] for name in self.layout.names])
         fresh, log_q = self.sample(len(x))
         return fresh, _joint(self.tensors(), x).logsumexp(0) - log_q
@@ -115,7 +115,7 @@ class Mixture(Iterative):
         residuals = residuals.view(-1, components).nanmean(0)
         elbo = self.logits.exp() @ residuals
         fit = self.q.regress(noise, gradient.view_as(noise))
-        # The loop bounds the whole step, in which a light component hardly counts.
+        # The trust region bounds the whole step, in which a component of low weight hardly counts.
         slopes, (curvatures,) = fit.slope.view(components, -1), fit.blocks
         change = curvatures - torch.eye(self.size, dtype=x.dtype, device=x.device)
         length = rate * (slopes.square().sum(1) + 0.5 * change.square().sum((1, 2))).sqrt()

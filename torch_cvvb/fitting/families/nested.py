@@ -24,9 +24,8 @@ _STRETCH = 2.5  # of one scale in a broad draw, which takes a tenth of them past
 # Coefficients of the map, which then stay in the cache, and draws that repay reading its tables.
 _NUMBERS_AT_ONCE, _FEWEST_AT_ONCE = 250_000, 16
 _LONGEST_STEP, _WIDENING = 3.0, 2.0  # the most that one regression moves a mean, in sds, or an sd
-_FUNNEL = (
-    4.0  # the ratio of an effect's conditional sds, between the ends of a scale's 95% interval
-)
+# The least ratio of an effect's conditional sds at the ends of a scale's 95% interval, in a funnel.
+_FUNNEL = 4.0
 
 
 class Nested(Approximation):

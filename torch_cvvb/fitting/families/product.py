@@ -16,10 +16,11 @@ from .whitening import Part, Whitening
 
 __all__ = ["Product"]
 
-# Blocks that leave out interactions can hold each other back. Every so many steps L-BFGS is tried,
-# and it stays on if it gains several times what a natural step promised, and more than noise could.
+# Steps converge slowly if q's blocks leave out strong interactions. So sample-average L-BFGS is
+# tried every so many steps, and stays on if it gains several times what a natural step predicts,
+# and more than noise could.
 _STIFFNESS_PERIOD, _STIFF_RATIO, _NOISE = 16, 4, 1e-3  # the last in nats for each coordinate
-_FEWEST_DRAWS, _MOST_DRAWS = 32, 512  # for the model's parameters, where no design evens them out
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 512  # to learn the model's parameters when q has no Gaussian part
 
 
 class Product(Iterative):
@@ -87,7 +88,7 @@ class Product(Iterative):
         return Whitening(self.target, parts + self.factors.parts())
 
     def sample_broadly(self, count: int) -> tuple[Tensors, Tensor, Tensor]:
-        """r tries labels that q rules out or, if there are none, the Gaussian's tails."""
+        """r draws some labels uniformly or, if there are none, widens the Gaussian's tails."""
         if self.gaussian and not self.factors.labels:
             draws, log_q, log_ratio = self.gaussian.sample_broadly(count)
             draws |= self.factors.draw(2 * count)
@@ -104,7 +105,7 @@ class Product(Iterative):
         return self.factors.jump(draws)
 
     def _optimize_jointly(self, rate: float, check: bool, lasting: bool = True) -> None:
-        """Learns the model's parameters, and moves the mean if the blocks hold each other back."""
+        """Learns the model's parameters by L-BFGS, and the mean too if its steps are slow."""
         gaussian = self._sample_average.gaussian
         check = check and self._partial
         if not (self.target.leaves or self._stiff or check):

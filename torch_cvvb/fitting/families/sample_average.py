@@ -1,4 +1,4 @@
-"""Maximises the ELBO on fixed draws, over what the regression cannot see."""
+"""Sample-average L-BFGS: maximises the ELBO on fixed draws, in q and the model's parameters."""
 
 import math
 from typing import NamedTuple
@@ -14,8 +14,9 @@ __all__ = ["Gain", "SampleAverage"]
 
 _ITERATIONS = 30  # on one set of draws: more would fit their noise
 _HISTORY_NUMBERS, _LEAST_HISTORY = 10**7, 5  # keeps the memory of L-BFGS linear and small
-_LEVEL = 1e-8  # nats for each coordinate, a change that ends it
-_PENALTY = 1e3  # times the ELBO: a finite loss sends the line search back, where infinity breaks it
+_LEVEL = 1e-8  # nats for each coordinate: it stops at a smaller change
+# Times the ELBO, for a loss that is not finite: the line search backtracks only from a finite one.
+_PENALTY = 1e3
 _PROBE = 0.1  # units, over which a parameter's curvature is measured
 # One direction is a noisy measure, so a unit may fall at once but grows slowly, and never beyond
 # this many times the parameter itself, along which the density may be flat.
@@ -32,8 +33,8 @@ class Gain(NamedTuple):
 class SampleAverage:
     """Moves the model's parameters and a Gaussian towards their joint optimum, by L-BFGS.
 
-    They move together, because an intercept is tied to the means of latent sites and a loading to
-    their scales. A Gaussian in blocks needs this for the correlations between its blocks.
+    They move together because parameters are correlated with the latent sites' means and scales, so
+    that alternating updates would be slow. The same holds between the blocks of a Gaussian.
 
     A point is a shift and a log stretch of the Gaussian's noise, then a change in the parameters,
     each in units in which the curvature is about one.
@@ -59,7 +60,8 @@ class SampleAverage:
         best = self.units.new_zeros(sum(self.sizes))
         start, gradient = self._evaluate(best)
         if start == -math.inf:
-            return Gain(math.inf if self.leaves else 0.0, 0.0)  # nothing says that they are done
+            # The parameters are not known to have converged.
+            return Gain(math.inf if self.leaves else 0.0, 0.0)
         if self.leaves:
             self._equilibrate(gradient)
         point, highest = best.clone().requires_grad_(), start

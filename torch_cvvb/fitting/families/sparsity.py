@@ -41,14 +41,14 @@ def exact_pattern(target: Density, sites: Mapping[str, Site]) -> Pattern | None:
     size, probe = size_of(sites), _probe(target, sites)
     most = min(_most_dense(size), size // 2)
     splits = [pattern for pattern, dense in _splits(sites, min(_GLOBAL, most)) if dense <= most]
-    # Once a split cuts an interaction, so do all the later ones.
+    # If a split separates two coordinates that interact, so do all the later splits.
     cut = bisect_left(splits, True, key=lambda split: not probe.separates(_labels(sites, split)))
     crossed = splits[cut - 1] if cut else None
     if crossed:
         dense = size_of({name: sites[name] for name in crossed.dense})
         if dense <= _GLOBAL:
             return crossed
-        most = dense // 2  # a band must do much better to be worth its dearer steps
+        most = dense // 2  # a band's steps cost more, so it must halve the dense block
     graph = probe.graph(most)
     band = graph and narrowest_band(graph, size, min(_BAND, max(size // 16, 2)))
     return Pattern(list(sites), [], band) if band else crossed

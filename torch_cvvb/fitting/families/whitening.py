@@ -21,7 +21,8 @@ __all__ = ["Coordinates", "Gaussian", "Part", "Whitening"]
 
 Gaussian = BlockGaussian | BandedGaussian
 
-_FEW = 16  # coordinates, for which plain leapfrog steps need hardly be shorter than rotations
+# The most dense coordinates for which HMC takes plain leapfrog steps in place of rotations.
+_FEW = 16
 
 
 class Part(NamedTuple):
@@ -49,7 +50,7 @@ class Coordinates(ABC):
 
     @property
     def funnel(self) -> str | None:
-        """A scale at which the map has found a funnel, and takes it out."""
+        """A scale on which other sites' conditional sds depend strongly, if there is one."""
         return None
 
     @abstractmethod
@@ -131,7 +132,7 @@ class Whitening(Coordinates):
 
     def state(self, points: Tensor, discrete: Tensors) -> State:
         draws = self.draws(points) | discrete
-        if not (self.target.differentiable and self.names):  # q's own gradient stands in
+        if not (self.target.differentiable and self.names):  # the leapfrog steps use q's gradient
             return State(
                 points, finite_or_impossible(self.target.log_density(draws)), -points, draws
             )

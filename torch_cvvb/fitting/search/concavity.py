@@ -10,16 +10,18 @@ __all__ = ["slopes_agree"]
 
 _FEWEST, _MOST = 8, 32  # starts of each kind, by what one pass carries
 _FAR = 4.0  # sds from the mode, within which a lack of concavity is no sign of another
-_SLACK = 0.15  # the share of its own rise by which a tangent may fall short: heavy-tailed priors
+# A tangent may lie below log p by this share of its own change, which allows heavy-tailed priors.
+_SLACK = 0.15
 
 
 def slopes_agree(whitening: Whitening) -> bool:
     """Whether log p is concave, as far as its tangents at many starts can tell.
 
-    The tangent of a concave function at x lies above it at every other y. Another basin breaks
-    that, and so does a plateau on which one might lie. Even a linear regression is concave only in
-    its coefficients and in its scale apart, so the real and the constrained sites move from q's
-    mean in turn, together and an entry at a time. A start that moves both need only be far lower.
+    A concave function lies below each of its tangents. A second mode violates that, and so does a
+    plateau on which one might lie. Even a linear regression is concave only in its coefficients and
+    its scale separately, so the real and the constrained sites move from q's mean in turn, first
+    all entries and then one at a time. Where both kinds move, the density need only be far below
+    that at q's mean.
     """
     target = whitening.target
     count = min(max(target.affordable(0.1), _FEWEST), _MOST)

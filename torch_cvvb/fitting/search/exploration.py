@@ -20,8 +20,10 @@ from .optima import Mode, Optima
 
 __all__ = ["Exploration", "explore", "left_out"]
 
-_FIRST_STEPS = 40  # a fit that has not levelled off by then may be in the wrong place anyway
-_DRAWS, _MISJUDGED = 1024, 0.1  # to measure a probability, and the error in sds that matters
+# Steps of the first fit, after which other starts are tried even if its ELBO is still rising.
+_FIRST_STEPS = 40
+# Draws to estimate a summed site's probabilities, and the error in sds that matters.
+_DRAWS, _MISJUDGED = 1024, 0.1
 _MATERIAL = 0.1  # the share of a variance that other modes may add: half of that in a log sd
 
 
@@ -35,9 +37,9 @@ class Exploration(NamedTuple):
 def explore(loop: Loop, plan: Plan, limit: int, fresh: bool) -> Exploration:
     """Moves the loop's q to the best mode that many starts find.
 
-    A joint Gaussian does the searching, for it has a line search and is not held back by
-    correlations. If q is one, its own first steps are that search's, and count against ``limit``.
-    Another family is moved only if it is ``fresh``, and has no progress to lose.
+    The search uses a joint Gaussian, which has a line search and is not slowed by correlations. If
+    q is one, its own first steps are part of the search, and count against ``limit``. Any other
+    family is started from a pilot fit, but only if it is ``fresh`` and so has no progress to lose.
     """
     q = loop.q
     if plan.family == "factorized" and plan.complete:

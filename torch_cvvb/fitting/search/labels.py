@@ -2,7 +2,8 @@
 
 An inclusion indicator is the usual case. Given 1, its coefficient has a narrow posterior, and given
 0 it keeps its prior, so neither draws nor gradients lead from one to the other. But a fit with the
-site held at a value has an ELBO of about ``log p(data, value)``, which says what that value is due.
+site held at a value has an ELBO of about ``log p(data, value)``, which gives that value's posterior
+probability.
 """
 
 import math
@@ -28,13 +29,14 @@ _FEW_VALUES = 8  # of a site that chooses between models. One with more is a cou
 _FEW_ENTRIES = 8  # of a plate, beyond which they label rows of data, none of which decides much
 _FEW_SITES = 16  # that depend on each other, beyond which they are the states of a series
 _FIRST_TRIES, _MOST_FITS = 16, 128  # until a value is found that q misses, and in all
-_BUDGET = 2_000_000_000  # of work, as the chains count it
+_BUDGET = 2_000_000_000  # of work, in the units of `OVERHEAD`
 _STEPS, _DRAWS = 25, 256  # of a fit, and to find its probabilities
-# A value is missed if it is due this many times what q gives it, and this share of all the mass.
+# A value is missed if its probability is this many times q's estimate, and at least this share.
 _RATIO, _SHARE = 1.5, 0.01
 _REACHED = 0.05  # a value that q gives this much is visited by the chains, which then measure it
 _CERTAIN = 0.99  # a probability that gains a hundredth of a nat from summing over the other values
-_HOPELESS = 10.0  # nats below a set's ELBO: such a value is not tried again in its lighter parts
+# Nats below a set's ELBO: such a value is not tried again in subsets with less mass.
+_HOPELESS = 10.0
 
 
 class _Event(NamedTuple):
@@ -235,7 +237,7 @@ def _log_mass(cells: list[_Cell]) -> float:
 
 
 def _next(cells: list[_Cell]) -> _Cell | None:
-    """The heaviest that holds a share of the mass and may yet be split."""
+    """The set with the most mass that may still be split, if that mass is material."""
     least = _log_mass(cells) + math.log(_SHARE)
     open_cells = [cell for cell in cells if cell.untried and cell.mode.elbo > least]
     return max(open_cells, key=lambda cell: cell.mode.elbo, default=None)

@@ -1,4 +1,4 @@
-"""Runs a fit: a search, then a refinement, backing off where the density is not finite."""
+"""Runs a fit: full Newton steps, then damped ones, backing off at non-finite densities."""
 
 import math
 import statistics
@@ -16,11 +16,14 @@ from .stopping import FAR, Refinement, rise
 
 __all__ = ["Loop", "Outcome", "pilot_run"]
 
-# A step that gains or moves less ends the search: half an sd in each coordinate, or one in one.
+# The first phase ends at a step that gains, or moves q by, less than the first of these for each
+# coordinate (half an sd) plus the second (one sd in one coordinate).
 _NEAR, _NEAR_IN_ALL = 0.1, 0.5  # nats
 _MOST_FAILURES = 20  # halvings of q, after which the density must have a hard limit
-_RETREAT, _WARY_RATE = 0.25, 0.5  # what is kept of a step that did not pay, and the rate after it
-_BLIND_SHRINK = 0.1  # before any step has worked, nothing says that q's scale is even near
+# The share that is kept of a step that overshot or was mostly noise, and the rate after it.
+_RETREAT, _WARY_RATE = 0.25, 0.5
+# The factor on q's sds if no step has yet been finite, when they may be far too large.
+_BLIND_SHRINK = 0.1
 _LEVEL = 4  # damped steps, after which the ELBO is within a nat or so of where it will end
 
 
@@ -62,7 +65,7 @@ class Loop:
 
     @property
     def elbo(self) -> float:
-        """The ELBO of late, or -inf if the run has failed."""
+        """The recent ELBO, or -inf if the run has failed."""
         if self.problem or not self.history:
             return -math.inf
         return max(statistics.fmean(self.history[-n:]) for n in (1, 2))

@@ -28,15 +28,15 @@ _FEWEST, _MOST = 4, 32  # fresh starts in a round: at first as many as are cheap
 _ELSEWHERE, _ELSEWHERE_OF_ENOUGH, _ENOUGH = 0.25, 0.5, 12
 _SCREENING = 8  # candidates for each start, since a density costs far less than an optimisation
 _PERTURBATIONS = 24  # the same for perturbed starts, few of which change the entry that needs it
-# First scales in q's sds, of a fresh start and of a perturbed one. An unused mixture component is
-# as wide as its prior, and must start far narrower than that to be drawn to a cluster.
+# Initial sds, as shares of q's, of a fresh start and of a perturbed one. A parameter that the data
+# do not inform at this mode is as wide as its prior, and must start far narrower to find a peak.
 _FRESH_SCALE, _PERTURBED_SCALE = 0.1, 0.005
 _WIDENED = 0.05  # a start that is near q's mean and still narrower than this may be at another mode
 _ITERATIONS = 80  # of L-BFGS, for each start
 # It ends after this many full rounds without a better mode. That is doubled until this many fresh
 # starts have reached the best mode, since a better one may be as hard to find.
 _PATIENCE, _CONFIRMATIONS = 2, 3
-# Limits on its work, as the chains count it: while one optimum is known, and once several are.
+# Limits on its work, in the units of `OVERHEAD`: while one optimum is known, and once several are.
 _BUDGET, _MULTIMODAL_BUDGET = 1_000_000_000, 6_000_000_000
 _FITS, _STEPS = 3, 25  # optima of a round at which q itself is fitted, and the steps of each fit
 _CONFIRMING_STEPS = 100  # of a longer fit at each other mode, once the search has ended
@@ -60,7 +60,7 @@ class ModeSearch:
         self.optima = Optima([self._first])
         self._smooth = self.target.differentiable and not q.factors.size
         self._spent, self._fitted = 0.0, False
-        self._seen = [self._first]  # every optimum so far, however light
+        self._seen = [self._first]  # every optimum so far, however little mass it has
         self._multimodal = False  # whether a fit of q has ended at another optimum
         self._arrivals = 0
         self._elbo_noise = 2 * math.sqrt(q.size)  # of a start's, which has two draws
@@ -98,10 +98,10 @@ class ModeSearch:
         return _PATIENCE * _MOST * (1 if self._arrivals >= _CONFIRMATIONS else 2)
 
     def _seems_unimodal(self) -> bool:
-        """Whether one pass shows that no search is needed.
+        """Whether one pass through the model shows that no search is needed.
 
-        Merged clusters of a few rows bend the density too little for that pass to see. They do
-        make it far from Gaussian, and on so few rows a search is cheap.
+        With few rows, a second mode may break concavity too little for that pass to detect. So
+        where draws are cheap, the log weights must also show that the posterior is near Gaussian.
         """
         if not self._smooth:
             return False
@@ -188,7 +188,7 @@ class ModeSearch:
         return found
 
     def _fit_optima(self, whitening: Whitening, found: Ascents, fresh: int) -> list[bool]:
-        """Fits q at the heaviest new optima. Says which fresh starts ended away from the best."""
+        """Fits q at the new optima of highest ELBO. Says which fresh starts missed the best."""
         elbos = found.elbos + whitening.parts[0].gaussian.entropy()
         returned, ended, fits = found.arrived.tolist(), found.ended.tolist(), 0
         # If most starts end elsewhere, a fit of q must show whether their two draws misled them.
@@ -232,7 +232,7 @@ class ModeSearch:
         loop.level_off(_STEPS)
         self._spent += _STEPS * self.target.draw_cost() * (self.target.affordable(2) + self.q.size)
         if not loop.level and loop.elbo < self.optima.modes[0].elbo - _NEGLIGIBLE:
-            return False  # it is still on its way, so it is no sign of another optimum
+            return False  # it has not converged, so it is no evidence of another optimum
         return loop.elbo > -math.inf and self._record(mode_of(self.q, loop.elbo))
 
     def _record(self, new: Mode) -> bool:
@@ -240,7 +240,7 @@ class ModeSearch:
         modes = self.optima.modes
         self._seen.append(new)
         same = [mode for mode in modes if self._is_at(new.centre, mode)]
-        # With no barrier between them, the lower is only a fit that had stopped on its way.
+        # With no dip in the ELBO between them, the lower is an unconverged fit of the same mode.
         if not same and new.elbo > modes[0].elbo - _NEGLIGIBLE:
             same = [] if self._barrier(modes[0], new) else modes[:1]
         elsewhere = not same or same[0] is not modes[0]

@@ -45,7 +45,7 @@ def from_data(target: Density, count: int) -> Tensors:
 
 
 def perturbed_starts(best: Tensors, others: Tensors) -> Tensors:
-    """Copies of the best point, in each of which one entry of one site is a donor's.
+    """Copies of the best point, each with one entry of one site taken from ``others``.
 
     A fit that has merged two clusters is one such change from the answer, and a fresh start is very
     many. An entry is an index on a site's first dimension of more than one.

@@ -15,15 +15,19 @@ from ..families.approximation import Iterative, State, blend
 __all__ = ["FAR", "Refinement", "rise"]
 
 # KL divergences, in nats for each coordinate of q.
-FAR = 30.0  # a full step of eight sds: after several this long, the search takes over again
+FAR = 30.0  # a full step of eight sds: after several this long, the first phase starts again
 _TOLERANCE = 1e-3  # from the optimum, at which to stop: 0.045 sd
-_COARSEST = 3e-2  # what that may grow to, 0.25 sd, since a slow fit is a poor one anyway
-_NEGLIGIBLE = 1e-4  # a step so short that the rest sum to less than the tolerance, even if slowly
+# The loosest that it may become, 0.25 sd: a q that converges so slowly needs correcting anyway.
+_COARSEST = 3e-2
+# A step so short that, even at slow convergence, all later ones sum to less than the tolerance.
+_NEGLIGIBLE = 1e-4
 
 _PATIENCE = 60  # steps, by which the tolerance has doubled. It grows as their cube.
-_UNNOTICED = 0.2  # nats, in all: what the last of a few direct steps may still gain
-_DIRECT_STEPS = 3  # full steps on a Gaussian that are still in Newton's quick convergence
-_LEAST_SPAN, _LEAST_TRAVEL = 8, 3  # of the averaged steps: their number, and their summed rates
+# Full steps of a Gaussian q, during which Newton's quadratic convergence is assumed.
+_DIRECT_STEPS = 3
+_UNNOTICED = 0.2  # nats over all coordinates: the most that the last of those may still gain
+# The fewest iterates to average, and the least sum of their rates.
+_LEAST_SPAN, _LEAST_TRAVEL = 8, 3
 
 
 class Refinement:
@@ -36,7 +40,7 @@ class Refinement:
     Attributes:
         control: Sets the length of each step.
         rates: The lengths so far.
-        lost: Whether the steps keep pointing so far away that searching would be quicker.
+        lost: Whether several steps in a row were so long that the first phase would be quicker.
     """
 
     def __init__(self, q: Iterative, rate: float) -> None:
@@ -63,13 +67,13 @@ class Refinement:
         self._lengths.append(control.length(move) * share**2)
         self._far_steps = self._far_steps + 1 if length > FAR * rate**2 else 0
         self.lost = self._far_steps >= _DIRECT_STEPS
-        # The first step also undoes the search's last, so its length is no measure of the noise.
+        # The first step also corrects the first phase's last, so it does not measure the noise.
         if not (direct and len(self.rates) == 1 and share == 1):
             control.adapt(move)
         return not self.lost and self._tail.add(q.state) and self._settled(history)
 
     def _weighted(self, move: Tensor) -> Tensor:
-        """The move with its few global entries stretched, lest the many local ones hide them."""
+        """The move with its few global entries weighted to count as much as all the local ones."""
         watched = self.q.watched
         if not 0 < watched < self.q.size:
             return move
@@ -82,7 +86,7 @@ class Refinement:
         early, late = self._tail.halves()
         move = self._weighted(q.displacement(early, late))
         tolerance = min(_TOLERANCE * (1 + (len(history) / _PATIENCE) ** 3), _COARSEST)
-        # Halves that are further apart than a random walk would take them are still on their way.
+        # Halves further apart than a random walk of these steps would take them show a trend.
         walk = sum(self._lengths[-span:])
         # The mean of two independent averages is half their distance from the truth.
         precise = self.control.length(move) < min(4 * tolerance, max(walk, _NEGLIGIBLE))

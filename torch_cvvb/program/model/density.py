@@ -32,8 +32,10 @@ __all__ = [
 ]
 
 _PER_OPERATION = 2000  # work: the few microseconds of calling one, forwards and backwards
-_OWN_RECORDING = 200 * OVERHEAD  # the work on values alone that repays a recording of them
-_LOST_SHARE = 0.5  # of a step's draws that may have no density: beyond it, q's mean has none
+# The work of passes without gradients, from which they get a recording of their own.
+_OWN_RECORDING = 200 * OVERHEAD
+# Of a step's draws that may have no density: with more, q's mean is probably outside the support.
+_LOST_SHARE = 0.5
 _DRAWS_TO_RENEW = 64  # they give q's sds to within a tenth
 
 
@@ -50,7 +52,7 @@ class Density(Model):
 
     Draws are dictionaries of tensors with the draws on dimension 0. Results are in float64, cover
     all batches of subsampled plates, and are summed over the shards, if there are any.
-    ``compile`` says whether passes are recorded, as for :class:`.recording.Recorded`. It changes
+    ``compile`` says whether passes are recorded, as for :class:`.jit.Recorded`. It changes
     results by rounding only, and no count of work depends on it.
     """
 
@@ -63,7 +65,7 @@ class Density(Model):
         self._tall = False
         self._allowed: Tensors = {}
         super().__init__(*args, **options)
-        if self.factorises:  # a change of mind would cost a second recording
+        if self.factorises:  # decided now, since switching later would need a second recording
             start = {name: site.start for name, site in self.sites.items()}
             with torch.no_grad(), validation(False), seeded(0):
                 self.singular |= lets_failures_through(partial(self.run, start))
@@ -380,7 +382,7 @@ def _evaluate(
 
 
 def finite_or_impossible(log_values: Tensor) -> Tensor:
-    """Takes NaN and overflow for a density of zero, so that they never come out on top."""
+    """Replaces NaN and overflow by -inf, so that such a draw is never taken for the best."""
     return log_values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 

@@ -24,8 +24,8 @@ from .validity import Bound, Ranges, bounds_at_risk
 
 __all__ = ["Findings", "Survey", "discover", "plates_around"]
 
-# A narrow start is safe from overflow. But many entries that start narrow drag their common scale
-# down with them, and it climbs back very slowly.
+# Initial sds. A narrow start avoids overflow. But many entries that start narrow shrink their
+# hierarchical scale, which recovers very slowly.
 _NARROW, _WIDE, _MANY = 0.1, 1.0, 30
 
 

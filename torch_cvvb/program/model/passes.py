@@ -25,8 +25,8 @@ _PER_TILE, _PER_OPERATION, _NARROW, _WIDE, _CACHE = 100_000, 250, 16, 256, 1_000
 _VECTOR, _MEMORY = 8, 16_000_000
 _FUSED_GAIN = 8  # a fused tile does about this many times the work of an ordinary run in its time
 _SETUP = 8  # recording, checking and fusing cost about as much as this many runs of the model
-_DECIDED = 1000  # calls to announce, once all that remains is to go through with it
-_TRIALS = 8  # after this many tiles in a row that were not fused, or not replayed, none will be
+_DECIDED = 1000  # calls to announce to the recorder, enough to make it record at once
+_TRIALS = 8  # after this many tiles in a row that were not fused, or not replayed, it stops trying
 _LISTED_TILES = 3  # without fusion, so many tiles are still quicker than one ordinary run
 
 

@@ -26,7 +26,7 @@ __all__ = ["OVERHEAD", "Runner", "concatenate", "count_of", "per_draw"]
 # the whole fit. One run of a model costs about as much in Python as OVERHEAD numbers do.
 OVERHEAD = 200_000
 _CHUNK = 1_500_000
-# A program of many small operations repays its Python only on more draws than that allows.
+# A program of many small operations has more Python overhead, so its chunks may be larger.
 _CHUNK_PER_OPERATION, _LARGEST_CHUNK = 15_000, 16_000_000
 
 

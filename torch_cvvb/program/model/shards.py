@@ -114,7 +114,7 @@ class Shards:
                     )
 
     def prior_terms(self, structure: Structure, totals: dict[str, Tensor]) -> set[str]:
-        """The terms that every rank holds a copy of, judged by their totals at common draws."""
+        """The terms that every rank holds a copy of: those with equal totals at common draws."""
         sites, term_plates = structure.sites, structure.term_plates
         latent_plates = {plate.name for site in sites.values() for plate in site.plates}
         mine = {name: total.nan_to_num().cpu() for name, total in totals.items()}

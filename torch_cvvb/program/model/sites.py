@@ -55,7 +55,7 @@ class Site:
     idle: bool = False  # some entries are masked out and unused, as by obs_mask
     direct: bool = False  # q draws constrained values
     marked: bool = False  # the model asks for it to be enumerated
-    placeholder: bool = False  # not the model's own: it stands in when all of those are summed out
+    placeholder: bool = False  # a dummy site, added when all the model's own are summed out
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out the autograd graph of the run that found the site, which cannot be copied."""
@@ -163,7 +163,7 @@ class Structure:
         subsampled: The plates that are run in batches.
         taken_over: Those among them whose indices the model would draw itself.
         casts: The dtype for each observation that must be cast.
-        guarded: The observed sites whose support may leave the data behind.
+        guarded: The observed sites whose support may exclude the data at some latent values.
         bounds: For each site that has any, the bounds that some latent values might break.
         event_dims: How many event dimensions every sample site declares.
         order: The names of the latent and deterministic sites, as the model has them.

@@ -88,7 +88,7 @@ class SummedReplay(Replay):
     def left_out(self, names: list[str]) -> Tensors:
         """For each entry of these observed sites, its log density given all else but the sums.
 
-        That is what leave-one-out needs. A draw of a label has seen the entry that it explains.
+        That is what leave-one-out needs. A drawn label depends on the entry that is left out.
         """
         parts = {name: part.double().clamp(min=_IMPOSSIBLE) for name, part in self.parts.items()}
         sums, log_probs = self._sum(parts)

@@ -34,7 +34,7 @@ LANES = 8  # points in a pass over all the rows: so few cost little more than fe
 _PROBES = LANES - 3  # of them are draws from q, at which noise is measured
 # Noise is the mean squared error of the gradient at q's draws, in q's whitened coordinates. Half of
 # it adds to the variance of the log weights. A batch is sized for half of what is tolerated.
-# Noise that lies in one direction all goes to one sd, so it counts _CONCENTRATED times over.
+# Noise in a single direction biases a single sd, so it is weighted by _CONCENTRATED.
 _CONCENTRATED = 2.5
 _TOLERATED = 0.04
 _AT_MEAN = 0.1  # the share that is tolerated at q's mean, where it is an error of that mean
@@ -42,7 +42,8 @@ _ROUGH = 1.0  # tolerated in a search: a Newton step still removes most of the d
 # A batch passes the comparison with all the rows up to this many times the tolerated noise, which
 # is an error of 0.09 in a log sd. At q's mean it passes up to once that, or 0.13 sd.
 _PASSING = 2.0
-_MOVED, _RESIZED = 1.5, 2.0  # in sds, and as a ratio: q has then outgrown what was measured
+# If q's mean moves by this many sds, or an sd changes by this ratio, the noise is measured again.
+_MOVED, _RESIZED = 1.5, 2.0
 _REACH = 20.0  # of the linear term, in multiples of the distance by which a batch's optimum is off
 
 
@@ -208,7 +209,7 @@ class Minibatches:
         return bool((moved | resized).any())
 
     def _is_clear(self, seen: Tensor | None, directions: int) -> bool:
-        """Whether q is so far from the answer that the slope stands out of the plain noise."""
+        """Whether q is so far from the optimum that the gradient exceeds a plain batch's noise."""
         if seen is None:  # this rank has not looked, but the others wait for it
             seen = torch.zeros(
                 1, LANES, directions, dtype=torch.float64, device=self._like[0].device
