@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .lbfgs import inverse_times
+
 __all__ = ["Ascents", "optimize_starts"]
 
 # Takes points (S, d) to log densities, -inf where there is none, and their gradients.
@@ -108,7 +110,7 @@ def optimize_starts(
 
 
 class _Batch:
-    """A batch of L-BFGS ascents, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
+    """A batch of L-BFGS ascents, each with its own pairs and trust region."""
 
     def __init__(self, state: Tensor, value: Tensor, slope: Tensor) -> None:
         self.state, self.value, self.slope = state, value, slope
@@ -123,15 +125,8 @@ class _Batch:
 
     def propose(self) -> tuple[Tensor, Tensor]:
         """The next step of each, and whether that has nothing left to gain."""
-        guess, slope = (self.gain[:, None] * self._units())[..., None], self.slope[..., None]
-        products = self.steps @ self.changes.mT
-        curvatures = products.diagonal(0, 1, 2)[..., None]
-        upper = products.triu() + (curvatures[..., 0] == 0).diag_embed()  # skipped pairs are zero
-        first = torch.linalg.solve_triangular(upper, self.steps @ slope, upper=True)
-        rest = guess * (slope - self.changes.mT @ first)
-        second = curvatures * first - self.changes @ rest
-        second = torch.linalg.solve_triangular(upper.mT, second, upper=False)
-        step = (rest + self.steps.mT @ second)[..., 0].nan_to_num(0, 0, 0)
+        guess = self.gain[:, None] * self._units()
+        step = inverse_times(self.steps, self.changes, self.slope, guess.mul).nan_to_num(0, 0, 0)
         level = (step * self.slope).sum(1) < _LEVEL
         mean, log_scale = step.chunk(2, 1)
         excess = torch.maximum(

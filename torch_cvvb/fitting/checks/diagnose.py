@@ -118,11 +118,8 @@ def _by_weights(q: Approximation, run: Outcome) -> tuple[Diagnosis, bool]:
     # Where only a bound on an argument cuts q off, the chains can correct the narrower q.
     correctable = first.startswith(OUT_OF_RANGE) and causes.priors_are_possible(q)
     fault = found.fault or ("" if correctable else first)
-    problem = (
-        run.problem
-        if run.interrupted or run.non_finite
-        else _improper(q, found, run) or run.problem
-    )
+    cut_short = run.interrupted or run.non_finite
+    problem = run.problem if cut_short else _improper(q, found, run) or run.problem
     if run.interrupted:
         text = advice.not_converged(problem)
     elif causes.varies_at_random(q):

@@ -1,13 +1,12 @@
 """Chooses a variational family, and which sites share which blocks."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import torch
 from torch.distributions import Beta, Dirichlet, constraints
 
+from ...program.memory import check_memory
 from ...program.model.density import Density
 from ...program.model.sites import Site
 from ...vmap.random_state import seeded
@@ -164,23 +163,10 @@ def _simplices(sites: Mapping[str, Site]) -> int:
 
 
 def _check_memory(family: str, size: int, device: torch.device) -> None:
-    needed = 8 * _MATRICES * size**2 * (MOST_COMPONENTS if family == "mixture" else 1)
-    if size > _FEW and needed > (available := _memory(device)):
-        raise ValueError(
-            f"family='{family}' needs about {needed / 2**30:,.0f} GB for {size:,} latent "
-            f"coordinates, and there are {available / 2**30:,.0f} GB of memory. Use "
-            "family='hierarchical' or 'factorized': both are linear in size."
+    if size > _FEW:
+        check_memory(
+            8 * _MATRICES * size**2 * (MOST_COMPONENTS if family == "mixture" else 1),
+            device,
+            f"family='{family}' for {size:,} latent coordinates",
+            "Use family='hierarchical' or 'factorized': both are linear in size.",
         )
-
-
-def _memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        total = 16 * 2**30  # Windows does not say
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total

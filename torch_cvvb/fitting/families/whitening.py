@@ -148,12 +148,6 @@ class Whitening(Coordinates):
         scores = [part.gaussian.unwhiten(x) for part, x in self._split(points)]
         return _join(scores, points) / self._spread
 
-    def by_site(self, scores: Tensor) -> Tensors:
-        """Cuts ``(S, size)``, laid out like :meth:`standard_scores`, into the sites' shapes."""
-        return {
-            n: x for part, own in self._split(scores) for n, x in part.layout.unpack(own).items()
-        }
-
     @cached_property
     def _spread(self) -> Tensor:
         spreads = [part.gaussian.stddev() for part in self.parts]

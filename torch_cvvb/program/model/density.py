@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ... import deadline
 from ...jit import Compile
+from ...jit.trees import Unkeyed
 from ...vmap.random_state import seeded
 from ...vmap.singular import lets_failures_through
 from ..mapping import validation
@@ -286,7 +287,7 @@ class Density(Model):
         """Runs the model the quickest way."""
         deadline.check()
         work = self.work if self._rows is None else self._rows.work
-        rest, key = (_Unkeyed(self), names, tuple(leaves), chunk), self._key(names, leaves)
+        rest, key = (Unkeyed(self), names, tuple(leaves), chunk), self._key(names, leaves)
         if self._passes.recorded.compile is False or not self.mapper.mapped:
             return join([_evaluate(part, None, *rest) for part in self._chunks(draws, work)])
         width = tile_width(work, self.operations)
@@ -340,29 +341,16 @@ class Density(Model):
         return rows if len(rows) > 1 else None
 
 
-class _Unkeyed:
-    """Takes a density to a recorded function, as an argument that equals any other of its kind."""
-
-    def __init__(self, target: Density) -> None:
-        self.target = target
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Unkeyed)
-
-
 def _evaluate(
     draws: Tensors,
     weights: Tensor | None,
-    given: _Unkeyed,
+    given: Unkeyed,
     names: Sequence[str],
     leaves: Sequence[Tensor],
     chunk: Chunk | None,
 ) -> Evaluation:
     """One ordinary pass. The weights say how much each draw adds to the sums."""
-    target = given.target
+    target: Density = given.value
     draws = draws | {name: draws[name].detach().requires_grad_() for name in names}
     inputs = [*(draws[name] for name in names), *leaves]
     with torch.set_grad_enabled(bool(inputs)):
