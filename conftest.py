@@ -1,4 +1,4 @@
-"""Gives every test and doctest one thread, a fixed seed and an empty parameter store."""
+"""Gives every test one thread, a fixed seed, an empty parameter store, and validation."""
 
 import pyro
 import pytest
@@ -13,6 +13,9 @@ def fresh_state():
     pyro.set_rng_seed(0)
     yield
     torch.set_default_dtype(torch.float32)
+    switches = torch.distributions.Distribution._validate_args, pyro.infer.is_validation_enabled()
+    pyro.enable_validation(True)
+    assert all(switches), "validation was left off"
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from harness import Table, figure, timed
 from multilevel_data import DATA, Mixed
 from multilevel_models import MODELS
 from peers import Fit, worst
-from posteriordb import ARRIVED, Reference, errors
+from posteriordb import Reference, errors
 
 import torch_cvvb as cvvb
 
@@ -48,7 +48,7 @@ def scored(posterior: cvvb.Posterior, seconds: float, reference: Reference) -> F
     draws, varying = posterior.sample(4000), {n: sd > 1e-9 for n, (_, sd) in reference.items()}
     draws = {name: draws[name].reshape(4000, -1)[:, kept] for name, kept in varying.items()}
     truth = {name: tuple(x[kept] for x in reference[name]) for name, kept in varying.items()}
-    return Fit(seconds, errors(draws, truth), len(posterior.history), posterior.reliable)
+    return Fit(seconds, len(posterior.history), errors(draws, truth), posterior.reliable)
 
 
 def released_seconds(name: str, options: argparse.Namespace) -> float:
@@ -94,10 +94,7 @@ def main() -> None:
             statistics.median(fit.seconds for fit in part)
             for part in (fits[: options.seeds], fits[options.seeds :])
         )
-        arrived, reliable = (
-            sum(max(f.errors) < ARRIVED for f in fits),
-            sum(f.reliable for f in fits),
-        )
+        arrived, reliable = sum(f.arrived for f in fits), sum(f.reliable for f in fits)
         table.targets[f"{name} arrives and is reliable"] = arrived == reliable == len(fits)
         peers = ["", "", ""]
         if options.released and name in SLOW:

@@ -82,18 +82,18 @@ def test_only_one_module_uses_private_names_of_torch():
     assert users == ["private.py"]
 
 
-def test_the_released_names_are_all_there():
-    released = {
+def test_the_public_names():
+    public = {
         cvvb: "JitTraceCV_ELBO Learnable NaturalSVI Posterior TraceCV_ELBO distributions "
-        "estimators expectation fit importance_weighted kl load optim wrap",
-        cvvb.optim: "Learnable NaturalGradient StochasticRegression",
+        "estimators expectation fit importance_weighted kl load measure_gradient optim wrap",
+        cvvb.optim: "Learnable NaturalGradient StochasticRegression VariationalAdam",
         cvvb.distributions: "ExponentialFamily Family NoFisherError Wrapped register_family wrap",
-        cvvb.estimators: "Covariance DeltaCV Draws Estimator IdealCV Pathwise QuadraticCV "
-        "Regression RegressionCV ScoreCV Simple Trapezoid attach default_estimator expectation "
-        "importance_weighted kl",
+        cvvb.estimators: "Covariance DeltaCV DisARM Draws Estimator GumbelSoftmax IdealCV Pathwise "
+        "QuadraticCV Rebar Regression RegressionCV ScoreCV Simple Trapezoid attach "
+        "default_estimator expectation importance_weighted kl",
     }
-    for module, names in released.items():
-        assert set(module.__all__) >= set(names.split())
+    for module, names in public.items():
+        assert set(module.__all__) == set(names.split())
         assert all(hasattr(module, name) for name in module.__all__)
 
 

@@ -68,7 +68,7 @@ def test_a_fit_that_explains_nothing_costs_little():
     assert ours < 1.2 * plain
 
 
-@pytest.mark.parametrize("estimator", [None, RegressionCV()], ids=repr)
+@pytest.mark.parametrize("estimator", [Covariance(), RegressionCV()], ids=repr)
 def test_large_blocks_need_no_fisher_matrix(estimator):
     """The Fisher matrix would have 4 × 10⁸ entries."""
     loc = torch.ones(200, requires_grad=True)

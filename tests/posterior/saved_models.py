@@ -54,3 +54,11 @@ def hinge(x, y):
 
 
 HINGE = Y, (Y - 0.5).relu() + 0.2 * (7 * Y).sin()
+
+
+def groups():
+    spread = pyro.sample("spread", dist.HalfNormal(2.0))
+    with pyro.plate("groups", 40):
+        level = pyro.sample("level", dist.Normal(0.0, spread))
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Normal(level, 1.0), obs=Y.repeat(3, 2))

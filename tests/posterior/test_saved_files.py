@@ -71,3 +71,15 @@ def test_an_old_file_with_summed_sites_needs_the_fitted_data(monkeypatch):
     monkeypatch.setattr(saved_models, "Y", saved_models.Y + 3)
     with pytest.raises(ValueError, match="'side' depends on them"):
         cvvb.load(FOLDER / "v2_summed.pt", saved_models.classes)
+
+
+def test_a_nested_approximation_of_version_3_opens_whole():
+    path = FOLDER / "v3_nested.pt"
+    posterior, record = cvvb.load(path, saved_models.groups), torch.load(path)
+    assert posterior.reliable and posterior.errors == record["errors"]
+    spread, y = torch.linspace(0.01, 5, 500)[:, None], saved_models.Y.repeat(2)
+    variance = spread**2 + 1 / 3
+    weights = (-(y**2 / variance + variance.log()).sum(1) / 2 - spread[:, 0] ** 2 / 8).softmax(0)
+    for each in (posterior, posterior.resume(seed=0, progress=False)):
+        found = each.sample(4000)["level"].mean(0)
+        torch.testing.assert_close(found, weights @ (y * spread**2 / variance), atol=0.05, rtol=0)

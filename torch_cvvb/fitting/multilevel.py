@@ -133,9 +133,9 @@ class Multilevel:
         require_one_mode_of_effects(solver, centre, rays, starts)
         signed = [name for name in self.scales if sites[name].transform is None]
         if mirrored := [self._split(here | {name: -here[name]})[0] for name in signed]:
-            require_one_mode_of_scales(solver, centre, torch.cat(mirrored), climb=False)
+            require_one_mode_of_scales(solver, centre, torch.cat(mirrored), ascend=False)
         if self.roles.kernels:
-            require_one_mode_of_scales(solver, centre, scales, climb=True)
+            require_one_mode_of_scales(solver, centre, scales, ascend=True)
 
 
 def suited(target: Density, family: str) -> Multilevel | None:

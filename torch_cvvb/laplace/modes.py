@@ -44,14 +44,14 @@ def require_one_mode_of_effects(
 
 
 def require_one_mode_of_scales(
-    solver: Solver, centre: Conditional, starts: Tensor, climb: bool
+    solver: Solver, centre: Conditional, starts: Tensor, ascend: bool
 ) -> None:
-    """Likewise, from these values of the scales or, with ``climb``, from the peaks above them."""
+    """Likewise, from these values of the scales or, with ``ascend``, from the peaks above them."""
     offsets, found = solver.offsets, solver.near(starts, centre)
     ends = [found.pick([i]) for i in range(len(starts)) if found.values[i].isfinite()]
     for end in ends:
         with suppress(UnsuitableError):
-            if climb and (peak := find_peak(solver, end, _STEPS, lambda _: None)):
+            if ascend and (peak := find_peak(solver, end, _STEPS, lambda _: None)):
                 end = peak.centre
         solver.offsets = offsets
         if end.values > centre.values - _NEGLIGIBLE:
