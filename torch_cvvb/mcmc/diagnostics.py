@@ -13,6 +13,7 @@ __all__ = [
     "between_share",
     "chain_moments",
     "gap",
+    "largest_kurtosis",
     "largest_of",
     "r_hat",
     "weighted_gap",
@@ -58,6 +59,15 @@ def chain_moments(x: Tensor) -> Moments:
     return Moments(
         *(torch.cat(parts, -1) for parts in zip(*map(_moments, _blocks(x)), strict=True))
     )
+
+
+def largest_kurtosis(x: Tensor, moments: Moments) -> float:
+    """That of the column of ``(S, columns)`` with the heaviest tails. A Gaussian's is 3."""
+    blocks = list(_blocks(x))
+    sizes = [block.size(1) for block in blocks]
+    parts = zip(blocks, moments.mean.split(sizes), moments.sd.split(sizes), strict=True)
+    found = [(block - mean).div_(sd).square_().square_().mean(0) for block, mean, sd in parts]
+    return float(torch.cat(found).nan_to_num(0).max())
 
 
 def weighted_moments(x: Tensor, weights: Tensor) -> Moments:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...mcmc.adaptation import DIVERGENT, with_length, with_step_size
-from ...mcmc.diagnostics import Moments, between_share, chain_moments, gap, r_hat
+from ...mcmc.diagnostics import Moments, between_share, chain_moments, gap, largest_kurtosis, r_hat
 from ...mcmc.hmc import Settings, Transition, transition
 from ...mcmc.mass_matrix import MassMatrix
 from ...program.model.runner import OVERHEAD
@@ -141,6 +141,7 @@ class Chains:
             chains=self.count,
             convergence=convergence,
             drift=float(drift.max()),
+            kurtosis=largest_kurtosis(table, moments),
             trajectories=self.length * self.count,
             divergences=sum(
                 int((x.energy_error > DIVERGENT).sum()) for x in self._transitions[-self.length :]

@@ -40,6 +40,9 @@ _MOST_DRIFT = 0.1
 _MARGIN = 1.5  # standard errors by which q must pass
 _FINE, _COARSE = 0.1, 0.2  # bounds on the errors: while work is cheap, and while any is left
 _WANTED, _NEEDED = 800, 150  # the least ESS, likewise, from which an MCSE can be believed
+# A kurtosis that only tails longer than a Laplace distribution's have. A short run misses their far
+# part, and then finds both the sd and its MCSE too small, so they always get the larger ESS.
+_LONG_TAILS = 6.0
 # An sd that would still be uncertain with this ESS has a heavy tail, if that happens more often
 # than one stray chain would explain.
 _AMPLE, _HEAVY_RUNS = 1500, 2
@@ -173,7 +176,8 @@ def _is_steady(found: Measurement) -> bool:
 
 def _shortfall(found: Measurement, cheap: bool) -> float:
     """How many times as many draws it takes to be precise."""
-    least = max(_WANTED if cheap else _NEEDED, _LEAST_ESS * found.chains)
+    wanted = cheap or found.kurtosis > _LONG_TAILS
+    least = max(_WANTED if wanted else _NEEDED, _LEAST_ESS * found.chains)
     return max((found.precision / _COARSE) ** 2, least / found.effective)
 
 

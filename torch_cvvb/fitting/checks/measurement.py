@@ -31,6 +31,7 @@ class Measurement:
         chains: How many there were. None run in importance sampling.
         convergence: For each latent site, the chains' least ESS and largest R-hat.
         drift: How far the moments may still move, going by how far they have.
+        kurtosis: The largest of any column, in the chains' draws.
         trajectories: How many all the chains have taken since they stopped adapting.
         divergences: How many of those diverged.
         funnel: A scale with which other sites' conditional sds were found to change a lot.
@@ -46,6 +47,7 @@ class Measurement:
     chains: int = 0
     convergence: dict[str, tuple[float, float]] = field(default_factory=dict)
     drift: float = 0.0
+    kurtosis: float = 0.0
     trajectories: int = 0
     divergences: int = 0
     funnel: str | None = None
