@@ -122,3 +122,11 @@ def test_the_mcse_of_importance_sampling_is_the_spread_of_its_estimates(float64)
     noise = torch.stack([each.noise[:, 0] for each in found]).mean(0)
     torch.testing.assert_close(estimates.std(0), noise, rtol=0.15, atol=0)
     assert estimates.mean(0).abs().max() < 0.01
+
+
+def test_one_huge_gradient_leaves_a_finite_mass_matrix():
+    points = torch.randn(8, 16, 5, dtype=torch.float64)
+    gradients = -points
+    gradients[0, 0] = 1e100
+    mass = MassMatrix.estimate(points, gradients, True)
+    assert all(part.isfinite().all() for part in mass)

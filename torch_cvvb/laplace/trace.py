@@ -125,7 +125,8 @@ def _as_recorded(op: Any, args: list, kwargs: dict) -> Any:
     if name == "copy":
         return args[1].expand_as(args[0])
     if name in ("slice_scatter", "select_scatter"):
-        whole, part, dim, *places = args if len(args) > 2 else [*args, 0]
+        whole, part = args[:2]
+        dim, *places = args[2:] or [0]
         if name == "select_scatter":
             part, places = part.unsqueeze(dim), [places[0], places[0] + 1 or None]
         size = whole.size(dim)

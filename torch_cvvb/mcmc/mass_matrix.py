@@ -49,7 +49,10 @@ class MassMatrix(NamedTuple):
             # Half of the chains propose the axes, and the others measure them, so that an axis
             # which stands out by chance is not kept.
             half = x.size(1) // 2
-            axes = _candidates(*(_thinned(each[:, :half]) for each in (x, g)))
+            try:
+                axes = _candidates(*(_thinned(each[:, :half]) for each in (x, g)))
+            except torch.linalg.LinAlgError:  # one stray chain's gradient can swamp all the others
+                axes = mass.axes
             stretch = _fisher_scale(*(each[:, half:] @ axes.mT for each in (x, g)))
             kept = stretch.log().abs() > math.log(_LEAST_STRETCH)
             mass = mass._replace(axes=axes[kept], stretch=stretch[kept])

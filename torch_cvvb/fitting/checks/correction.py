@@ -153,6 +153,8 @@ def _by_chains(
             near = False
     found = chains.against_q(found)
     forgotten = found.effective >= _LEAST_ESS * found.chains
+    if found.kurtosis > _LONG_TAILS and found.divergences and found.effective < _WANTED:
+        return _unsettled(found, refine, "divergent")  # the chains may be shut out of a tail
     if _is_steady(found) and forgotten and found.precision <= TOLERANCE:
         return _settled(found, False, refine)
     return _unsettled(found, refine, "divergent" if _diverges(found) else "unsettled")
