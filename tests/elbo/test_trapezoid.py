@@ -171,7 +171,8 @@ def test_another_discrete_site_gets_the_default_and_a_warning():
 
 
 def test_a_compiled_decoder():
-    decoder = torch.compile(torch.nn.Linear(3, 1), backend="aot_eager")
+    with pyro.validation_enabled():  # torch.compile turns it off for good, the first time
+        decoder = torch.compile(torch.nn.Linear(3, 1), backend="aot_eager")
 
     def model():
         pyro.factor(

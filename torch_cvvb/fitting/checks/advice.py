@@ -141,7 +141,7 @@ def after_examination(result: Examination, refine: bool | str, diagnostics: Diag
     more = "Try MCMC on a reparameterised model." if refine is True else "refine=True runs them on."
     if result.outcome == "divergent":
         share = found.divergences / found.trajectories
-        state = f"had {found.divergences:,} divergences, {share:.0%} of their trajectories,"
+        state = f"had {found.divergences:,} divergences, {share:.1%} of their trajectories,"
     else:
         state = "had not settled"
     return (
