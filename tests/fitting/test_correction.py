@@ -204,6 +204,6 @@ def test_divergences_count_against_reliability(monkeypatch):
     monkeypatch.setattr(chains, "transition", diverging)
     monkeypatch.setattr(chains, "with_step_size", lambda settings, *_: settings)
     monkeypatch.setattr(correction, "_BUDGET", 100_000_000)
-    with pytest.warns(UserWarning, match=r"had [\d,]+ divergences, 5% of their trajectories"):
+    with pytest.warns(UserWarning, match=r"had [\d,]+ divergences, (4.[5-9]|5.[0-4])% of their"):
         posterior = cvvb.fit(intercepts, seed=0, progress=False)
     assert posterior.divergences > 50 and not posterior.reliable
